@@ -1,0 +1,31 @@
+// Package limits holds the bounds that docs/limits.md promises.
+package limits
+
+import "time"
+
+// Sizes, in bytes.
+const (
+	Value      = 4 << 20
+	Frame      = 32 << 20
+	TxnWrites  = 32 << 20
+	Path       = 4 << 10 // globs too
+	TableKey   = 8 << 10
+	ColumnName = 4 << 10
+	Name       = 255 // of a keyspace or a table
+)
+
+// Counts.
+const (
+	TxnDepth        = 1024
+	Handles         = 65536 // snapshots or handles on one connection
+	RunningRequests = 4096  // on one connection
+	WaitingRequests = 65536 // on one connection
+	Connections     = 10000
+)
+
+// Times.
+const (
+	FrameTime   = 30 * time.Second // to finish a handshake or a begun frame
+	SnapshotAge = time.Hour
+	QuorumWait  = 5 * time.Second
+)
