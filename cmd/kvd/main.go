@@ -1,0 +1,12 @@
+// Command kvd is a replicated key-value and coordination server, and its client.
+package main
+
+import (
+	"os"
+
+	"kvd/internal/cli"
+)
+
+func main() {
+	os.Exit(cli.Main(os.Args[1:]))
+}

@@ -1,0 +1,58 @@
+package cli
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/pflag"
+)
+
+// credentials are the flags with which a command proves who it is, and checks
+// whom it talks to. A password is never a flag: others can list those.
+type credentials struct {
+	role         string
+	passwordFile string
+	useTLS       bool
+	caFile       string
+}
+
+func (c *credentials) addFlags(flags *pflag.FlagSet) {
+	flags.StringVar(&c.role, "role", "", "log in as this `ROLE` (default: whichever has the password)")
+	flags.StringVar(&c.passwordFile, "password-file", "", "read the password from this `FILE` (or set KVD_PASSWORD)")
+	flags.BoolVar(&c.useTLS, "tls", false, "connect with TLS, trusting the system's authorities")
+	flags.StringVar(&c.caFile, "tls-ca", "", "connect with TLS, trusting the PEM certificates in this `FILE`")
+}
+
+// password is empty if none was given.
+func (c *credentials) password() (string, error) {
+	if c.passwordFile == "" {
+		return os.Getenv("KVD_PASSWORD"), nil
+	}
+	data, err := os.ReadFile(c.passwordFile)
+	if err != nil {
+		return "", fmt.Errorf("--password-file: %w", err)
+	}
+	return strings.TrimRight(string(data), "\r\n"), nil
+}
+
+// tlsConfig is nil for a plain connection.
+func (c *credentials) tlsConfig() (*tls.Config, error) {
+	if !c.useTLS && c.caFile == "" {
+		return nil, nil
+	}
+	config := &tls.Config{MinVersion: tls.VersionTLS12}
+	if c.caFile != "" {
+		pem, err := os.ReadFile(c.caFile)
+		if err != nil {
+			return nil, fmt.Errorf("--tls-ca: %w", err)
+		}
+		config.RootCAs = x509.NewCertPool()
+		if !config.RootCAs.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("--tls-ca: %s holds no PEM certificate", c.caFile)
+		}
+	}
+	return config, nil
+}

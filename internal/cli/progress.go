@@ -1,0 +1,62 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"time"
+)
+
+// progress keeps one line on a terminal up to date during a long job, and
+// prints nothing anywhere else. It is for one goroutine.
+type progress struct {
+	out   io.Writer // nil unless a terminal
+	label string
+	total int64
+	bytes int64
+	drawn time.Time
+}
+
+// newProgress starts a line on out. total is in bytes, and 0 if unknown.
+func newProgress(out io.Writer, label string, total int64) *progress {
+	if !isTerminal(out) {
+		out = nil
+	}
+	return &progress{out: out, label: label, total: total, drawn: time.Now()}
+}
+
+// Write counts data, so that io.TeeReader or io.MultiWriter can drive the line.
+func (p *progress) Write(data []byte) (int, error) {
+	p.add(len(data))
+	return len(data), nil
+}
+
+func (p *progress) add(bytes int) {
+	p.bytes += int64(bytes)
+	if p.out == nil || time.Since(p.drawn) < 100*time.Millisecond {
+		return
+	}
+	p.drawn = time.Now()
+	line := p.label + " " + formatBytes(p.bytes)
+	if p.total > 0 {
+		line += fmt.Sprintf(" of %s (%d%%)", formatBytes(p.total), min(100, 100*p.bytes/p.total))
+	}
+	fmt.Fprint(p.out, "\r\x1b[K", line)
+}
+
+// clear erases the line.
+func (p *progress) clear() {
+	if p.out != nil {
+		fmt.Fprint(p.out, "\r\x1b[K")
+	}
+}
+
+func formatBytes(n int64) string {
+	if n < 1024 {
+		return fmt.Sprintf("%d B", n)
+	}
+	size, unit := float64(n)/1024, 0
+	for ; size >= 1024; unit++ {
+		size /= 1024
+	}
+	return fmt.Sprintf("%.1f %ciB", size, "KMGTPE"[unit])
+}
