@@ -29,3 +29,13 @@ const (
 	SnapshotAge = time.Hour
 	QuorumWait  = 5 * time.Second
 )
+
+// What all connections together may buffer, in bytes.
+const (
+	InputBytes  = 96 << 20  // requests being received or running
+	OutputBytes = 64 << 20  // replies being sent
+	HeldBytes   = 128 << 20 // waiting requests, handles and uncommitted writes
+
+	// StallTime is how long a stalled client may keep buffers that others wait for.
+	StallTime = 2 * time.Second
+)

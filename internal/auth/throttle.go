@@ -1,0 +1,98 @@
+package auth
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"net/netip"
+	"sync"
+	"time"
+
+	"kvd/internal/kverr"
+)
+
+const (
+	firstDelay   = 10 * time.Millisecond
+	longestDelay = time.Second
+	patience     = 10 * time.Second // for a login's turn
+	forgetAfter  = time.Minute
+	maxHosts     = 4096 // any more share one penalty
+)
+
+// throttle slows guessing. After a failure, no login from that host gets a
+// verdict until a delay has passed, which doubles with each failure. Right
+// passwords wait too: otherwise a guesser could open many connections and take
+// silence for a no.
+type throttle struct {
+	first, longest, patience time.Duration
+
+	mu        sync.Mutex
+	penalties map[netip.Prefix]penalty
+	swept     time.Time
+}
+
+type penalty struct {
+	delay time.Duration
+	until time.Time
+}
+
+// verdict waits for the host's turn, and returns nil only if ok.
+func (t *throttle) verdict(ctx context.Context, addr string, ok bool) error {
+	host, start := hostOf(addr), time.Now()
+	for {
+		wait, turn := t.takeTurn(host, ok)
+		if turn && ok {
+			return nil
+		}
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return kverr.ErrDenied
+		}
+		if turn {
+			return kverr.ErrDenied
+		}
+		if time.Since(start) > t.patience {
+			return fmt.Errorf("%w: too many failed logins from this address", kverr.ErrDenied)
+		}
+	}
+}
+
+// takeTurn reports whether the host may have a verdict now, and how long it must
+// wait for the next.
+func (t *throttle) takeTurn(host netip.Prefix, ok bool) (wait time.Duration, turn bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	now := time.Now()
+	if now.Sub(t.swept) > time.Second {
+		maps.DeleteFunc(t.penalties, func(_ netip.Prefix, p penalty) bool { return now.Sub(p.until) > forgetAfter })
+		t.swept = now
+	}
+	p, known := t.penalties[host]
+	if !known && len(t.penalties) >= maxHosts {
+		host = netip.Prefix{}
+		p = t.penalties[host]
+	}
+	if p.until.After(now) {
+		return p.until.Sub(now), false
+	}
+	if ok {
+		return 0, true
+	}
+	if t.penalties == nil {
+		t.penalties = map[netip.Prefix]penalty{}
+	}
+	delay := min(max(2*p.delay, t.first), t.longest)
+	t.penalties[host] = penalty{delay, now.Add(delay)}
+	return delay, true
+}
+
+// hostOf takes a whole IPv6 subnet for one host, which can use any address in it.
+func hostOf(addr string) netip.Prefix {
+	hostPort, err := netip.ParseAddrPort(addr)
+	if err != nil {
+		return netip.Prefix{}
+	}
+	ip := hostPort.Addr().Unmap()
+	return netip.PrefixFrom(ip, min(ip.BitLen(), 64)).Masked()
+}

@@ -1,0 +1,164 @@
+package wire
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Server serves any number of listeners under one set of limits.
+type Server struct {
+	cfg     Config
+	metrics *metrics
+
+	input, output, held pool
+	lastEviction        atomic.Int64 // on the clock of now
+	lastWarning         atomic.Int64
+
+	stopping chan struct{}
+	wg       sync.WaitGroup
+
+	mu        sync.Mutex
+	listeners []net.Listener
+	conns     map[*Conn]struct{}
+}
+
+// NewServer returns a server with no listeners. Shutdown stops it.
+func NewServer(cfg Config) *Server {
+	cfg.Limits = cfg.Limits.withDefaults()
+	if cfg.Log == nil {
+		cfg.Log = slog.New(slog.DiscardHandler)
+	}
+	s := &Server{cfg: cfg, stopping: make(chan struct{}), conns: map[*Conn]struct{}{}}
+	s.input.limit = cfg.Limits.InputBytes
+	s.output.limit = cfg.Limits.OutputBytes
+	s.held.limit = cfg.Limits.HeldBytes
+	s.metrics = newMetrics(cfg.Metrics, map[string]*pool{"input": &s.input, "output": &s.output, "held": &s.held})
+	return s
+}
+
+// Serve starts speaking p on l and returns at once. The server closes l.
+func (s *Server) Serve(l net.Listener, p Protocol) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.isStopping() {
+		l.Close()
+		return
+	}
+	s.listeners = append(s.listeners, l)
+	m := s.metrics.forProtocol(p)
+	s.wg.Go(func() { s.accept(l, p, m) })
+}
+
+// Shutdown stops accepting and reading, lets running requests be answered until
+// ctx ends, and returns when every connection is closed and released.
+func (s *Server) Shutdown(ctx context.Context) {
+	s.mu.Lock()
+	if !s.isStopping() {
+		close(s.stopping)
+	}
+	for _, l := range s.listeners {
+		l.Close()
+	}
+	s.mu.Unlock()
+
+	conns := s.connections()
+	for _, c := range conns {
+		_ = c.socket.SetReadDeadline(time.Unix(1, 0)) // fails only if already closed
+	}
+	defer context.AfterFunc(ctx, func() {
+		for _, c := range conns {
+			c.Close()
+		}
+	})()
+	s.wg.Wait()
+}
+
+func (s *Server) isStopping() bool {
+	select {
+	case <-s.stopping:
+		return true
+	default:
+		return false
+	}
+}
+
+func (s *Server) connections() []*Conn {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Keys(s.conns))
+}
+
+// accept outlives every error but the listener's closing: running out of file
+// descriptors passes when some connection ends.
+func (s *Server) accept(l net.Listener, p Protocol, m *protocolMetrics) {
+	var pause time.Duration
+	for {
+		socket, err := l.Accept()
+		if err == nil {
+			pause = 0
+			s.admit(socket, p, m)
+			continue
+		}
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		s.warn("cannot accept connections; retrying", "protocol", p.Name, "error", err)
+		pause = min(2*pause+time.Millisecond, 250*time.Millisecond)
+		select {
+		case <-time.After(pause):
+		case <-s.stopping:
+			return
+		}
+	}
+}
+
+func (s *Server) admit(socket net.Conn, p Protocol, m *protocolMetrics) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.isStopping() {
+		socket.Close()
+		return
+	}
+	if len(s.conns) >= s.cfg.Limits.Connections {
+		socket.Close()
+		m.dropped("connection_limit")
+		s.warn("refusing connections: at the limit", "limit", s.cfg.Limits.Connections)
+		return
+	}
+	c := newConn(s, socket, m)
+	s.conns[c] = struct{}{}
+	m.connections.Inc()
+	s.wg.Go(func() {
+		c.run(p)
+		m.connections.Dec()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.conns, c)
+	})
+}
+
+// warn logs at most one line a second, since clients decide how often it is called.
+func (s *Server) warn(msg string, args ...any) {
+	if due(&s.lastWarning, time.Second) {
+		s.cfg.Log.Warn(msg, args...)
+	}
+}
+
+// epoch lies in the past so that zero can mean "never".
+var epoch = time.Now().Add(-time.Hour)
+
+// now reads only the monotonic clock, at half the cost of time.Now.
+func now() time.Duration { return time.Since(epoch) }
+
+// due reports true to one caller per interval.
+func due(last *atomic.Int64, interval time.Duration) bool {
+	then, t := last.Load(), int64(now())
+	return t-then >= int64(interval) && last.CompareAndSwap(then, t)
+}

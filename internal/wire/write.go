@@ -1,0 +1,185 @@
+package wire
+
+import (
+	"slices"
+	"sync"
+)
+
+// chunk is how much output is gathered before it is sent, if more is coming.
+const chunk = 16 << 10
+
+// buffers keeps idle connections from owning an output buffer.
+var buffers = sync.Pool{New: func() any { return new([allowance]byte) }}
+
+// A Producer appends whole frames to out.Buf. It runs on the connection's
+// writer, and may read the store there.
+type Producer func(out *Out)
+
+type task struct {
+	request *Request // if set, produce is skipped once it is over
+	produce Producer
+}
+
+// Out is a connection's unsent output, lent to one producer at a time.
+type Out struct {
+	Buf []byte
+
+	conn    *Conn
+	pooled  *[allowance]byte
+	charged int // to the connection's output account
+	wanted  int // by a call of Room that failed
+}
+
+// Full reports that a stream has appended enough for one turn.
+func (o *Out) Full() bool { return len(o.Buf) >= chunk }
+
+// Room asks whether n more bytes fit in the server's budget, and never waits.
+// Call it before appending a stored value. On false, return without it: the same
+// producer is run again when there is room. A producer that cannot go back may
+// append without asking, at the risk that slow clients are dropped to make room.
+func (o *Out) Room(n int) bool {
+	size := len(o.Buf) + n
+	if size <= allowance {
+		return true
+	}
+	if size > o.charged {
+		if !o.conn.output.tryTake(size-o.charged, true) {
+			o.wanted = n
+			return false
+		}
+		o.charged = size
+	}
+	o.Buf = slices.Grow(o.Buf, n+64) // and some for the framing
+	return true
+}
+
+// Flush sends Buf now and waits until the client has taken it. The writer does
+// this by itself; a producer calls it only between the pieces of one huge reply,
+// never inside a view of the store. An error means the connection is closed.
+func (o *Out) Flush() error {
+	c := o.conn
+	if extra := len(o.Buf) - o.charged; extra > 0 && len(o.Buf) > allowance {
+		c.output.force(extra)
+		o.charged += extra
+		c.server.relieveOutput()
+	}
+	err := c.send(o.Buf)
+	if o.charged > 0 {
+		c.output.give(o.charged)
+		c.output.endOverdraft()
+		o.charged = 0
+	}
+	o.Buf = o.pooled[:0]
+	return err
+}
+
+func (c *Conn) send(b []byte) error {
+	defer c.writeStalled.Store(0)
+	for len(b) > 0 {
+		// Only a large frame is cut, and the network would cut it anyway.
+		n := len(b)
+		if n >= 2*headway {
+			n = headway
+		}
+		c.writeStalled.Store(int64(now()))
+		if _, err := c.stream.Write(b[:n]); err != nil {
+			c.Close()
+			return err
+		}
+		c.writes.Add(1)
+		b = b[n:]
+	}
+	return nil
+}
+
+// Post queues output that belongs to no request, such as a greeting. It never
+// blocks, and nothing bounds it: whatever a client can repeat goes through Begin.
+func (c *Conn) Post(p Producer) { c.post(task{produce: p}) }
+
+// Send posts fixed text, such as a line of a handshake.
+func (c *Conn) Send(text string) {
+	c.Post(func(out *Out) { out.Buf = append(out.Buf, text...) })
+}
+
+func (c *Conn) post(t task) {
+	c.mu.Lock()
+	first := len(c.queue) == 0
+	if !c.closed {
+		c.queue = append(c.queue, t)
+	}
+	c.mu.Unlock()
+	if first {
+		signal(c.wakeWriter)
+	}
+}
+
+// writeLoop runs producers until the connection closes or has drained.
+func (c *Conn) writeLoop() {
+	out := &Out{conn: c}
+	var batch []task
+	for c.ctx.Err() == nil {
+		c.mu.Lock()
+		batch, c.queue = c.queue, batch[:0]
+		drained := c.draining && c.running == 0
+		c.mu.Unlock()
+
+		if len(batch) > 0 {
+			if out.run(batch) != nil {
+				return
+			}
+			clear(batch)
+			continue
+		}
+		if out.pooled != nil {
+			if out.Flush() != nil {
+				return
+			}
+			buffers.Put(out.pooled)
+			out.pooled, out.Buf = nil, nil
+		}
+		if drained {
+			return
+		}
+		select {
+		case <-c.wakeWriter:
+		case <-c.ctx.Done():
+		}
+	}
+}
+
+func (o *Out) run(batch []task) error {
+	if o.pooled == nil {
+		o.pooled = buffers.Get().(*[allowance]byte)
+		o.Buf = o.pooled[:0]
+	}
+	for _, t := range batch {
+		for t.request == nil || !t.request.over.Load() {
+			t.produce(o)
+			if o.wanted == 0 {
+				break
+			}
+			if err := o.awaitRoom(); err != nil {
+				return err
+			}
+		}
+		if o.Full() {
+			if err := o.Flush(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (o *Out) awaitRoom() error {
+	n := o.wanted
+	o.wanted = 0
+	if err := o.Flush(); err != nil {
+		return err
+	}
+	if err := o.conn.awaitRoom(&o.conn.output, n); err != nil {
+		return err
+	}
+	o.charged = n
+	return nil
+}
