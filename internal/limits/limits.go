@@ -21,6 +21,7 @@ const (
 	RunningRequests = 4096  // on one connection
 	WaitingRequests = 65536 // on one connection
 	Connections     = 10000
+	RequestElements = 1 << 20 // names, values and other items in one obigstore request
 )
 
 // Times.
