@@ -1,0 +1,122 @@
+// Package codec reads and writes the varints and counted strings that kvd's
+// own formats are made of.
+package codec
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+)
+
+// ErrMalformed reports input that is cut short or has an impossible length.
+var ErrMalformed = errors.New("malformed encoding")
+
+// Castagnoli is the table of every checksum that kvd stores.
+var Castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// ChecksumSize is what Seal appends.
+const ChecksumSize = 4
+
+// Seal appends the checksum of buf[from:].
+func Seal(buf []byte, from int) []byte {
+	return binary.BigEndian.AppendUint32(buf, crc32.Checksum(buf[from:], Castagnoli))
+}
+
+// Unseal strips the checksum that Seal appended and reports whether it holds.
+func Unseal(sealed []byte) ([]byte, bool) {
+	n := len(sealed) - ChecksumSize
+	if n < 0 {
+		return nil, false
+	}
+	return sealed[:n], crc32.Checksum(sealed[:n], Castagnoli) == binary.BigEndian.Uint32(sealed[n:])
+}
+
+// AppendBytes appends text behind its length.
+func AppendBytes[T ~string | ~[]byte](buf []byte, text T) []byte {
+	return append(binary.AppendUvarint(buf, uint64(len(text))), text...)
+}
+
+// AppendBool appends one byte.
+func AppendBool(buf []byte, flag bool) []byte {
+	if flag {
+		return append(buf, 1)
+	}
+	return append(buf, 0)
+}
+
+// Reader consumes a byte slice. After the first failure every read returns
+// zero, so callers check Err once.
+type Reader struct {
+	rest   []byte
+	failed bool
+}
+
+// NewReader reads from data, which the results of Bytes and Rest alias.
+func NewReader(data []byte) Reader { return Reader{rest: data} }
+
+// Fail marks the input as malformed.
+func (r *Reader) Fail() { r.rest, r.failed = nil, true }
+
+// Err is ErrMalformed if any read failed.
+func (r *Reader) Err() error {
+	if r.failed {
+		return ErrMalformed
+	}
+	return nil
+}
+
+// Rest returns the unread input without consuming it.
+func (r *Reader) Rest() []byte { return r.rest }
+
+// Uint reads an unsigned varint.
+func (r *Reader) Uint() uint64 {
+	v, n := binary.Uvarint(r.rest)
+	if n <= 0 {
+		r.Fail()
+		return 0
+	}
+	r.rest = r.rest[n:]
+	return v
+}
+
+// Int reads a signed varint.
+func (r *Reader) Int() int64 {
+	v := r.Uint()
+	return int64(v>>1) ^ -int64(v&1)
+}
+
+// Byte reads one byte.
+func (r *Reader) Byte() byte {
+	if len(r.rest) == 0 {
+		r.Fail()
+		return 0
+	}
+	b := r.rest[0]
+	r.rest = r.rest[1:]
+	return b
+}
+
+// Bool reads what AppendBool wrote.
+func (r *Reader) Bool() bool { return r.Byte() != 0 }
+
+// Count reads the length of a list whose items take at least a byte each, so
+// that it is safe to allocate by.
+func (r *Reader) Count() int {
+	n := r.Uint()
+	if n > uint64(len(r.rest)) {
+		r.Fail()
+		return 0
+	}
+	return int(n)
+}
+
+// Bytes reads what AppendBytes wrote, without copying.
+func (r *Reader) Bytes() []byte {
+	n := r.Count()
+	b := r.rest[:n:n]
+	r.rest = r.rest[n:]
+	return b
+}
+
+// Text is Bytes as a string of its own.
+func (r *Reader) Text() string { return string(r.Bytes()) }

@@ -1,0 +1,156 @@
+package store
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"kvd/internal/codec"
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
+)
+
+// Snapshot keeps one revision readable, past the horizon if need be, until it
+// is released or reaches limits.SnapshotAge. It holds no transaction open.
+type Snapshot struct {
+	store    *Store
+	rev      Revision
+	taken    time.Time
+	released atomic.Bool
+}
+
+type pinSet struct {
+	mu   sync.Mutex // taken after Store.mu
+	open map[*Snapshot]struct{}
+}
+
+// Pin returns a snapshot of the newest state.
+func (s *Store) Pin() *Snapshot {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.pin(s.pos.Rev)
+}
+
+// PinAt returns a snapshot of a past revision, or ErrCompacted if it is before
+// the horizon, or ErrInvalidSnapshot if the store has not reached it.
+func (s *Store) PinAt(rev Revision) (*Snapshot, error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	switch {
+	case rev < s.pos.Horizon:
+		return nil, kverr.ErrCompacted
+	case rev > s.pos.Rev:
+		return nil, fmt.Errorf("%w: revision %d is in the future", kverr.ErrInvalidSnapshot, rev)
+	}
+	return s.pin(rev), nil
+}
+
+func (s *Store) pin(rev Revision) *Snapshot {
+	snap := &Snapshot{store: s, rev: rev, taken: s.opts.Now()}
+	s.pins.mu.Lock()
+	defer s.pins.mu.Unlock()
+	s.pins.open[snap] = struct{}{}
+	return snap
+}
+
+// Rev returns the revision that the snapshot shows.
+func (p *Snapshot) Rev() Revision { return p.rev }
+
+// Clone returns a snapshot of the same revision and age that is released separately.
+func (p *Snapshot) Clone() *Snapshot {
+	pins := &p.store.pins
+	clone := &Snapshot{store: p.store, rev: p.rev, taken: p.taken}
+	pins.mu.Lock()
+	defer pins.mu.Unlock()
+	if p.released.Load() {
+		clone.released.Store(true)
+	} else {
+		pins.open[clone] = struct{}{}
+	}
+	return clone
+}
+
+// View calls read with the snapshot's state, or fails with ErrInvalidSnapshot.
+func (p *Snapshot) View(read func(*View) error) error {
+	s := p.store
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	pos := s.pos
+	pos.Rev = p.rev
+	return s.view(pos, func(v *View) error {
+		// The transaction comes first: a trim that it can see released the pin earlier.
+		v.begin()
+		if p.released.Load() || p.expired(s.opts.Now()) {
+			return kverr.ErrInvalidSnapshot
+		}
+		return read(v)
+	})
+}
+
+// Release ends the snapshot. It may be called more than once.
+func (p *Snapshot) Release() {
+	p.store.pins.mu.Lock()
+	defer p.store.pins.mu.Unlock()
+	p.store.pins.drop(p)
+}
+
+func (p *Snapshot) expired(now time.Time) bool { return now.Sub(p.taken) > limits.SnapshotAge }
+
+// Hash digests every key, revision and value. Replicas agree on it.
+func (p *Snapshot) Hash() (string, error) {
+	digest := sha256.New()
+	var buf []byte
+	for from := []byte{0}; from != nil; {
+		err := p.View(func(v *View) error {
+			c := v.Scan(from, nil, false)
+			from, buf = nil, buf[:0]
+			for c.Next() {
+				if len(buf) > 256<<10 {
+					from = bytes.Clone(c.Key())
+					break
+				}
+				buf = binary.AppendUvarint(codec.AppendBytes(buf, c.Key()), uint64(c.Item().Rev))
+				buf = codec.AppendBytes(buf, c.Item().Value)
+			}
+			return nil
+		})
+		if err != nil {
+			return "", err
+		}
+		digest.Write(buf)
+	}
+	return fmt.Sprintf("%x", digest.Sum(nil)[:16]), nil
+}
+
+func (ps *pinSet) drop(p *Snapshot) {
+	p.released.Store(true)
+	delete(ps.open, p)
+}
+
+// oldest releases expired pins and returns the oldest revision still needed.
+func (ps *pinSet) oldest(horizon Revision, now time.Time) Revision {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	for p := range ps.open {
+		if p.expired(now) {
+			ps.drop(p)
+		} else {
+			horizon = min(horizon, p.rev)
+		}
+	}
+	return horizon
+}
+
+func (ps *pinSet) dropBefore(horizon Revision) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	for p := range ps.open {
+		if p.rev < horizon {
+			ps.drop(p)
+		}
+	}
+}
