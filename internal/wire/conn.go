@@ -18,8 +18,8 @@ import (
 	"kvd/internal/kverr"
 )
 
-// Conn is one client's connection. The methods that read, and Begin, belong to
-// the goroutine running Protocol.Serve; the others are safe anywhere.
+// Conn is one client's connection. The methods that read, Begin and SetGoodbye
+// belong to the goroutine running Protocol.Serve; the others are safe anywhere.
 type Conn struct {
 	server  *Server
 	metrics *protocolMetrics
@@ -38,7 +38,8 @@ type Conn struct {
 	// The reader's own.
 	source    source
 	reader    *bufio.Reader
-	frameCost int // charged to input for the frame being read
+	frameCost int    // charged to input for the frame being read
+	goodbye   string // the writer reads it only when draining
 
 	wakeReader, wakeWriter chan struct{}
 
@@ -142,7 +143,7 @@ func (c *Conn) run(p Protocol) {
 		c.server.cfg.Log.Debug("closing connection", "protocol", p.Name, "client", c.RemoteAddr(), "error", err)
 	}
 	c.drain(written)
-	c.sayGoodbye()
+	c.linger()
 }
 
 func (c *Conn) handshakeTLS() error {
@@ -188,9 +189,9 @@ func (c *Conn) drain(written <-chan struct{}) {
 	}
 }
 
-// sayGoodbye ends the output and briefly swallows input. Closing a socket with
+// linger ends the output and briefly swallows input. Closing a socket with
 // unread input resets it, which can destroy the last reply on its way.
-func (c *Conn) sayGoodbye() {
+func (c *Conn) linger() {
 	half, ok := c.stream.(interface{ CloseWrite() error })
 	if !ok || c.ctx.Err() != nil || half.CloseWrite() != nil {
 		return

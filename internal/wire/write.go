@@ -101,6 +101,11 @@ func (c *Conn) Send(text string) {
 	c.Post(func(out *Out) { out.Buf = append(out.Buf, text...) })
 }
 
+// SetGoodbye gives the text that ends the output if the server shuts down and
+// every running request has been answered. It tells the client that whatever
+// else it sent was never started, waiting requests aside.
+func (c *Conn) SetGoodbye(text string) { c.goodbye = text }
+
 func (c *Conn) post(t task) {
 	c.mu.Lock()
 	first := len(c.queue) == 0
@@ -138,6 +143,9 @@ func (c *Conn) writeLoop() {
 			out.pooled, out.Buf = nil, nil
 		}
 		if drained {
+			if c.server.isStopping() {
+				_ = c.send([]byte(c.goodbye)) // the connection closes either way
+			}
 			return
 		}
 		select {
