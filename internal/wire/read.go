@@ -89,6 +89,11 @@ func (c *Conn) Charge(n int) error {
 	return nil
 }
 
+// Reader returns the buffer behind the other methods, for a decoder that is
+// shared with clients. The frame's time limit applies; the decoder must Charge
+// for what it keeps.
+func (c *Conn) Reader() *bufio.Reader { return c.reader }
+
 // ReadByte reads one byte.
 func (c *Conn) ReadByte() (byte, error) { return c.reader.ReadByte() }
 
