@@ -69,7 +69,7 @@ func Load(cfg Config) (*Roles, error) {
 	if cfg.RWSecret != "" && cfg.RWSecret == cfg.ROSecret {
 		return nil, errors.New("DOOZER_ROSECRET equals DOOZER_RWSECRET, so readers could write; make them differ")
 	}
-	r := &Roles{cfg: cfg, throttle: throttle{first: firstDelay, longest: longestDelay, patience: patience}}
+	r := &Roles{cfg: cfg}
 	if cfg.File == "" && cfg.ROSecret == "" {
 		r.everyone = readOnly
 	}

@@ -24,8 +24,6 @@ const (
 // passwords wait too: otherwise a guesser could open many connections and take
 // silence for a no.
 type throttle struct {
-	first, longest, patience time.Duration
-
 	mu        sync.Mutex
 	penalties map[netip.Prefix]penalty
 	swept     time.Time
@@ -52,7 +50,7 @@ func (t *throttle) verdict(ctx context.Context, addr string, ok bool) error {
 		if turn {
 			return kverr.ErrDenied
 		}
-		if time.Since(start) > t.patience {
+		if time.Since(start) > patience {
 			return fmt.Errorf("%w: too many failed logins from this address", kverr.ErrDenied)
 		}
 	}
@@ -82,7 +80,7 @@ func (t *throttle) takeTurn(host netip.Prefix, ok bool) (wait time.Duration, tur
 	if t.penalties == nil {
 		t.penalties = map[netip.Prefix]penalty{}
 	}
-	delay := min(max(2*p.delay, t.first), t.longest)
+	delay := min(max(2*p.delay, firstDelay), longestDelay)
 	t.penalties[host] = penalty{delay, now.Add(delay)}
 	return delay, true
 }

@@ -168,9 +168,13 @@ func (r *Request) Post(p Producer) { r.conn.post(task{r, p}) }
 // connection's other output. The stream lasts until the request ends.
 func (r *Request) Stream(step func(out *Out) (more bool)) (wake func()) {
 	var queued atomic.Bool
+	again := false // the writer is repeating a step that found no room
 	produce := func(out *Out) {
-		queued.Store(false)
-		if step(out) {
+		if !again {
+			queued.Store(false)
+		}
+		more := step(out)
+		if again = out.wanted > 0; more && !again {
 			wake()
 		}
 	}
