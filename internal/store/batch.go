@@ -15,12 +15,14 @@ type Batch struct {
 	found    record
 }
 
-// Update applies the log up to index through write. It waits while both layers are full.
-func (s *Store) Update(index Index, write func(*Batch)) {
+// Update applies the log up to index through write. It waits while both layers
+// are full. If write fails its changes stay unseen and unsaved, and all that
+// is left to do with the store is to close it.
+func (s *Store) Update(index Index, write func(*Batch) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.db == nil {
-		panic(ErrClosed)
+	if s.db == nil || s.broken {
+		return ErrClosed
 	}
 	for s.active.bytes >= s.opts.LayerBytes {
 		if s.frozen == nil {
@@ -37,9 +39,13 @@ func (s *Store) Update(index Index, write func(*Batch)) {
 		s.batch = nil
 		s.changed.Broadcast()
 	}()
-	write(b)
+	s.broken = true
+	if err := write(b); err != nil {
+		return err
+	}
 	b.pos.Applied = index
-	s.pos = b.pos
+	s.pos, s.broken = b.pos, false
+	return nil
 }
 
 // Get returns the item at key.

@@ -22,7 +22,7 @@ func (s *Store) Sync(index Index) error {
 	defer s.mu.Unlock()
 	for s.durable.Applied < index {
 		switch {
-		case s.db == nil:
+		case s.db == nil || s.broken && s.batch == nil:
 			return ErrClosed
 		case s.batch == nil && s.frozen == nil:
 			s.freeze(true)

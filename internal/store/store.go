@@ -72,6 +72,7 @@ type Store struct {
 	durable Position // as of the last whole checkpoint
 	state   []byte   // as found by Open or Install
 	batch   *Batch   // set while a batch is open, even when it waits without mu
+	broken  bool     // the last batch has not finished
 
 	pins pinSet
 	work sync.WaitGroup
@@ -123,16 +124,14 @@ func (s *Store) SavedState() []byte {
 
 // Close checkpoints and closes the store.
 func (s *Store) Close() error {
-	if err := s.Sync(s.Position().Applied); err != nil {
-		return err
-	}
+	err := s.Sync(s.Position().Applied)
 	s.mu.Lock()
 	s.awaitIdle()
 	db := s.db
 	s.db = nil
 	s.mu.Unlock()
 	s.work.Wait()
-	return closeFile(db)
+	return errors.Join(err, closeFile(db))
 }
 
 // awaitIdle waits, with mu held, until no batch or checkpoint is running.

@@ -50,11 +50,11 @@ func (op *Op) Judge(b *store.Batch) (File, error) {
 	if !exists && op.Action == Set && belowFile(&b.View, key) {
 		return old, kverr.ErrNotDir
 	}
-	if op.Cas != Clobber && op.Cas != old.Rev && (!op.OrLater || op.Cas < old.Rev) {
-		return old, kverr.ErrCASMismatch
-	}
 	if !exists && isDir(&b.View, op.Path) {
 		return old, kverr.ErrIsDir
+	}
+	if op.Cas != Clobber && op.Cas != old.Rev && (!op.OrLater || op.Cas < old.Rev) {
+		return old, kverr.ErrCASMismatch
 	}
 	return old, nil
 }

@@ -1,0 +1,70 @@
+package machine
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"kvd/internal/codec"
+	"kvd/internal/fsutil"
+)
+
+// entryVersion covers the header and every command. A release that adds a
+// command raises it, so that an older node stops instead of diverging.
+const entryVersion = 1
+
+// Header starts a log entry. Commands follow, then a checksum.
+type Header struct {
+	// Origin is the node that proposed the commands. It is empty in a leader's
+	// own entries, which are never sent twice.
+	Origin string
+	// Boot counts the origin's starts, and Seq its entries since the last.
+	Boot, Seq uint64
+	// Oldest is set if the origin has given up on, or seen applied, every earlier
+	// entry. Otherwise the entry applies only straight after its predecessor.
+	Oldest bool
+	// Term is the only term in which a leader's own entry has effect.
+	Term uint64
+	// Now is the origin's clock, in microseconds since 1970.
+	Now int64
+	// Quota is the origin's limit on live bytes.
+	Quota int64
+}
+
+// Seal returns the log entry for commands, which are what Command.Append produced.
+func (h *Header) Seal(commands []byte) []byte {
+	buf := append(make([]byte, 0, len(commands)+len(h.Origin)+64), entryVersion)
+	buf = codec.AppendBool(appendUints(codec.AppendBytes(buf, h.Origin), h.Boot, h.Seq, h.Term), h.Oldest)
+	buf = binary.AppendVarint(binary.AppendVarint(buf, h.Now), h.Quota)
+	return codec.Seal(append(buf, commands...), 0)
+}
+
+// Unseal checks a log entry and splits it into its header and commands.
+func Unseal(entry []byte) (Header, []byte, error) {
+	body, ok := codec.Unseal(entry)
+	if !ok {
+		return Header{}, nil, errors.New("bad checksum in a log entry")
+	}
+	in := codec.NewReader(body)
+	if err := fsutil.CheckVersion("a log entry", int(in.Byte()), entryVersion); err != nil {
+		return Header{}, nil, err
+	}
+	h := Header{
+		Origin: in.Text(), Boot: in.Uint(), Seq: in.Uint(), Term: in.Uint(),
+		Oldest: in.Bool(), Now: in.Int(), Quota: in.Int(),
+	}
+	return h, in.Rest(), in.Err()
+}
+
+func appendUints(buf []byte, numbers ...uint64) []byte {
+	for _, n := range numbers {
+		buf = binary.AppendUvarint(buf, n)
+	}
+	return buf
+}
+
+func appendTexts(buf []byte, texts ...string) []byte {
+	for _, text := range texts {
+		buf = codec.AppendBytes(buf, text)
+	}
+	return buf
+}
