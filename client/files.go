@@ -1,0 +1,131 @@
+package client
+
+import (
+	"context"
+	"fmt"
+
+	"kvd/internal/textconn"
+)
+
+// Special values for the cas argument of a write. Any other must equal the file's CAS.
+const (
+	// Missing lets the write go ahead only if the file does not exist.
+	Missing = 0
+	// Any lets the write go ahead whatever the file's CAS.
+	Any = -1
+)
+
+// dirCAS is what the server gives as the CAS of a directory.
+const dirCAS = -2
+
+// File is a file as it was at some revision.
+type File struct {
+	Path  string
+	Value []byte
+	// CAS is the revision of the file's last write.
+	CAS int64
+}
+
+// Info describes a file or a directory.
+type Info struct {
+	IsDir bool
+	// CAS is 0 for a directory.
+	CAS int64
+	// Size is a file's length in bytes, or a directory's number of entries.
+	Size int64
+}
+
+// Get reads a file. It sees every write that was acknowledged before it began,
+// on any node. For a missing file the error is ErrNotFound and the CAS is Missing.
+func (c *Client) Get(ctx context.Context, path string) (File, error) {
+	reply, err := c.do(ctx, textconn.Read, textconn.Text("GET"), textconn.Text(path))
+	return decodeGet(path, reply, err)
+}
+
+func decodeGet(path string, reply textconn.Reply, err error) (File, error) {
+	file := File{Path: path}
+	if err == nil {
+		fields := reply.Fields()
+		file.CAS, file.Value = fields.Int(), fields.Bytes()
+		if err = fields.Err(); err == nil && file.CAS == Missing {
+			err = ErrNotFound
+		}
+	}
+	return file, failed("get", path, err)
+}
+
+// Stat describes a path without reading its value, or fails with ErrNotFound.
+func (c *Client) Stat(ctx context.Context, path string) (Info, error) {
+	reply, err := c.do(ctx, textconn.Read, textconn.Text("STAT"), textconn.Text(path))
+	return decodeStat(path, reply, err)
+}
+
+func decodeStat(path string, reply textconn.Reply, err error) (info Info, _ error) {
+	if err == nil {
+		fields := reply.Fields()
+		info.CAS, info.Size = fields.Int(), fields.Int()
+		if err = fields.Err(); info.CAS == dirCAS {
+			info.IsDir, info.CAS = true, 0
+		} else if err == nil && info.CAS == Missing {
+			err = ErrNotFound
+		}
+	}
+	return info, failed("stat", path, err)
+}
+
+// Set writes a file if cas allows it, and returns the file's new CAS.
+func (c *Client) Set(ctx context.Context, path string, cas int64, value []byte) (int64, error) {
+	reply, err := c.do(ctx, textconn.Write, textconn.Text("SET"), textconn.Text(path), textconn.Int(cas), textconn.Bytes(value))
+	return reply.Number, failed("set", path, err)
+}
+
+// Delete removes a file if cas allows it. With Any, a missing file is no error.
+func (c *Client) Delete(ctx context.Context, path string, cas int64) error {
+	_, err := c.do(ctx, textconn.Write, textconn.Text("DEL"), textconn.Text(path), textconn.Int(cas))
+	return failed("delete", path, err)
+}
+
+// Rev returns the store's revision, which no acknowledged write has passed.
+func (c *Client) Rev(ctx context.Context) (int64, error) {
+	reply, err := c.do(ctx, textconn.Read, textconn.Text("REV"))
+	if err != nil {
+		return 0, fmt.Errorf("read the revision: %w", err)
+	}
+	return reply.Number, nil
+}
+
+// Op is one step of [Client.Txn].
+type Op struct {
+	verb, path string
+	cas        int64
+	value      []byte
+}
+
+// OpCheck requires that a file has this CAS, and changes nothing.
+func OpCheck(path string, cas int64) Op { return Op{"CHECK", path, cas, nil} }
+
+// OpSet is [Client.Set] as a step.
+func OpSet(path string, cas int64, value []byte) Op { return Op{"SET", path, cas, value} }
+
+// OpDelete is [Client.Delete] as a step.
+func OpDelete(path string, cas int64) Op { return Op{"DEL", path, cas, nil} }
+
+// Txn carries out all of ops in order, or none. Each change takes a revision of
+// its own, and Txn returns the last.
+func (c *Client) Txn(ctx context.Context, ops ...Op) (int64, error) {
+	if len(ops) == 0 {
+		return c.Rev(ctx)
+	}
+	args := append(make([]textconn.Arg, 0, 1+4*len(ops)), textconn.Text("TXN"))
+	for _, op := range ops {
+		args = append(args, textconn.Text(op.verb), textconn.Text(op.path), textconn.Int(op.cas))
+		if op.verb == "SET" {
+			args = append(args, textconn.Bytes(op.value))
+		}
+	}
+	reply, err := c.do(ctx, textconn.Write, args...)
+	if err != nil {
+		return 0, fmt.Errorf("transaction: %w", err)
+	}
+	return reply.Number, nil
+}

@@ -1,0 +1,245 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"kvd/internal/textconn"
+)
+
+// withdrawTimeout bounds the cleaning up after a wait for a lock was given up.
+const withdrawTimeout = sessionLease
+
+// Lock is a held lock: an ephemeral file whose value is the session's name.
+type Lock struct {
+	session *Session
+	path    string
+	token   int64
+	ctx     context.Context // its cause is why the lock is no longer held
+	end     context.CancelCauseFunc
+	claim   chan struct{}
+}
+
+// Lock waits until path can be created, first come first served, and holds it
+// until Unlock or the end of the session. Locks are not reentrant: a second call
+// for the same path waits like anyone else.
+//
+// If ctx ends, Lock leaves the queue. If it cannot make sure of that it ends the
+// session, rather than let it hold a lock that nobody knows of.
+func (s *Session) Lock(ctx context.Context, path string) (*Lock, error) {
+	return s.lock(ctx, path, true)
+}
+
+// TryLock is Lock that fails with ErrCASMismatch instead of waiting.
+func (s *Session) TryLock(ctx context.Context, path string) (*Lock, error) {
+	return s.lock(ctx, path, false)
+}
+
+func (s *Session) lock(ctx context.Context, path string, wait bool) (*Lock, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.ctx, cancel)()
+
+	l := &Lock{session: s, path: path}
+	err := l.stakeClaim(ctx, wait)
+	if err == nil {
+		if err = l.acquire(ctx, wait); err != nil {
+			l.dropClaim()
+		}
+	}
+	if ended := s.Err(); ended != nil {
+		err = ended
+	}
+	if err != nil {
+		return nil, failed("lock", path, err)
+	}
+	l.ctx, l.end = context.WithCancelCause(s.ctx)
+	s.client.spawn(l.watchFile)
+	return l, nil
+}
+
+// stakeClaim makes l the only one of its session to want the path, so that a
+// file which bears the session's name can only be l's.
+func (l *Lock) stakeClaim(ctx context.Context, wait bool) error {
+	s := l.session
+	l.claim = make(chan struct{})
+	for {
+		s.mu.Lock()
+		other := s.claims[l.path]
+		if other == nil {
+			s.claims[l.path] = l.claim
+		}
+		s.mu.Unlock()
+		if other == nil {
+			return nil
+		}
+		if !wait {
+			return ErrCASMismatch
+		}
+		select {
+		case <-other:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (l *Lock) dropClaim() {
+	s := l.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.claims[l.path] == l.claim {
+		delete(s.claims, l.path)
+		close(l.claim)
+	}
+}
+
+func (l *Lock) acquire(ctx context.Context, wait bool) error {
+	s := l.session
+	for {
+		node := s.client.current.Load()
+		refusal := l.request(ctx, node, wait)
+		busy := errors.Is(refusal, ErrCASMismatch)
+		err := ctx.Err()
+		switch {
+		case refusal == nil:
+			return nil
+		case errors.Is(refusal, ErrUnavailable), errors.Is(refusal, ErrOutcomeUnknown):
+			err = s.client.awaitNextLink(ctx, node, nil, refusal)
+		case err == nil && !busy:
+			return s.explain(refusal)
+		}
+		if err == nil {
+			// An earlier request, whose answer was lost, may have been granted.
+			err = l.find(ctx)
+		}
+		switch {
+		case err != nil:
+			l.withdraw()
+			return err
+		case l.token != 0:
+			return nil
+		case busy:
+			return refusal
+		}
+	}
+}
+
+func (l *Lock) request(ctx context.Context, node *link, wait bool) error {
+	s := l.session
+	args := []textconn.Arg{textconn.Text("ELOCK"), textconn.Text(l.path), textconn.Text(s.name)}
+	if !wait {
+		args = []textconn.Arg{textconn.Text("ESET"), textconn.Text(l.path), textconn.Int(Missing), textconn.Text(s.name)}
+	}
+	var stream *textconn.Stream
+	if err := s.sendAs(ctx, node, func() { stream = node.Open(textconn.Drop, args...) }); err != nil {
+		return err
+	}
+	defer stream.Close()
+	reply, err := stream.Next(ctx)
+	l.token = reply.Number
+	return err
+}
+
+// find sets the token if the file is this session's.
+func (l *Lock) find(ctx context.Context) error {
+	file, err := l.session.client.Get(ctx, l.path)
+	if errors.Is(err, ErrNotFound) {
+		return nil
+	}
+	if err == nil && string(file.Value) == l.session.name {
+		l.token = file.CAS
+	}
+	return err
+}
+
+// withdraw gives back a lock that was granted as its request was being cancelled.
+func (l *Lock) withdraw() {
+	s := l.session
+	ctx, cancel := context.WithTimeout(s.ctx, withdrawTimeout)
+	defer cancel()
+	// Once this has been through the log, so has the cancellation before it.
+	_, err := s.client.do(ctx, textconn.Read, textconn.Text("NOOP"))
+	if err == nil {
+		err = l.find(ctx)
+	}
+	if err == nil && l.token != 0 {
+		err = l.delete(ctx)
+	}
+	if err != nil {
+		s.lapse("a wait for " + l.path + " could not be withdrawn")
+	}
+}
+
+func (l *Lock) delete(ctx context.Context) error {
+	if err := l.session.client.deleteSurely(ctx, l.path, l.token); !errors.Is(err, ErrCASMismatch) {
+		return err
+	}
+	return nil
+}
+
+// watchFile ends the lock if someone deletes or overwrites its file.
+func (l *Lock) watchFile() {
+	c := l.session.client
+	for from := l.token + 1; l.ctx.Err() == nil; {
+		err := c.watch(l.ctx, l.path, from, func(Event) bool { return false })
+		if errors.Is(err, ErrCompacted) {
+			if from, err = l.checkUnchanged(); from > 0 {
+				continue
+			}
+		}
+		reason := "its file was deleted or overwritten"
+		if err != nil {
+			reason = "its file cannot be watched: " + err.Error()
+		}
+		l.end(fmt.Errorf("lock %w: %s", ErrLapsed, reason))
+	}
+	if errors.Is(context.Cause(l.ctx), ErrLapsed) {
+		l.dropClaim()
+	}
+}
+
+// checkUnchanged returns a revision to watch from, or 0 if the file has changed.
+func (l *Lock) checkUnchanged() (int64, error) {
+	rev, err := l.session.client.Rev(l.ctx)
+	if err != nil {
+		return 0, err
+	}
+	info, err := l.session.client.Stat(l.ctx, l.path)
+	if info.CAS == l.token {
+		return rev + 1, nil
+	}
+	if errors.Is(err, ErrNotFound) {
+		err = nil
+	}
+	return 0, err
+}
+
+// Token is the fencing token: the CAS of the lock's file, greater than that of
+// every earlier holder. A holder can stall and act after it has lost the lock, so
+// have the guarded resource refuse tokens below the highest it has seen. For
+// files, put OpCheck(path, token) in the same [Client.Txn] as the write.
+func (l *Lock) Token() int64 { return l.token }
+
+// Done is closed when the lock is lost or released.
+func (l *Lock) Done() <-chan struct{} { return l.ctx.Done() }
+
+// Err is nil while the lock is held, and then ErrLapsed or ErrClosed.
+func (l *Lock) Err() error {
+	if ended := l.session.Err(); ended != nil {
+		l.end(ended)
+	}
+	return context.Cause(l.ctx)
+}
+
+// Unlock releases the lock, unless it has been lost. It never touches a later
+// holder's file, and may be called again if it fails.
+func (l *Lock) Unlock(ctx context.Context) error {
+	l.end(ErrClosed)
+	if err := l.delete(ctx); err != nil {
+		return err
+	}
+	l.dropClaim()
+	return nil
+}

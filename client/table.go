@@ -1,0 +1,264 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"time"
+
+	"kvd/internal/textconn"
+)
+
+// A scan asks for more rows at a time while they are small.
+const (
+	firstPageRows = 32
+	maxPageRows   = 4096
+	pageBytes     = 1 << 20
+)
+
+// Row is a key of a table, with some or all of its columns. Names and values are
+// any bytes, and are ordered by byte.
+type Row struct {
+	Key     string
+	Columns []Column
+}
+
+// Column is one cell of a row.
+type Column struct {
+	Name  string
+	Value []byte
+	// Time is stored to the microsecond and plays no part in which write wins.
+	// In a Put, the zero time stands for the time of the commit.
+	Time time.Time
+}
+
+// Value returns the value of a column, or nil if the row does not have it.
+func (r Row) Value(column string) []byte {
+	for _, c := range r.Columns {
+		if c.Name == column {
+			return c.Value
+		}
+	}
+	return nil
+}
+
+// Range selects the keys k with From <= k < To. The zero value selects them all.
+type Range struct {
+	From string
+	// To is no bound if it is empty.
+	To string
+	// Reverse yields the same keys from the greatest down, and each row's columns likewise.
+	Reverse bool
+	// Limit is the most rows to yield, unless it is 0.
+	Limit int
+}
+
+// Keyspace is a set of tables. The first write creates it; until then, reads fail
+// with ErrNotFound. A table exists while it has a row. A Keyspace is safe for
+// concurrent use and needs no closing.
+type Keyspace struct {
+	client *Client
+	name   string
+}
+
+// Keyspace names a keyspace, without asking the cluster.
+func (c *Client) Keyspace(name string) *Keyspace { return &Keyspace{c, name} }
+
+// Get reads the named columns of a key, or all if none is named. If the key has
+// none of them, the error is ErrNotFound.
+func (k *Keyspace) Get(ctx context.Context, table, key string, columns ...string) (Row, error) {
+	return tableSender(k.send).get(ctx, table, key, columns)
+}
+
+// Scan yields the rows of a range with the named columns, or all if none is named.
+// A long scan is many reads; inside [Keyspace.View] they see one state. An error
+// is the last thing yielded.
+func (k *Keyspace) Scan(ctx context.Context, table string, keys Range, columns ...string) iter.Seq2[Row, error] {
+	return tableSender(k.send).scan(ctx, table, keys, columns)
+}
+
+// Put writes the columns of rows in one step, and leaves other columns as they are.
+func (k *Keyspace) Put(ctx context.Context, table string, rows ...Row) error {
+	return tableSender(k.send).put(ctx, table, rows)
+}
+
+// Delete removes the named columns of a key, or all if none is named. What does
+// not exist is no error.
+func (k *Keyspace) Delete(ctx context.Context, table, key string, columns ...string) error {
+	return tableSender(k.send).delete(ctx, table, key, columns)
+}
+
+func (k *Keyspace) send(ctx context.Context, effect textconn.Effect, args []textconn.Arg) (reply textconn.Reply, err error) {
+	err = k.client.retry(ctx, func(l *link) error {
+		handle, err := k.handle(ctx, l, effect == textconn.Write)
+		if err == nil {
+			args[1] = textconn.Int(handle)
+			reply, err = l.Do(ctx, effect, args...)
+		}
+		return err
+	})
+	return reply, err
+}
+
+// handle returns the link's one handle of the keyspace.
+func (k *Keyspace) handle(ctx context.Context, l *link, create bool) (int64, error) {
+	l.mu.Lock()
+	handle := l.keyspaces[k.name]
+	l.mu.Unlock()
+	if handle != 0 {
+		return handle, nil
+	}
+	handle, err := l.OpenKeyspace(ctx, k.name, create)
+	if err != nil {
+		return 0, err
+	}
+	if handle == 0 {
+		return 0, fmt.Errorf("keyspace %q %w", k.name, ErrNotFound)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.keyspaces[k.name] == 0 {
+		l.keyspaces[k.name] = handle
+	} else {
+		l.Post(textconn.Text("KSRELEASE"), textconn.Int(handle))
+	}
+	return l.keyspaces[k.name], nil
+}
+
+// tableSender fills in args[1] with the handle of a keyspace or a transaction,
+// and sends the request.
+type tableSender func(ctx context.Context, effect textconn.Effect, args []textconn.Arg) (textconn.Reply, error)
+
+func tableRequest(command, table string, more int) []textconn.Arg {
+	return append(make([]textconn.Arg, 0, 3+more), textconn.Text(command), textconn.Nil(), textconn.Text(table))
+}
+
+func (send tableSender) put(ctx context.Context, table string, rows []Row) error {
+	elements := 1
+	for _, row := range rows {
+		elements += 2 + 3*len(row.Columns)
+	}
+	args := append(tableRequest("SPUT", table, elements), textconn.Int(int64(len(rows))))
+	for _, row := range rows {
+		args = append(args, textconn.Text(row.Key), textconn.Int(int64(len(row.Columns))))
+		for _, column := range row.Columns {
+			stamp := textconn.Nil()
+			if !column.Time.IsZero() {
+				stamp = textconn.Int(column.Time.UnixMicro())
+			}
+			args = append(args, textconn.Text(column.Name), textconn.Bytes(column.Value), stamp)
+		}
+	}
+	_, err := send(ctx, textconn.Write, args)
+	return failed("put in table", table, err)
+}
+
+func (send tableSender) delete(ctx context.Context, table, key string, columns []string) error {
+	command := "CDEL"
+	if len(columns) == 0 {
+		command = "KDEL"
+	}
+	args := append(tableRequest(command, table, 1+len(columns)), textconn.Text(key))
+	_, err := send(ctx, textconn.Write, textconn.AppendTexts(args, columns))
+	return failed("delete key", key, err)
+}
+
+func (send tableSender) get(ctx context.Context, table, key string, columns []string) (Row, error) {
+	rows, _, err := send.slice(ctx, table, "SGETD", 1, []textconn.Arg{textconn.Int(1), textconn.Text(key)}, columns)
+	if err == nil && len(rows) == 0 {
+		err = ErrNotFound
+	}
+	if err != nil {
+		return Row{Key: key}, failed("get key", key, err)
+	}
+	return rows[0], nil
+}
+
+func (send tableSender) scan(ctx context.Context, table string, keys Range, columns []string) iter.Seq2[Row, error] {
+	return func(yield func(Row, error) bool) {
+		for rest, page := keys, firstPageRows; ; {
+			if rest.Limit > 0 {
+				page = min(page, rest.Limit)
+			}
+			rows, size, err := send.slice(ctx, table, "SGETC", page, rest.args(), columns)
+			if errors.Is(err, ErrTooLarge) && page > 1 {
+				page /= 2
+				continue
+			}
+			if err != nil {
+				yield(Row{}, failed("scan table", table, err))
+				return
+			}
+			for _, row := range rows {
+				if !yield(row, nil) {
+					return
+				}
+			}
+			if len(rows) < page || !rest.skip(rows) {
+				return
+			}
+			if size < pageBytes/2 {
+				page = min(2*page, maxPageRows)
+			} else if size > pageBytes {
+				page = max(1, page*pageBytes/size)
+			}
+		}
+	}
+}
+
+// args is the protocol's form, in which the bounds swap places in reverse.
+func (r Range) args() []textconn.Arg {
+	from, to := textconn.Text(r.From), textconn.Nil()
+	if r.To != "" {
+		to = textconn.Text(r.To)
+	}
+	if r.Reverse {
+		return []textconn.Arg{to, from, textconn.Int(1)}
+	}
+	return []textconn.Arg{from, to, textconn.Int(0)}
+}
+
+// skip narrows r to what follows rows, and reports whether anything can.
+func (r *Range) skip(rows []Row) bool {
+	last := rows[len(rows)-1].Key
+	if r.Reverse {
+		r.To = last
+	} else {
+		r.From = last + "\x00"
+	}
+	if r.Limit > 0 {
+		if r.Limit -= len(rows); r.Limit == 0 {
+			return false
+		}
+	}
+	return !r.Reverse || last != ""
+}
+
+// slice sends one of the four slice commands. Their last letter says whether the
+// columns are a range (C) or a list (D).
+func (send tableSender) slice(ctx context.Context, table, command string, maxRows int, keys []textconn.Arg, columns []string) (rows []Row, size int, err error) {
+	form, selection := "C", Range{}.args()
+	if len(columns) > 0 {
+		form, selection = "D", textconn.AppendTexts([]textconn.Arg{textconn.Int(int64(len(columns)))}, columns)
+	}
+	args := append(tableRequest(command+form, table, 2+len(keys)+len(selection)), textconn.Int(int64(maxRows)), textconn.Nil())
+	reply, err := send(ctx, textconn.Read, append(append(args, keys...), selection...))
+	if err != nil {
+		return nil, 0, err
+	}
+	fields := reply.Fields()
+	fields.Bytes() // the last key, again
+	for fields.More() {
+		row := Row{Key: fields.Text()}
+		for count := fields.Int(); count > 0 && fields.Err() == nil; count-- {
+			column := Column{Name: fields.Text(), Value: fields.Bytes()}
+			if micros, stamped := fields.OptionalInt(); stamped {
+				column.Time = time.UnixMicro(micros)
+			}
+			row.Columns = append(row.Columns, column)
+		}
+		rows = append(rows, row)
+	}
+	return rows, reply.Size(), fields.Err()
+}

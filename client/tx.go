@@ -1,0 +1,182 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"time"
+
+	"kvd/internal/kverr"
+	"kvd/internal/textconn"
+)
+
+const (
+	minConflictPause = time.Millisecond
+	maxConflictPause = 200 * time.Millisecond
+)
+
+// Tx is a transaction over the tables of one keyspace. Its reads see its own
+// writes. It is for one goroutine, until the function that was given it returns.
+type Tx struct {
+	link     *link
+	handle   int64
+	writable bool
+	err      error // the first failure, after which nothing is sent
+}
+
+// Update runs fn in a transaction and commits it, unless fn or one of its calls
+// on the Tx fails. If another commit changed something that fn read, or there was
+// a deadlock, or the node was lost before the commit, it runs fn again, until ctx
+// ends. So transactions that write are serializable, and fn should have no other effects.
+//
+// Reads see the latest commits, so a run that is going to be repeated, or that
+// writes nothing, may see a mix of states. To only read, use [Keyspace.View].
+func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
+	for pause := minConflictPause; ; pause = min(2*pause, maxConflictPause) {
+		var own error // fn's own failure, which is not ours to retry
+		err := k.client.retry(ctx, func(l *link) error {
+			tx, err := k.begin(ctx, l, true)
+			if err != nil {
+				return err
+			}
+			defer tx.abort()
+			if own = fn(tx); tx.err != nil || own != nil {
+				return tx.err
+			}
+			return tx.commit(ctx)
+		})
+		if err == nil {
+			return own
+		}
+		if errors.Is(err, kverr.ErrConflict) || errors.Is(err, kverr.ErrDeadlock) {
+			if err = sleep(ctx, pause); err == nil {
+				continue
+			}
+		}
+		return failed("update keyspace", k.name, err)
+	}
+}
+
+// View runs fn once, in a transaction that cannot write and that sees one state
+// of the keyspace for up to an hour.
+func (k *Keyspace) View(ctx context.Context, fn func(*Tx) error) error {
+	var tx *Tx
+	own, err := k.client.borrow(ctx, func(l *link) (err error) {
+		tx, err = k.begin(ctx, l, false)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	defer k.client.giveBack(own)
+	defer tx.abort()
+	return fn(tx)
+}
+
+func (k *Keyspace) begin(ctx context.Context, l *link, writable bool) (*Tx, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	handle, err := k.handle(ctx, l, writable)
+	if err != nil {
+		return nil, err
+	}
+	level := "RR"
+	if writable {
+		// A watch does not reach back to a snapshot, so a writer reads the latest state.
+		level = "RC"
+	}
+	// The node answers by itself. Not waiting would leave a transaction open for good.
+	reply, err := l.Do(context.WithoutCancel(ctx), textconn.Read, textconn.Text("BEGIN"), textconn.Int(handle), textconn.Text(level))
+	return &Tx{link: l, handle: reply.Number, writable: writable}, err
+}
+
+func (tx *Tx) commit(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	tx.err = ErrClosed
+	_, err := tx.link.Start(textconn.Write, textconn.Text("COMMIT"), textconn.Int(tx.handle)).Wait(ctx)
+	return err
+}
+
+func (tx *Tx) abort() {
+	if !errors.Is(tx.err, ErrClosed) {
+		tx.link.Post(textconn.Text("ABORT"), textconn.Int(tx.handle))
+		tx.err = ErrClosed
+	}
+}
+
+// send treats a write as a read, since it only reaches the node's memory.
+func (tx *Tx) send(ctx context.Context, effect textconn.Effect, args []textconn.Arg) (textconn.Reply, error) {
+	if tx.err != nil {
+		return textconn.Reply{}, tx.err
+	}
+	if effect == textconn.Write && !tx.writable {
+		return textconn.Reply{}, fmt.Errorf("%w: a View only reads", ErrDenied)
+	}
+	args[1] = textconn.Int(tx.handle)
+	reply, err := tx.link.Do(ctx, textconn.Read, args...)
+	if errors.Is(err, ErrOutcomeUnknown) {
+		err = fmt.Errorf("%w: %s did not confirm a lock", ErrUnavailable, tx.link.Addr())
+	}
+	// A scan asks again for less after a reply that would be too large.
+	if effect == textconn.Write || !errors.Is(err, ErrTooLarge) {
+		tx.err = err
+	}
+	return reply, err
+}
+
+// watch makes the commit fail if what is about to be read changes.
+func (tx *Tx) watch(ctx context.Context, command, table, subject string) error {
+	if !tx.writable {
+		return nil
+	}
+	_, err := tx.send(ctx, textconn.Write, append(tableRequest(command, table, 1), textconn.Text(subject)))
+	return failed("read table", table, err)
+}
+
+// Get is [Keyspace.Get] in the transaction.
+func (tx *Tx) Get(ctx context.Context, table, key string, columns ...string) (Row, error) {
+	if err := tx.watch(ctx, "KWATCH", table, key); err != nil {
+		return Row{Key: key}, err
+	}
+	return tableSender(tx.send).get(ctx, table, key, columns)
+}
+
+// Scan is [Keyspace.Scan] in the transaction. In an Update it counts as a read
+// of every key that starts with what the two bounds have in common.
+func (tx *Tx) Scan(ctx context.Context, table string, keys Range, columns ...string) iter.Seq2[Row, error] {
+	common := 0
+	for common < min(len(keys.From), len(keys.To)) && keys.From[common] == keys.To[common] {
+		common++
+	}
+	return func(yield func(Row, error) bool) {
+		if err := tx.watch(ctx, "PWATCH", table, keys.From[:common]); err != nil {
+			yield(Row{}, err)
+			return
+		}
+		tableSender(tx.send).scan(ctx, table, keys, columns)(yield)
+	}
+}
+
+// Put is [Keyspace.Put] in the transaction.
+func (tx *Tx) Put(ctx context.Context, table string, rows ...Row) error {
+	return tableSender(tx.send).put(ctx, table, rows)
+}
+
+// Delete is [Keyspace.Delete] in the transaction.
+func (tx *Tx) Delete(ctx context.Context, table, key string, columns ...string) error {
+	return tableSender(tx.send).delete(ctx, table, key, columns)
+}
+
+// Lock waits for exclusive use of names, until the transaction ends. Updates that
+// often collide can take a lock before they read, to queue instead of repeating.
+func (tx *Tx) Lock(ctx context.Context, names ...string) error {
+	args := textconn.AppendTexts([]textconn.Arg{textconn.Text("LOCK"), textconn.Nil(), textconn.Int(0)}, names)
+	if _, err := tx.send(ctx, textconn.Write, args); err != nil {
+		return fmt.Errorf("lock %q: %w", names, err)
+	}
+	return nil
+}

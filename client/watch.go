@@ -1,0 +1,80 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"iter"
+
+	"kvd/internal/textconn"
+)
+
+// Event is one change to one file.
+type Event struct {
+	// Rev is the change's revision, and the file's new CAS unless it was deleted.
+	Rev     int64
+	Path    string
+	Value   []byte
+	Deleted bool
+}
+
+// Watch yields every change to the files that match a glob, in order and once
+// each, starting at revision from. If from is 0, it starts with the first change
+// after the call to Watch, however much later the loop begins.
+//
+// A watch resumes by itself on another node, and a slow loop catches up from the
+// server's history. The last thing yielded is an error: the context's, ErrClosed,
+// or ErrCompacted if the history no longer has the next change.
+func (c *Client) Watch(ctx context.Context, glob string, from int64) iter.Seq2[Event, error] {
+	var startErr error
+	if from <= 0 {
+		from, startErr = c.Rev(ctx)
+		from++
+	}
+	return func(yield func(Event, error) bool) {
+		err := startErr
+		if err == nil {
+			err = c.watch(ctx, glob, from, func(event Event) bool { return yield(event, nil) })
+		}
+		if err != nil {
+			yield(Event{}, failed("watch", glob, err))
+		}
+	}
+}
+
+// watch returns nil only once yield has returned false.
+func (c *Client) watch(ctx context.Context, glob string, from int64, yield func(Event) bool) error {
+	for {
+		l := c.current.Load()
+		err := l.watch(ctx, glob, &from, yield)
+		if errors.Is(err, ErrUnavailable) {
+			err = c.awaitNextLink(ctx, l, nil, err)
+			if err == nil {
+				continue
+			}
+		}
+		if !errors.Is(err, textconn.ErrOverflow) {
+			return err
+		}
+	}
+}
+
+// watch moves next past every revision that it has dealt with.
+func (l *link) watch(ctx context.Context, glob string, next *int64, yield func(Event) bool) error {
+	stream := l.Open(textconn.Drop, textconn.Text("WATCH"), textconn.Text(glob), textconn.Int(*next))
+	defer stream.Close()
+	for {
+		reply, err := stream.Next(ctx)
+		if err != nil {
+			return err
+		}
+		fields := reply.Fields()
+		event := Event{Rev: fields.Int(), Path: fields.Text(), Deleted: fields.Int() == Missing, Value: fields.Bytes()}
+		if err := fields.Err(); err != nil {
+			return err
+		}
+		*next = event.Rev + 1
+		if !yield(event) {
+			return nil
+		}
+	}
+}
