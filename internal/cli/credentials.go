@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/spf13/pflag"
+
+	"kvd/internal/textfile"
 )
 
 // credentials are the flags with which a command proves who it is, and checks
@@ -31,11 +33,15 @@ func (c *credentials) password() (string, error) {
 	if c.passwordFile == "" {
 		return os.Getenv("KVD_PASSWORD"), nil
 	}
-	data, err := os.ReadFile(c.passwordFile)
+	data, err := textfile.Read(c.passwordFile)
 	if err != nil {
 		return "", fmt.Errorf("--password-file: %w", err)
 	}
-	return strings.TrimRight(string(data), "\r\n"), nil
+	password := strings.Trim(string(data), "\n")
+	if password == "" || strings.Contains(password, "\n") {
+		return "", fmt.Errorf("--password-file: %s must hold one line, the password", c.passwordFile)
+	}
+	return password, nil
 }
 
 // tlsConfig is nil for a plain connection.
@@ -45,7 +51,7 @@ func (c *credentials) tlsConfig() (*tls.Config, error) {
 	}
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
 	if c.caFile != "" {
-		pem, err := os.ReadFile(c.caFile)
+		pem, err := textfile.Read(c.caFile)
 		if err != nil {
 			return nil, fmt.Errorf("--tls-ca: %w", err)
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"kvd/client"
 	"kvd/internal/kverr"
 )
 
@@ -61,6 +62,12 @@ func exitCode(err error) int {
 		return exitUnavailable
 	case errors.Is(err, kverr.ErrDenied):
 		return exitDenied
+	case errors.Is(err, client.ErrNotFound):
+		return exitNotFound
+	case errors.Is(err, client.ErrLapsed):
+		return exitLockLost
+	case errors.Is(err, kverr.ErrBadPath):
+		return exitUsage
 	}
 	return exitFailure
 }

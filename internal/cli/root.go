@@ -39,7 +39,18 @@ func newRootCommand() *cobra.Command {
 	)
 
 	addGroup(root, "Use the store:",
-		nil, // client commands
+		newGetCommand(),
+		newSetCommand(),
+		newDelCommand(),
+		newLsCommand(),
+		newWalkCommand(),
+		newWatchCommand(),
+		newLockCommand(),
+		newTableCommand(),
+		newShellCommand(),
+		newDumpCommand(),
+		newLoadCommand(),
+		newImportCommand(),
 	)
 
 	addGroup(root, "Operate a cluster:",

@@ -1,0 +1,107 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"kvd/client"
+	"kvd/internal/netaddr"
+	"kvd/internal/textconn"
+)
+
+// remote is the flags with which a client command reaches a cluster.
+type remote struct {
+	credentials
+	addrs   []string
+	timeout time.Duration
+}
+
+func addRemoteFlags(cmd *cobra.Command) *remote {
+	r := new(remote)
+	flags := cmd.Flags()
+	flags.StringArrayVar(&r.addrs, "addr", nil, "`NODES` as HOST:PORT,HOST:PORT or a doozer: URI (default $DOOZER_URI, or 127.0.0.1:12050)")
+	flags.DurationVar(&r.timeout, "timeout", 10*time.Second, "how long to wait for a working node")
+	r.credentials.addFlags(flags)
+	return r
+}
+
+func (r *remote) config() (client.Config, error) {
+	config := client.Config{Addrs: r.addrs, Role: r.role, Timeout: r.timeout}
+	source := "--addr"
+	if len(r.addrs) == 0 {
+		source, config.Addrs = "DOOZER_URI", []string{os.Getenv("DOOZER_URI")}
+	}
+	if _, err := textconn.ParseTargets(config.Addrs, netaddr.Obig); err != nil {
+		return config, usagef("%s: %w", source, err)
+	}
+	if r.timeout <= 0 {
+		return config, usagef("--timeout must be more than 0")
+	}
+	var passwordErr, tlsErr error
+	config.Password, passwordErr = r.password()
+	config.TLS, tlsErr = r.tlsConfig()
+	return config, cmp.Or(passwordErr, tlsErr)
+}
+
+// use runs a job of any length with a client.
+func (r *remote) use(ctx context.Context, job func(context.Context, *client.Client) error) error {
+	config, err := r.config()
+	if err != nil {
+		return err
+	}
+	dialCtx, cancel := context.WithTimeout(ctx, r.timeout)
+	defer cancel()
+	c, err := client.Dial(dialCtx, config)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	return job(ctx, c)
+}
+
+// ask is use for a single request, which --timeout bounds as a whole.
+func (r *remote) ask(ctx context.Context, request func(context.Context, *client.Client) error) error {
+	ctx, cancel := context.WithTimeout(ctx, r.timeout)
+	defer cancel()
+	return r.use(ctx, request)
+}
+
+// useText runs a job that needs commands which the client does not offer.
+func (r *remote) useText(ctx context.Context, job func(*textconn.Dialer, *textconn.Conn) error) error {
+	config, err := r.config()
+	if err != nil {
+		return err
+	}
+	dialer, err := textconn.NewDialer(config.Addrs, config.Role, config.Password, config.TLS)
+	if err != nil {
+		return err
+	}
+	defer dialer.Close()
+	conn, err := r.connectText(ctx, dialer)
+	if err != nil {
+		return err
+	}
+	return job(dialer, conn)
+}
+
+func (r *remote) connectText(ctx context.Context, dialer *textconn.Dialer) (*textconn.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, r.timeout)
+	defer cancel()
+	conn, _, err := dialer.Connect(ctx)
+	return conn, err
+}
+
+// arguments accepts from least to most arguments, or any more if most is
+// negative, and answers a wrong number with the command's form.
+func arguments(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || (most >= 0 && len(args) > most) {
+			return usagef("usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+		}
+		return nil
+	}
+}
