@@ -21,7 +21,9 @@ const (
 	RunningRequests = 4096  // on one connection
 	WaitingRequests = 65536 // on one connection
 	Connections     = 10000
-	RequestElements = 1 << 20 // names, values and other items in one obigstore request
+
+	ContinuedRequests = 64      // unfinished on one connection in SHP's BINARY mode
+	RequestElements   = 1 << 20 // names, values and other items in one request
 )
 
 // Times.

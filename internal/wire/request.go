@@ -32,6 +32,8 @@ type Request struct {
 	tagged     bool
 	waiting    bool
 	ended      bool
+	paused     bool
+	parked     []Producer
 	onEnd      func()
 }
 

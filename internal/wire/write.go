@@ -109,7 +109,9 @@ func (c *Conn) SetGoodbye(text string) { c.goodbye = text }
 func (c *Conn) post(t task) {
 	c.mu.Lock()
 	first := len(c.queue) == 0
-	if !c.closed {
+	if r := t.request; r != nil && r.paused {
+		r.parked, first = append(r.parked, t.produce), false
+	} else if !c.closed {
 		c.queue = append(c.queue, t)
 	}
 	c.mu.Unlock()
