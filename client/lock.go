@@ -4,12 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"kvd/internal/textconn"
 )
 
-// withdrawTimeout bounds the cleaning up after a wait for a lock was given up.
-const withdrawTimeout = sessionLease
+const (
+	withdrawTimeout = time.Second // for cleaning up after a wait was given up
+
+	// A request that was lost with its connection stays in the lock's queue until
+	// the cluster or the node notices, and can be granted meanwhile.
+	strayLifetime = 5 * time.Minute
+	strayInterval = 250 * time.Millisecond
+)
 
 // Lock is a held lock: an ephemeral file whose value is the session's name.
 type Lock struct {
@@ -18,15 +25,14 @@ type Lock struct {
 	token   int64
 	ctx     context.Context // its cause is why the lock is no longer held
 	end     context.CancelCauseFunc
-	claim   chan struct{}
+
+	released  chan struct{} // closed when the claim is dropped
+	interrupt func()        // ends the request under way; guarded by session.mu
 }
 
 // Lock waits until path can be created, first come first served, and holds it
 // until Unlock or the end of the session. Locks are not reentrant: a second call
-// for the same path waits like anyone else.
-//
-// If ctx ends, Lock leaves the queue. If it cannot make sure of that it ends the
-// session, rather than let it hold a lock that nobody knows of.
+// for the same path waits like anyone else. If ctx ends, Lock leaves the queue.
 func (s *Session) Lock(ctx context.Context, path string) (*Lock, error) {
 	return s.lock(ctx, path, true)
 }
@@ -62,15 +68,8 @@ func (s *Session) lock(ctx context.Context, path string, wait bool) (*Lock, erro
 // stakeClaim makes l the only one of its session to want the path, so that a
 // file which bears the session's name can only be l's.
 func (l *Lock) stakeClaim(ctx context.Context, wait bool) error {
-	s := l.session
-	l.claim = make(chan struct{})
 	for {
-		s.mu.Lock()
-		other := s.claims[l.path]
-		if other == nil {
-			s.claims[l.path] = l.claim
-		}
-		s.mu.Unlock()
+		other := l.tryClaim()
 		if other == nil {
 			return nil
 		}
@@ -78,20 +77,30 @@ func (l *Lock) stakeClaim(ctx context.Context, wait bool) error {
 			return ErrCASMismatch
 		}
 		select {
-		case <-other:
+		case <-other.released:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 }
 
+func (l *Lock) tryClaim() (other *Lock) {
+	s := l.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if other = s.claims[l.path]; other == nil {
+		l.released, l.interrupt, s.claims[l.path] = make(chan struct{}), func() {}, l
+	}
+	return other
+}
+
 func (l *Lock) dropClaim() {
 	s := l.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.claims[l.path] == l.claim {
+	if s.claims[l.path] == l {
 		delete(s.claims, l.path)
-		close(l.claim)
+		close(l.released)
 	}
 }
 
@@ -106,13 +115,14 @@ func (l *Lock) acquire(ctx context.Context, wait bool) error {
 		case refusal == nil:
 			return nil
 		case errors.Is(refusal, ErrUnavailable), errors.Is(refusal, ErrOutcomeUnknown):
+			s.client.spawn(func() { s.catchStray(l.path) })
 			err = s.client.awaitNextLink(ctx, node, nil, refusal)
-		case err == nil && !busy:
+		case err == nil && !busy && !errors.Is(refusal, context.Canceled):
 			return s.explain(refusal)
 		}
 		if err == nil {
 			// An earlier request, whose answer was lost, may have been granted.
-			err = l.find(ctx)
+			l.token, err = s.heldToken(ctx, l.path)
 		}
 		switch {
 		case err != nil:
@@ -128,6 +138,12 @@ func (l *Lock) acquire(ctx context.Context, wait bool) error {
 
 func (l *Lock) request(ctx context.Context, node *link, wait bool) error {
 	s := l.session
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	s.mu.Lock()
+	l.interrupt = cancel
+	s.mu.Unlock()
+
 	args := []textconn.Arg{textconn.Text("ELOCK"), textconn.Text(l.path), textconn.Text(s.name)}
 	if !wait {
 		args = []textconn.Arg{textconn.Text("ESET"), textconn.Text(l.path), textconn.Int(Missing), textconn.Text(s.name)}
@@ -142,33 +158,53 @@ func (l *Lock) request(ctx context.Context, node *link, wait bool) error {
 	return err
 }
 
-// find sets the token if the file is this session's.
-func (l *Lock) find(ctx context.Context) error {
-	file, err := l.session.client.Get(ctx, l.path)
-	if errors.Is(err, ErrNotFound) {
-		return nil
+// heldToken is 0 unless the file at path is this session's.
+func (s *Session) heldToken(ctx context.Context, path string) (int64, error) {
+	file, err := s.client.Get(ctx, path)
+	if errors.Is(err, ErrNotFound) || (err == nil && string(file.Value) != s.name) {
+		return 0, nil
 	}
-	if err == nil && string(file.Value) == l.session.name {
-		l.token = file.CAS
-	}
-	return err
+	return file.CAS, err
 }
 
-// withdraw gives back a lock that was granted as its request was being cancelled.
+// withdraw gives back a lock that was granted with nobody to take it.
 func (l *Lock) withdraw() {
 	s := l.session
 	ctx, cancel := context.WithTimeout(s.ctx, withdrawTimeout)
 	defer cancel()
-	// Once this has been through the log, so has the cancellation before it.
+	// Once this has been through the log, so has a cancellation before it.
 	_, err := s.client.do(ctx, textconn.Read, textconn.Text("NOOP"))
 	if err == nil {
-		err = l.find(ctx)
+		l.token, err = s.heldToken(ctx, l.path)
 	}
 	if err == nil && l.token != 0 {
 		err = l.delete(ctx)
 	}
 	if err != nil {
-		s.lapse("a wait for " + l.path + " could not be withdrawn")
+		s.client.spawn(func() { s.catchStray(l.path) })
+	}
+}
+
+// catchStray looks out for the grant of a lost request. It tells whoever waits for
+// the lock in this session, who would otherwise wait for itself, or gives it back.
+func (s *Session) catchStray(path string) {
+	ctx, cancel := context.WithTimeout(s.ctx, strayLifetime)
+	defer cancel()
+	for sleep(ctx, strayInterval) == nil {
+		token, err := s.heldToken(ctx, path)
+		if token == 0 || err != nil {
+			continue
+		}
+		stray := &Lock{session: s, path: path}
+		if waiter := stray.tryClaim(); waiter != nil {
+			s.mu.Lock()
+			waiter.interrupt()
+			s.mu.Unlock()
+			continue
+		}
+		stray.token = token
+		_ = stray.delete(ctx) // or in the next round
+		stray.dropClaim()
 	}
 }
 

@@ -36,12 +36,12 @@ type Session struct {
 	mu       sync.Mutex
 	deadline time.Time
 	expiry   *time.Timer
-	claims   map[string]chan struct{} // the locks that are held or awaited
+	claims   map[string]*Lock // the locks that are held or awaited
 }
 
 // NewSession starts a session. ctx bounds only the start.
 func (c *Client) NewSession(ctx context.Context) (*Session, error) {
-	s := &Session{client: c, name: sessionName(), stopped: make(chan struct{}), claims: map[string]chan struct{}{}}
+	s := &Session{client: c, name: sessionName(), stopped: make(chan struct{}), claims: map[string]*Lock{}}
 	from, err := c.Rev(ctx)
 	if err != nil {
 		return nil, err
