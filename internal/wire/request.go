@@ -87,6 +87,13 @@ func (r *Request) Claim(tag Tag) bool {
 	return true
 }
 
+// Has reports whether the request has claimed tag.
+func (r *Request) Has(tag Tag) bool {
+	r.conn.mu.Lock()
+	defer r.conn.mu.Unlock()
+	return r.tagged && r.tag == tag
+}
+
 // Cancel ends the request with that tag and reports whether there was one. The
 // tag is free at once. Anything posted afterwards follows the request's last
 // output and its OnEnd hooks.
