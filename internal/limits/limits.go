@@ -11,7 +11,9 @@ const (
 	Path       = 4 << 10 // globs too
 	TableKey   = 8 << 10
 	ColumnName = 4 << 10
-	Name       = 255 // of a keyspace or a table
+	Name       = 255      // of a keyspace or a table
+	RequestID  = 1 << 10  // in SHP
+	Handshake  = 16 << 10 // an SHP request before INIT, or from a client that may not read
 )
 
 // Counts.
