@@ -21,8 +21,7 @@ type link struct {
 	node     int
 	replaced chan struct{}
 
-	mu        sync.Mutex
-	session   string           // the last to check in, which owns ephemeral writes
+	mu        sync.Mutex       // also keeps a check-in and the write it is for together
 	keyspaces map[string]int64 // handles
 	spares    []*link
 }

@@ -106,9 +106,9 @@ func (l *Lock) dropClaim() {
 
 func (l *Lock) acquire(ctx context.Context, wait bool) error {
 	s := l.session
-	for {
+	for stray := int64(0); ; {
 		node := s.client.current.Load()
-		refusal := l.request(ctx, node, wait)
+		refusal := l.request(ctx, node, wait, stray)
 		busy := errors.Is(refusal, ErrCASMismatch)
 		err := ctx.Err()
 		switch {
@@ -118,25 +118,25 @@ func (l *Lock) acquire(ctx context.Context, wait bool) error {
 			s.client.spawn(func() { s.catchStray(l.path) })
 			err = s.client.awaitNextLink(ctx, node, nil, refusal)
 		case err == nil && !busy && !errors.Is(refusal, context.Canceled):
-			return s.explain(refusal)
+			return refusal
 		}
 		if err == nil {
 			// An earlier request, whose answer was lost, may have been granted.
-			l.token, err = s.heldToken(ctx, l.path)
+			stray, err = s.heldToken(ctx, l.path)
 		}
-		switch {
-		case err != nil:
+		if err != nil {
 			l.withdraw()
 			return err
-		case l.token != 0:
-			return nil
-		case busy:
+		}
+		if busy && stray == 0 && !wait {
 			return refusal
 		}
 	}
 }
 
-func (l *Lock) request(ctx context.Context, node *link, wait bool) error {
+// request asks for the lock, or takes over the file of a stray grant. That must be
+// written anew, because a node deletes a grant that it could not deliver.
+func (l *Lock) request(ctx context.Context, node *link, wait bool, stray int64) error {
 	s := l.session
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -145,8 +145,8 @@ func (l *Lock) request(ctx context.Context, node *link, wait bool) error {
 	s.mu.Unlock()
 
 	args := []textconn.Arg{textconn.Text("ELOCK"), textconn.Text(l.path), textconn.Text(s.name)}
-	if !wait {
-		args = []textconn.Arg{textconn.Text("ESET"), textconn.Text(l.path), textconn.Int(Missing), textconn.Text(s.name)}
+	if !wait || stray != Missing {
+		args = []textconn.Arg{textconn.Text("ESET"), textconn.Text(l.path), textconn.Int(stray), textconn.Text(s.name)}
 	}
 	var stream *textconn.Stream
 	if err := s.sendAs(ctx, node, func() { stream = node.Open(textconn.Drop, args...) }); err != nil {
@@ -155,7 +155,7 @@ func (l *Lock) request(ctx context.Context, node *link, wait bool) error {
 	defer stream.Close()
 	reply, err := stream.Next(ctx)
 	l.token = reply.Number
-	return err
+	return s.explain(ctx, err)
 }
 
 // heldToken is 0 unless the file at path is this session's.

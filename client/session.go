@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -86,6 +87,10 @@ func (s *Session) Done() <-chan struct{} { return s.ctx.Done() }
 func (s *Session) Err() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return s.errLocked()
+}
+
+func (s *Session) errLocked() error {
 	if !time.Now().Before(s.deadline) {
 		s.lapse("it could not be renewed in time")
 	}
@@ -99,7 +104,9 @@ func (s *Session) lapse(reason string) {
 // Close ends the session, which deletes its ephemeral files and frees its locks.
 // If it fails, they go when the session expires.
 func (s *Session) Close(ctx context.Context) error {
+	s.mu.Lock()
 	s.end(ErrClosed)
+	s.mu.Unlock()
 	select {
 	case <-s.stopped:
 	case <-s.client.ctx.Done():
@@ -128,39 +135,41 @@ func (s *Session) Set(ctx context.Context, path string, cas int64, value []byte)
 		}
 		reply, err := call.Wait(ctx)
 		newCAS = reply.Number
-		return s.explain(err)
+		return s.explain(ctx, err)
 	})
 	return newCAS, failed("set", path, err)
 }
 
 // sendAs runs send while s is the session of the link, which is whichever last
-// checked in on it.
+// checked in on it. It holds s.mu so that no check-in can follow Close's delete.
 func (s *Session) sendAs(ctx context.Context, l *link, send func()) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if err := errors.Join(ctx.Err(), s.Err()); err != nil {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := cmp.Or(s.errLocked(), ctx.Err()); err != nil {
 		return err
 	}
-	if l.session != s.name {
-		defer s.sendCheckIn(l).Close()
-	}
+	defer s.sendCheckIn(l).Close()
 	send()
 	return nil
 }
 
 // sendCheckIn needs l.mu.
 func (s *Session) sendCheckIn(l *link) *textconn.Stream {
-	l.session = s.name
 	return l.Open(textconn.Drop, textconn.Text("CHECKIN"), textconn.Text(s.name), textconn.Int(Any))
 }
 
-// explain ends the session if err is the server's word that it is gone.
-func (s *Session) explain(err error) error {
+// explain finds out why a node saw no session behind a write.
+func (s *Session) explain(ctx context.Context, err error) error {
 	if !errors.Is(err, kverr.ErrNoSession) {
 		return err
 	}
-	s.lapse("the cluster has ended it")
-	return s.Err()
+	if _, err = s.client.Stat(ctx, sessionDir+s.name); errors.Is(err, ErrNotFound) {
+		s.lapse("the cluster has ended it")
+		return s.Err()
+	}
+	return cmp.Or(err, fmt.Errorf("%w: a node refused a check-in", ErrUnavailable))
 }
 
 // checkIn returns the end of the new lease. The server holds back its reply to a

@@ -65,6 +65,8 @@ func (l *link) watch(ctx context.Context, glob string, next *int64, yield func(E
 	for {
 		reply, err := stream.Next(ctx)
 		if err != nil {
+			// Or a quiet watch would resume from a revision long gone from the history.
+			*next = max(*next, stream.Watched()+1)
 			return err
 		}
 		fields := reply.Fields()

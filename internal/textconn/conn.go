@@ -50,6 +50,7 @@ type Conn struct {
 	out     []byte
 	lastID  int64
 	sentID  int64 // no byte of a later request was handed to the socket
+	probeID int64 // 0 unless a probe is unanswered
 	calls   map[int64]*Call
 	streams map[int64]*Stream
 	refusal error // why no request is taken any more

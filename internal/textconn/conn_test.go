@@ -140,7 +140,7 @@ func TestSilentNodeIsProbedThenDistrustedThenDropped(t *testing.T) {
 	conn, node := connect(t, 5*time.Millisecond)
 	write := conn.Start(Write, Text("SET"))
 	node.expect("SET")
-	node.expect("REV")
+	node.expect("WATCHED")
 	<-conn.Trouble()
 	wantOutcome(t, write, kverr.ErrUnknown)
 }
@@ -191,5 +191,18 @@ func TestPausedStreamLosesNothingAndLetsACallThrough(t *testing.T) {
 	wantOutcome(t, call, nil)
 	if got, err := drain(t.Context(), stream); !errors.Is(err, io.EOF) || got != want {
 		t.Errorf("got %d of %d items, then %v", got, want, err)
+	}
+}
+
+func TestProbeTellsOnlyEarlierWatchesHowFarTheyAre(t *testing.T) {
+	conn, node := connect(t, 20*time.Millisecond)
+	earlier := conn.Open(Drop, Text("WATCH"))
+	node.expect("WATCH")
+	probe := node.expect("WATCHED")
+	later := conn.Open(Drop, Text("WATCH"))
+	node.reply(probe, ":900")
+	node.reply(node.expect("WATCH"), "-503")
+	if _, err := later.Next(t.Context()); !errors.Is(err, kverr.ErrUnavailable) || earlier.Watched() != 900 || later.Watched() != 0 {
+		t.Errorf("watched %d and %d, error %v", earlier.Watched(), later.Watched(), err)
 	}
 }

@@ -115,16 +115,24 @@ func (c *Conn) deliver(frame textframe.Frame) {
 		c.finish(call, reply, err)
 	} else if stream := c.streams[id]; stream != nil {
 		stream.deliver(reply, err)
+	} else if id == c.probeID {
+		c.probeID = 0
+		for _, stream := range c.streams {
+			if stream.id < id {
+				stream.watched = max(stream.watched, reply.Number)
+			}
+		}
 	}
 }
 
-// monitor owns the socket. While something is awaited and nothing arrives, it
-// asks for the revision, which only a node with a quorum can give.
+// monitor owns the socket. It probes a node that is silent, or that has streams
+// open, with WATCHED: only a node with a quorum answers that, and the answer says
+// how far the watches have got.
 func (c *Conn) monitor(tick time.Duration, stop <-chan struct{}) {
 	defer c.socket.Close()
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	for silence := 0; ; {
+	for ticks, silence := 1, 0; ; ticks++ {
 		select {
 		case <-c.done:
 			return
@@ -138,12 +146,13 @@ func (c *Conn) monitor(tick time.Duration, stop <-chan struct{}) {
 		if silence++; c.heard.Swap(false) || idle || c.paused {
 			silence = 0
 		}
+		if due := silence == probeTicks || (len(c.streams) > 0 && ticks%probeTicks == 0); due && c.probeID == 0 {
+			c.probeID = c.post(Text("WATCHED"))
+		}
 		c.mu.Unlock()
 		switch {
 		case idle && retired:
 			c.Close()
-		case silence == probeTicks:
-			c.Post(Text("REV"))
 		case silence == troubleTicks:
 			c.Distrust()
 		case silence == hungTicks:

@@ -39,9 +39,10 @@ type Stream struct {
 	next     int
 
 	// Guarded by conn.mu.
-	queue []Reply
-	bytes int
-	err   error
+	queue   []Reply
+	bytes   int
+	err     error
+	watched int64
 }
 
 // Open sends a request without blocking. The stream must be closed.
@@ -90,6 +91,14 @@ func (s *Stream) take() error {
 		return nil
 	}
 	return s.err
+}
+
+// Watched is a revision up to which the node is known to have sent all of a
+// watch's changes.
+func (s *Stream) Watched() int64 {
+	s.conn.mu.Lock()
+	defer s.conn.mu.Unlock()
+	return s.watched
 }
 
 // Close cancels the request. It returns the failure that had ended it, if any.

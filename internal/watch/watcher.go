@@ -95,6 +95,16 @@ func (w *Watcher) replay(from store.Revision, yield func(tree.Event) bool) (next
 	return next, err
 }
 
+// Delivered returns a revision up to which Poll has yielded every matching change.
+func (w *Watcher) Delivered() store.Revision {
+	w.hub.mu.Lock()
+	defer w.hub.mu.Unlock()
+	if w.behind || len(w.queue) > 0 || w.err != nil {
+		return w.next - 1
+	}
+	return max(w.next-1, w.hub.rev)
+}
+
 // Close ends the stream. It may be called at any time, also from yield; a wake
 // that is under way may still arrive.
 func (w *Watcher) Close() {
