@@ -36,6 +36,14 @@ func AppendBytes[T ~string | ~[]byte](buf []byte, text T) []byte {
 	return append(binary.AppendUvarint(buf, uint64(len(text))), text...)
 }
 
+// AppendUints appends unsigned varints.
+func AppendUints(buf []byte, numbers ...uint64) []byte {
+	for _, n := range numbers {
+		buf = binary.AppendUvarint(buf, n)
+	}
+	return buf
+}
+
 // AppendBool appends one byte.
 func AppendBool(buf []byte, flag bool) []byte {
 	if flag {

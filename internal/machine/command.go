@@ -94,7 +94,7 @@ func (Tick) Append(buf []byte) []byte { return append(buf, kindTick) }
 
 // Append implements Command.
 func (c WriteFiles) Append(buf []byte) []byte {
-	buf = appendUints(append(buf, kindWriteFiles), uint64(len(c)))
+	buf = codec.AppendUints(append(buf, kindWriteFiles), uint64(len(c)))
 	for i := range c {
 		buf = appendOp(buf, &c[i])
 	}
@@ -122,18 +122,20 @@ func readOp(in *codec.Reader) tree.Op {
 
 // Append implements Command.
 func (c LockFile) Append(buf []byte) []byte {
-	return appendOp(appendUints(append(buf, kindLockFile), c.ID), &c.Op)
+	return appendOp(codec.AppendUints(append(buf, kindLockFile), c.ID), &c.Op)
 }
 
 // Append implements Command.
-func (c Withdraw) Append(buf []byte) []byte { return appendUints(append(buf, kindWithdraw), uint64(c)) }
+func (c Withdraw) Append(buf []byte) []byte {
+	return codec.AppendUints(append(buf, kindWithdraw), uint64(c))
+}
 
 // Append implements Command.
 func (c Register) Append(buf []byte) []byte { return appendTexts(append(buf, kindRegister), string(c)) }
 
 // Append implements Command.
 func (c Commit) Append(buf []byte) []byte {
-	buf = appendUints(appendTexts(append(buf, kindCommit), c.Keyspace), c.Txn, uint64(len(c.Writes)))
+	buf = codec.AppendUints(appendTexts(append(buf, kindCommit), c.Keyspace), c.Txn, uint64(len(c.Writes)))
 	for i := range c.Writes {
 		w := &c.Writes[i]
 		buf = binary.AppendVarint(appendTexts(append(buf, byte(w.Action)), w.Table), w.Timestamp)
@@ -141,11 +143,11 @@ func (c Commit) Append(buf []byte) []byte {
 			buf = codec.AppendBytes(buf, field)
 		}
 	}
-	buf = appendUints(buf, uint64(len(c.Watches)))
+	buf = codec.AppendUints(buf, uint64(len(c.Watches)))
 	for _, w := range c.Watches {
-		buf = appendUints(codec.AppendBytes(codec.AppendBytes(buf, w.Low), w.High), uint64(w.Since))
+		buf = codec.AppendUints(codec.AppendBytes(codec.AppendBytes(buf, w.Low), w.High), uint64(w.Since))
 	}
-	return appendTexts(appendUints(buf, uint64(len(c.Topics))), c.Topics...)
+	return appendTexts(codec.AppendUints(buf, uint64(len(c.Topics))), c.Topics...)
 }
 
 // readCommit appends the writes to the given slice, so that it can be reused.
@@ -174,7 +176,7 @@ func readCommit(in *codec.Reader, writes []table.Write) (c table.Commit, txn uin
 
 // Append implements Command.
 func (c Acquire) Append(buf []byte) []byte {
-	buf = binary.AppendVarint(appendUints(append(buf, kindAcquire), c.Txn.ID, c.ID), c.Began)
+	buf = binary.AppendVarint(codec.AppendUints(append(buf, kindAcquire), c.Txn.ID, c.ID), c.Began)
 	return codec.AppendBool(codec.AppendBool(appendTexts(buf, c.Keyspace, c.Name), c.First), c.Exclusive)
 }
 
@@ -186,14 +188,16 @@ func readAcquire(in *codec.Reader, origin string) session.Request {
 }
 
 // Append implements Command.
-func (c Release) Append(buf []byte) []byte { return appendUints(append(buf, kindRelease), uint64(c)) }
+func (c Release) Append(buf []byte) []byte {
+	return codec.AppendUints(append(buf, kindRelease), uint64(c))
+}
 
 // Append implements Command.
 func (c Announce) Append(buf []byte) []byte { return Info(c).append(append(buf, kindAnnounce)) }
 
 // Append implements Command.
 func (c SetMembers) Append(buf []byte) []byte {
-	buf = appendUints(appendTexts(append(buf, kindSetMembers), c.Cluster), uint64(len(c.Members)))
+	buf = codec.AppendUints(appendTexts(append(buf, kindSetMembers), c.Cluster), uint64(len(c.Members)))
 	for _, m := range c.Members {
 		buf = appendTexts(buf, m.ID, m.Name)
 	}
@@ -210,7 +214,7 @@ func readSetMembers(in *codec.Reader) SetMembers {
 
 // Append implements Command.
 func (c Strike) Append(buf []byte) []byte {
-	return appendUints(appendTexts(append(buf, kindStrike), c.Name), uint64(c.Cas), c.Count)
+	return codec.AppendUints(appendTexts(append(buf, kindStrike), c.Name), uint64(c.Cas), c.Count)
 }
 
 // Append implements Command.
@@ -218,5 +222,5 @@ func (c Evict) Append(buf []byte) []byte { return Progress(c).append(append(buf,
 
 // Append implements Command.
 func (c RaiseHorizon) Append(buf []byte) []byte {
-	return appendUints(append(buf, kindRaiseHorizon), uint64(c))
+	return codec.AppendUints(append(buf, kindRaiseHorizon), uint64(c))
 }

@@ -33,7 +33,7 @@ type Header struct {
 // Seal returns the log entry for commands, which are what Command.Append produced.
 func (h *Header) Seal(commands []byte) []byte {
 	buf := append(make([]byte, 0, len(commands)+len(h.Origin)+64), entryVersion)
-	buf = codec.AppendBool(appendUints(codec.AppendBytes(buf, h.Origin), h.Boot, h.Seq, h.Term), h.Oldest)
+	buf = codec.AppendBool(codec.AppendUints(codec.AppendBytes(buf, h.Origin), h.Boot, h.Seq, h.Term), h.Oldest)
 	buf = binary.AppendVarint(binary.AppendVarint(buf, h.Now), h.Quota)
 	return codec.Seal(append(buf, commands...), 0)
 }
@@ -53,13 +53,6 @@ func Unseal(entry []byte) (Header, []byte, error) {
 		Oldest: in.Bool(), Now: in.Int(), Quota: in.Int(),
 	}
 	return h, in.Rest(), in.Err()
-}
-
-func appendUints(buf []byte, numbers ...uint64) []byte {
-	for _, n := range numbers {
-		buf = binary.AppendUvarint(buf, n)
-	}
-	return buf
 }
 
 func appendTexts(buf []byte, texts ...string) []byte {

@@ -30,7 +30,7 @@ type Progress struct {
 }
 
 func (p Progress) append(buf []byte) []byte {
-	return appendUints(appendTexts(buf, p.Origin), p.Boot, p.Seq)
+	return codec.AppendUints(appendTexts(buf, p.Origin), p.Boot, p.Seq)
 }
 
 func readProgress(in *codec.Reader) Progress { return Progress{in.Text(), in.Uint(), in.Uint()} }
@@ -62,16 +62,16 @@ func (m *Machine) Holders() (holders []Progress) {
 func (m *Machine) State() []byte {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	buf := appendUints([]byte{stateVersion}, uint64(len(m.progress)))
+	buf := codec.AppendUints([]byte{stateVersion}, uint64(len(m.progress)))
 	for _, origin := range slices.Sorted(maps.Keys(m.progress)) {
 		buf = m.progress[origin].append(buf)
 	}
-	buf = appendUints(buf, uint64(len(m.infos)))
+	buf = codec.AppendUints(buf, uint64(len(m.infos)))
 	for _, origin := range slices.Sorted(maps.Keys(m.infos)) {
 		buf = m.infos[origin].append(appendTexts(buf, origin))
 	}
 	buf = m.locks.AppendState(m.files.AppendState(buf))
-	buf = appendUints(appendTexts(buf, m.cluster), uint64(len(m.slots)))
+	buf = codec.AppendUints(appendTexts(buf, m.cluster), uint64(len(m.slots)))
 	for _, member := range m.slots {
 		buf = appendTexts(buf, member.ID, member.Name)
 	}

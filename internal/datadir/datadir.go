@@ -1,0 +1,182 @@
+// Package datadir is a node's data directory: what is in it, whose it is, and
+// the jobs that are done on it while no node runs.
+package datadir
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"kvd/internal/fsutil"
+)
+
+const (
+	formatVersion = 1
+	identityFile  = "node.json"
+)
+
+// Identity says which node of which cluster a directory belongs to.
+type Identity struct {
+	Version int    `json:"version"`
+	Name    string `json:"name"`
+	// Instance is random. A node whose directory was wiped has forgotten its
+	// votes, and with a new instance it cannot be taken for its former self.
+	Instance string `json:"instance"`
+	// Cluster is empty until the node has founded or chosen one.
+	Cluster  string    `json:"cluster,omitempty"`
+	Founders []Founder `json:"founders,omitempty"`
+	// Prepared is set once the log and the votes file exist.
+	Prepared bool `json:"prepared"`
+	// Admitted is set once the node has been a member, after which it never asks to join.
+	Admitted bool   `json:"admitted"`
+	Boots    uint64 `json:"boots"`
+}
+
+// Founder is a member of a cluster's first configuration.
+type Founder struct {
+	ID   string `json:"id"`
+	Addr string `json:"addr"`
+}
+
+// ID is the node's id in raft.
+func (i Identity) ID() string { return i.Name + "/" + i.Instance }
+
+// NameOf returns the name in a raft id.
+func NameOf(id string) string {
+	name, _, _ := strings.Cut(id, "/")
+	return name
+}
+
+// Dir is a data directory that this process has locked.
+type Dir struct {
+	Path string
+	lock *os.File
+}
+
+// StorePath is the bbolt file of the store.
+func (d *Dir) StorePath() string { return filepath.Join(d.Path, "store.db") }
+
+// IncomingPath is a store file that has been received whole and is not yet in use.
+func (d *Dir) IncomingPath() string { return filepath.Join(d.Path, "incoming.db") }
+
+// VotesPath is the bbolt file of raft's term, vote and snapshot record.
+func (d *Dir) VotesPath() string { return filepath.Join(d.Path, "raft.db") }
+
+// LogPath is the directory of raft's log.
+func (d *Dir) LogPath() string { return filepath.Join(d.Path, "log") }
+
+// Open locks the directory, creating it if need be, and refuses one that holds other things.
+func Open(path string) (*Dir, error) {
+	if err := os.MkdirAll(path, 0o700); err != nil {
+		return nil, fmt.Errorf("cannot create the data directory: %w", err)
+	}
+	lock, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	d := &Dir{Path: path, lock: lock}
+	if err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+		err = fmt.Errorf("the data directory %s is locked by another kvd", path)
+	}
+	if err == nil {
+		err = d.tidy()
+	}
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return d, nil
+}
+
+// Close unlocks the directory.
+func (d *Dir) Close() error { return d.lock.Close() }
+
+// tidy removes what a crash left unfinished, once the directory is known to be kvd's.
+func (d *Dir) tidy() error {
+	files, err := os.ReadDir(d.Path)
+	if err != nil {
+		return err
+	}
+	if !Exists(filepath.Join(d.Path, identityFile)) {
+		if Exists(d.StorePath()) {
+			return &fsutil.DamageError{Path: filepath.Join(d.Path, identityFile), Cause: "it is missing"}
+		}
+		for _, f := range files {
+			name := f.Name()
+			if name != "lost+found" && name[0] != '.' && !strings.HasPrefix(name, identityFile) {
+				return fmt.Errorf("%s is not a kvd data directory: it holds %q; give --data an empty one", d.Path, name)
+			}
+		}
+	}
+	for _, dir := range []string{d.Path, d.LogPath()} {
+		files, _ := os.ReadDir(dir) // there may be no log yet
+		for _, f := range files {
+			if strings.HasSuffix(f.Name(), fsutil.TempSuffix) && f.Name()[0] != '.' {
+				err = errors.Join(err, os.Remove(filepath.Join(dir, f.Name())))
+			}
+		}
+	}
+	return err
+}
+
+// Exists reports whether anything is at path.
+func Exists(path string) bool {
+	_, err := os.Lstat(path)
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// Identity reads the directory's identity. That of a new directory has no name.
+func (d *Dir) Identity() (Identity, error) {
+	path := filepath.Join(d.Path, identityFile)
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return Identity{Version: formatVersion, Instance: strings.ToLower(rand.Text()[:12])}, nil
+	}
+	if err != nil {
+		return Identity{}, err
+	}
+	var id Identity
+	err = json.Unmarshal(data, &id)
+	if newer := fsutil.CheckVersion(path, id.Version, formatVersion); newer != nil {
+		return id, newer
+	}
+	if err == nil && (id.Version == 0 || id.Instance == "") {
+		err = errors.New("it names no node")
+	}
+	if err != nil {
+		return id, &fsutil.DamageError{Path: path, Cause: err}
+	}
+	return id, nil
+}
+
+// Save replaces the directory's identity.
+func (d *Dir) Save(id Identity) error {
+	data, err := json.MarshalIndent(id, "", "  ")
+	if err != nil {
+		return err
+	}
+	if err := fsutil.WriteFile(filepath.Join(d.Path, identityFile), append(data, '\n')); err != nil {
+		return err
+	}
+	if id.Prepared {
+		return nil
+	}
+	return fsutil.SyncDir(filepath.Join(d.Path, "..")) // the directory itself may be new
+}
+
+// Scratch returns an empty file that has no name, and so vanishes when it is closed.
+func (d *Dir) Scratch() (*os.File, error) {
+	f, err := os.CreateTemp(d.Path, "scratch.*"+fsutil.TempSuffix)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Remove(f.Name()); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
+}

@@ -1,0 +1,60 @@
+package service
+
+import (
+	"maps"
+	"slices"
+	"sync"
+
+	"kvd/internal/machine"
+)
+
+type subscriber struct {
+	deliver func(topics []string)
+	gap     func()
+}
+
+// topics routes notifications to this node's subscribers.
+type topics struct {
+	mu         sync.Mutex
+	byKeyspace map[string]map[*subscriber]struct{}
+}
+
+func (t *topics) add(keyspace string, sub *subscriber) (cancel func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.byKeyspace == nil {
+		t.byKeyspace = map[string]map[*subscriber]struct{}{}
+	}
+	if t.byKeyspace[keyspace] == nil {
+		t.byKeyspace[keyspace] = map[*subscriber]struct{}{}
+	}
+	t.byKeyspace[keyspace][sub] = struct{}{}
+	return func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if delete(t.byKeyspace[keyspace], sub); len(t.byKeyspace[keyspace]) == 0 {
+			delete(t.byKeyspace, keyspace)
+		}
+	}
+}
+
+func (t *topics) deliver(notice machine.Notice) {
+	t.mu.Lock()
+	subs := slices.Collect(maps.Keys(t.byKeyspace[notice.Keyspace]))
+	t.mu.Unlock()
+	for _, sub := range subs {
+		sub.deliver(notice.Topics)
+	}
+}
+
+func (t *topics) reportGap() {
+	t.mu.Lock()
+	var subs []*subscriber
+	for _, group := range t.byKeyspace {
+		subs = slices.AppendSeq(subs, maps.Keys(group))
+	}
+	t.mu.Unlock()
+	for _, sub := range subs {
+		sub.gap()
+	}
+}

@@ -1,0 +1,154 @@
+package wal
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/hashicorp/raft"
+
+	"kvd/internal/codec"
+	"kvd/internal/fsutil"
+)
+
+// A segment is a header, records, and zeros up to its full size. It has that
+// size from its creation, so a shorter file has been truncated.
+//
+//	header  magic, version(1), salt(8), size(8), end of the previous segment(8), checksum(4)
+//	record  salt(8), flags(1), type(1), index(8), term(8), length(4), data, checksum(4)
+//
+// The salt is random, so no stored value can pass for a record.
+const (
+	magic         = "kvd-log"
+	formatVersion = 1
+	saltSize      = 8
+	headerSize    = len(magic) + 1 + saltSize + 8 + 8 + codec.ChecksumSize
+	recordHead    = saltSize + 1 + 1 + 8 + 8 + 4
+	recordExtra   = recordHead + codec.ChecksumSize
+
+	// startsAppend flags a record that was written after all before it were synced.
+	startsAppend = 1
+
+	suffix = ".log"
+)
+
+type segment struct {
+	number  uint64
+	file    *os.File
+	salt    []byte
+	size    int64
+	end     int64  // of its records
+	highest uint64 // index ever written to it
+}
+
+func segmentPath(dir string, number uint64) string {
+	return filepath.Join(dir, fmt.Sprintf("%016d%s", number, suffix))
+}
+
+func createSegment(dir string, number uint64, size, previousEnd int64) (*segment, error) {
+	s := &segment{number: number, salt: make([]byte, saltSize), size: size, end: int64(headerSize)}
+	_, _ = rand.Read(s.salt) // never fails
+	header := append(append([]byte(magic), formatVersion), s.salt...)
+	header = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(header, uint64(size)), uint64(previousEnd))
+	path := segmentPath(dir, number)
+	err := fsutil.WriteAtomic(path, func(w io.Writer) error {
+		_, err := w.Write(codec.Seal(header, 0))
+		return errors.Join(err, w.(*os.File).Truncate(size))
+	})
+	if err != nil {
+		return nil, err
+	}
+	s.file, err = os.OpenFile(path, os.O_RDWR, 0)
+	return s, err
+}
+
+func (s *segment) appendRecord(buf []byte, entry *raft.Log, flags byte) []byte {
+	start := len(buf)
+	buf = append(append(buf, s.salt...), flags, byte(entry.Type))
+	buf = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(buf, entry.Index), entry.Term)
+	buf = binary.BigEndian.AppendUint32(buf, uint32(len(entry.Data)))
+	return codec.Seal(append(buf, entry.Data...), start)
+}
+
+// parseRecord reads the record at the start of data. Its size is 0 if there is no whole one.
+func (s *segment) parseRecord(data []byte) (entry raft.Log, flags byte, size int) {
+	if len(data) < recordExtra || !bytes.HasPrefix(data, s.salt) {
+		return entry, 0, 0
+	}
+	fields := data[saltSize:]
+	end := int64(recordHead) + int64(binary.BigEndian.Uint32(fields[18:]))
+	if end+codec.ChecksumSize > int64(len(data)) ||
+		crc32.Checksum(data[:end], codec.Castagnoli) != binary.BigEndian.Uint32(data[end:]) {
+		return entry, 0, 0
+	}
+	return raft.Log{
+		Type: raft.LogType(fields[1]), Index: binary.BigEndian.Uint64(fields[2:]),
+		Term: binary.BigEndian.Uint64(fields[10:]), Data: data[recordHead:end:end],
+	}, fields[0], int(end) + codec.ChecksumSize
+}
+
+// loadSegment visits the records of a segment. It also returns where the header
+// says that the previous segment ends, and how many bytes a crash left torn
+// behind the last record.
+func loadSegment(dir string, number uint64, visit func(*segment, *raft.Log, int)) (s *segment, previousEnd int64, torn int, err error) {
+	path := segmentPath(dir, number)
+	damage := func(cause string) error { return &fsutil.DamageError{Path: path, Cause: cause} }
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, 0, 0, err
+	}
+	if len(data) < headerSize || !bytes.HasPrefix(data, []byte(magic)) {
+		return nil, 0, 0, damage("no log header")
+	}
+	if err := fsutil.CheckVersion(path, int(data[len(magic)]), formatVersion); err != nil {
+		return nil, 0, 0, err
+	}
+	header, ok := codec.Unseal(data[:headerSize])
+	if !ok {
+		return nil, 0, 0, damage("bad checksum in the header")
+	}
+	fields := header[len(magic)+1:]
+	s = &segment{
+		number: number, salt: bytes.Clone(fields[:saltSize]),
+		size: int64(binary.BigEndian.Uint64(fields[saltSize:])), end: int64(headerSize),
+	}
+	if int64(len(data)) < s.size {
+		return nil, 0, 0, damage(fmt.Sprintf("truncated to %d of %d bytes", len(data), s.size))
+	}
+	for {
+		entry, _, size := s.parseRecord(data[s.end:])
+		if size == 0 {
+			break
+		}
+		visit(s, &entry, size)
+	}
+	tail := data[s.end:]
+	if s.hasLaterAppend(tail) {
+		return nil, 0, 0, damage(fmt.Sprintf("bad record at byte %d", s.end))
+	}
+	if bytes.Count(tail, []byte{0}) != len(tail) {
+		torn = len(bytes.TrimRight(tail, "\x00"))
+	}
+	s.file, err = os.OpenFile(path, os.O_RDWR, 0)
+	return s, int64(binary.BigEndian.Uint64(fields[saltSize+8:])), torn, err
+}
+
+// hasLaterAppend tells damage from a torn write: a crash can tear only the last append.
+func (s *segment) hasLaterAppend(tail []byte) bool {
+	for {
+		at := bytes.Index(tail, s.salt)
+		if at < 0 {
+			return false
+		}
+		if _, flags, size := s.parseRecord(tail[at:]); size > 0 && flags&startsAppend != 0 {
+			return true
+		}
+		tail = tail[at+1:]
+	}
+}

@@ -1,0 +1,290 @@
+// Package wal is raft's log in checksummed, append-only segment files. An
+// append costs one write and one fdatasync, and trimming deletes whole files.
+//
+// Nothing is rewritten in place: a record whose index does not follow the last
+// one replaces the entries from that index on, or all of them after a gap.
+package wal
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/hashicorp/raft"
+
+	"kvd/internal/fsutil"
+)
+
+// cacheBytes bounds the newest entries that are also kept in memory.
+const (
+	cacheBytes    = 8 << 20
+	cacheOverhead = 128 // per entry
+)
+
+// Options configure a Log.
+type Options struct {
+	SegmentBytes int64
+	// Write runs each write and its sync, so that the caller can time or fail them.
+	Write func(write func() error) error
+}
+
+// Log may be read at any time. Its changes must come one at a time, except for Trim.
+type Log struct {
+	dir  string
+	opts Options
+	buf  []byte
+
+	mu       sync.RWMutex
+	segments []*segment // never empty
+	first    uint64
+	places   []place // of the entries from first on
+	written  int64   // bytes of records since Open, those found then included
+	cache    []*raft.Log
+	cached   int
+}
+
+type place struct {
+	segment      *segment
+	offset, size uint32
+	written      int64 // Log.written after this entry
+}
+
+// Create starts an empty log in dir, in place of any that is there.
+func Create(dir string, opts Options) error {
+	if err := errors.Join(os.RemoveAll(dir), os.Mkdir(dir, 0o700)); err != nil {
+		return err
+	}
+	s, err := createSegment(dir, 1, opts.SegmentBytes, 0)
+	if err != nil {
+		return err
+	}
+	return s.file.Close()
+}
+
+// Open reads the log in dir, and clears what a crash left of an unfinished append.
+func Open(dir string, opts Options) (*Log, error) {
+	numbers, err := listSegments(dir)
+	if err != nil {
+		return nil, err
+	}
+	l := &Log{dir: dir, opts: opts}
+	for i, number := range numbers {
+		if err := l.load(number, i == len(numbers)-1); err != nil {
+			return nil, errors.Join(err, l.Close())
+		}
+	}
+	return l, nil
+}
+
+func listSegments(dir string) (numbers []uint64, err error) {
+	files, err := os.ReadDir(dir)
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return nil, err
+	}
+	for _, f := range files {
+		if number, err := strconv.ParseUint(strings.TrimSuffix(f.Name(), suffix), 10, 64); err == nil {
+			if n := len(numbers); n > 0 && number != numbers[n-1]+1 {
+				return nil, &fsutil.DamageError{Path: segmentPath(dir, numbers[n-1]+1), Cause: "it is missing"}
+			}
+			numbers = append(numbers, number)
+		}
+	}
+	if len(numbers) == 0 {
+		return nil, &fsutil.DamageError{Path: dir, Cause: "it holds no log"}
+	}
+	return numbers, nil
+}
+
+func (l *Log) load(number uint64, isLast bool) error {
+	s, previousEnd, torn, err := loadSegment(l.dir, number, l.note)
+	if err != nil {
+		return err
+	}
+	l.segments = append(l.segments, s)
+	if n := len(l.segments); n > 1 && l.segments[n-2].end != previousEnd {
+		return &fsutil.DamageError{Path: l.segments[n-2].file.Name(), Cause: "its last records are bad"}
+	}
+	if !isLast {
+		return nil
+	}
+	// Sync even a whole tail: a killed process may have written it and no more.
+	if _, err := s.file.WriteAt(make([]byte, torn), s.end); err != nil {
+		return err
+	}
+	return syncData(s.file)
+}
+
+// note adds the record at the end of s to the index.
+func (l *Log) note(s *segment, entry *raft.Log, size int) {
+	if entry.Index <= l.first || entry.Index > l.next() {
+		l.first, l.places = entry.Index, nil
+	}
+	l.written += int64(size)
+	l.places = append(l.places[:entry.Index-l.first], place{s, uint32(s.end), uint32(size), l.written})
+	s.end += int64(size)
+	s.highest = max(s.highest, entry.Index)
+}
+
+func (l *Log) next() uint64 { return l.first + uint64(len(l.places)) }
+
+// Bounds returns the first and last index, or zeros if the log is empty.
+func (l *Log) Bounds() (first, last uint64) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	if len(l.places) == 0 {
+		return 0, 0
+	}
+	return l.first, l.next() - 1
+}
+
+// Get reads one entry, whose Data must not be changed, or fails with raft.ErrLogNotFound.
+func (l *Log) Get(index uint64, entry *raft.Log) error {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	if index < l.first || index >= l.next() {
+		return raft.ErrLogNotFound
+	}
+	if len(l.cache) > 0 && index >= l.cache[0].Index {
+		*entry = *l.cache[index-l.cache[0].Index]
+		return nil
+	}
+	p := l.places[index-l.first]
+	data := make([]byte, p.size)
+	_, err := p.segment.file.ReadAt(data, int64(p.offset))
+	found, _, size := p.segment.parseRecord(data)
+	if err == nil && size == 0 {
+		err = fmt.Errorf("bad record at byte %d", p.offset)
+	}
+	if err != nil {
+		return &fsutil.DamageError{Path: p.segment.file.Name(), Cause: err}
+	}
+	*entry = found
+	return nil
+}
+
+// Append makes consecutive entries durable. After an error the log must not be used.
+func (l *Log) Append(entries []*raft.Log) error {
+	if len(entries) == 0 {
+		return nil
+	}
+	size := int64(0)
+	for _, e := range entries {
+		size += int64(recordExtra + len(e.Data))
+	}
+	s, err := l.roomFor(size)
+	if err != nil {
+		return err
+	}
+	buf, flags := slices.Grow(l.buf[:0], int(size)), byte(startsAppend)
+	for _, e := range entries {
+		buf, flags = s.appendRecord(buf, e, flags), 0
+	}
+	if size <= cacheBytes/4 {
+		l.buf = buf
+	}
+	err = l.opts.Write(func() error {
+		if _, err := s.file.WriteAt(buf, s.end); err != nil {
+			return err
+		}
+		return syncData(s.file)
+	})
+	if err != nil {
+		return fmt.Errorf("cannot write %s: %w", s.file.Name(), err)
+	}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if entries[0].Index != l.next() {
+		l.cache, l.cached = nil, 0
+	}
+	for _, e := range entries {
+		l.note(s, e, recordExtra+len(e.Data))
+		// A copy, since the leader's entry is part of a future that holds more.
+		l.cache = append(l.cache, &raft.Log{Index: e.Index, Term: e.Term, Type: e.Type, Data: e.Data})
+		l.cached += len(e.Data) + cacheOverhead
+	}
+	for l.cached > cacheBytes && len(l.cache) > len(entries) {
+		l.cached -= len(l.cache[0].Data) + cacheOverhead
+		l.cache[0], l.cache = nil, l.cache[1:]
+	}
+	return nil
+}
+
+func (l *Log) roomFor(size int64) (*segment, error) {
+	l.mu.RLock()
+	last := l.segments[len(l.segments)-1]
+	l.mu.RUnlock()
+	if last.end+size <= last.size {
+		return last, nil
+	}
+	var s *segment
+	err := l.opts.Write(func() (err error) {
+		s, err = createSegment(l.dir, last.number+1, max(l.opts.SegmentBytes, int64(headerSize)+size), last.end)
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("cannot write in %s: %w", l.dir, err)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.segments = append(l.segments, s)
+	return s, nil
+}
+
+// DropFrom forgets the entries from index on. That is durable with the next Append.
+func (l *Log) DropFrom(index uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if index < l.next() {
+		l.places, l.cache, l.cached = l.places[:max(index, l.first)-l.first], nil, 0
+	}
+}
+
+// Trim deletes the oldest files that hold nothing after index.
+func (l *Log) Trim(index uint64) error {
+	for {
+		l.mu.Lock()
+		oldest := l.segments[0]
+		if len(l.segments) == 1 || oldest.highest > index {
+			l.mu.Unlock()
+			return nil
+		}
+		l.segments = l.segments[1:]
+		for len(l.places) > 0 && l.places[0].segment == oldest {
+			l.first, l.places = l.first+1, l.places[1:]
+		}
+		l.mu.Unlock()
+		// One at a time, so that a crash leaves no hole in the numbers.
+		err := errors.Join(oldest.file.Close(), os.Remove(oldest.file.Name()), fsutil.SyncDir(l.dir))
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// BytesAfter returns the size of the entries after index.
+func (l *Log) BytesAfter(index uint64) int64 {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	switch {
+	case len(l.places) == 0 || index >= l.next():
+		return 0
+	case index < l.first:
+		return l.written - l.places[0].written + int64(l.places[0].size)
+	}
+	return l.places[len(l.places)-1].written - l.places[index-l.first].written
+}
+
+// Close releases the files.
+func (l *Log) Close() (err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, s := range l.segments {
+		err = errors.Join(err, s.file.Close())
+	}
+	return err
+}
