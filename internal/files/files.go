@@ -23,13 +23,14 @@ var ErrNoEntry = fmt.Errorf("%w: no such path", kverr.ErrNotDir)
 type Backend interface {
 	Linearize(done func(error))
 	View(read func(*store.View) error) error
+	Rev() store.Revision
 	Pin() *store.Snapshot
 	PinAt(rev store.Revision) (*store.Snapshot, error)
 	AtRevision(rev store.Revision, done func(error)) (cancel func())
 	Watch(glob *tree.Glob, from store.Revision, wake func()) (*watch.Watcher, error)
 
 	WriteFiles(ops []tree.Op, done func(store.Revision, error))
-	Noop(done func(error))
+	Noop(done func(store.Revision, error))
 	Checkin(name string, cas store.Revision, done func(error)) (cancel func())
 	LockFile(path string, value []byte, session string, done func(store.Revision, error)) (cancel func())
 }

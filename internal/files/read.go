@@ -18,7 +18,7 @@ type At struct {
 // whenReadable calls ready, which must not block, once pin can give that state.
 // Otherwise it fails the call.
 func (c *Client) whenReadable(call Call, at At, ready func()) {
-	if at.Snapshot != 0 || at.Rev != 0 && at.Rev <= c.revision() {
+	if at.Snapshot != 0 || at.Rev != 0 && at.Rev <= c.backend.Rev() {
 		ready()
 		return
 	}
@@ -35,7 +35,7 @@ func (c *Client) whenReadable(call Call, at At, ready func()) {
 }
 
 func (c *Client) awaitRevision(call Call, rev store.Revision, ready func()) {
-	if rev <= c.revision() {
+	if rev <= c.backend.Rev() {
 		ready()
 	} else if !call.failed(call.Request.Wait()) {
 		call.Request.OnEnd(c.backend.AtRevision(rev, func(err error) {
@@ -44,12 +44,6 @@ func (c *Client) awaitRevision(call Call, rev store.Revision, ready func()) {
 			}
 		}))
 	}
-}
-
-// revision is how far this node has got, or 0 if its store is closed.
-func (c *Client) revision() (rev store.Revision) {
-	_ = c.backend.View(func(v *store.View) error { rev = v.Rev(); return nil })
-	return rev
 }
 
 // pin returns a snapshot for the caller to release.
@@ -136,13 +130,7 @@ func (c *Client) Rev(call Call) {
 
 // RevForAnyone is Rev without the access check.
 func (c *Client) RevForAnyone(call Call) {
-	c.whenReadable(call, At{}, func() {
-		call.Request.Post(func(out *wire.Out) {
-			var result Item
-			err := c.backend.View(func(v *store.View) error { result.Rev = v.Rev(); return nil })
-			call.finish(out, result, err)
-		})
-	})
+	c.whenReadable(call, At{}, func() { call.Succeed(Item{Rev: c.backend.Rev()}) })
 }
 
 // Snap answers with the ID and Rev of a new snapshot.

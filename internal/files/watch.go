@@ -16,7 +16,7 @@ func (c *Client) Watch(call Call, glob string, from store.Revision) {
 	case from != 0:
 		f.start(from)
 	default:
-		f.linearize(func() { f.start(0) })
+		f.linearize(func() { f.start(c.backend.Rev() + 1) })
 	}
 }
 

@@ -41,7 +41,7 @@ func (c *Client) findSession(call Call, name *string) bool {
 // Noop answers after one round of consensus.
 func (c *Client) Noop(call Call) {
 	if c.admitWrite(call) {
-		c.backend.Noop(func(err error) { call.answer(Item{}, err) })
+		c.backend.Noop(func(_ store.Revision, err error) { call.answer(Item{}, err) })
 	}
 }
 
@@ -75,7 +75,8 @@ func (c *Client) Lock(call Call, path string, value []byte, ephemeral bool) {
 		if call.failed(err) {
 			return
 		}
-		// A grant can cross a cancel or a disconnect. Nobody would release that lock.
+		// A cancel or a disconnect can still keep the reply from leaving, and
+		// then nobody would release the lock.
 		told := false
 		call.Request.OnEnd(func() {
 			if !told {
