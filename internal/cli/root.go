@@ -35,7 +35,8 @@ func newRootCommand() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	addGroup(root, "Run a server:",
-		nil, // server commands
+		newServeCommand(),
+		newDevCommand(),
 	)
 
 	addGroup(root, "Use the store:",
