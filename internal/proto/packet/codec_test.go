@@ -81,10 +81,10 @@ func show(typ byte, words ...any) string {
 func (m message) String() string { return show(m.typ, m.words()...) }
 
 func checkDecodes(t interface{ Fatalf(string, ...any) }, sent []byte, typ byte, words ...any) {
-	in := &wiretest.Input{Unread: sent}
+	in := wiretest.InputOf(sent)
 	m, err := readMessage(in, len(sent))
-	if want := show(typ, words...); err != nil || m.String() != want || len(in.Unread) > 0 {
-		t.Fatalf("decoded %s, %v, leaving %d bytes; want %s", m, err, len(in.Unread), want)
+	if want := show(typ, words...); err != nil || m.String() != want || in.Buffered() > 0 {
+		t.Fatalf("decoded %s, %v, leaving %d bytes; want %s", m, err, in.Buffered(), want)
 	}
 }
 
@@ -166,7 +166,7 @@ func TestBrokenMessages(t *testing.T) {
 		"huge bytes":        {one + "B\xff\xff\xff\xff", kverr.ErrTooLarge},
 		"cut short":         {one + "b\x02a", io.ErrUnexpectedEOF},
 	} {
-		if _, err := readMessage(&wiretest.Input{Unread: []byte(c.bytes)}, limits.Frame); !errors.Is(err, c.want) {
+		if _, err := readMessage(wiretest.InputOf([]byte(c.bytes)), limits.Frame); !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", name, err, c.want)
 		}
 	}
@@ -175,11 +175,11 @@ func TestBrokenMessages(t *testing.T) {
 func TestMessageLimits(t *testing.T) {
 	sized := encode(typeCall, make([]byte, 300), make([]byte, 300))
 	for over, want := range []error{nil, kverr.ErrTooLarge} {
-		if _, err := readMessage(&wiretest.Input{Unread: sized}, len(sized)-over); !errors.Is(err, want) {
+		if _, err := readMessage(wiretest.InputOf(sized), len(sized)-over); !errors.Is(err, want) {
 			t.Errorf("%d bytes over the limit: got %v, want %v", over, err, want)
 		}
 		many := encode(typeCall, repeated(limits.RequestElements+over)...)
-		if _, err := readMessage(&wiretest.Input{Unread: many}, limits.Frame); !errors.Is(err, want) {
+		if _, err := readMessage(wiretest.InputOf(many), limits.Frame); !errors.Is(err, want) {
 			t.Errorf("%d packets over the limit: got %v, want %v", over, err, want)
 		}
 	}

@@ -14,7 +14,7 @@ func FuzzMessage(f *testing.F) {
 	f.Add(encode(typeVoid, keyword("login"), "é", packet{typeString, []byte{0, 0, 0xd8, 0}}))
 	f.Add(append(encode(typeReply), encode(typeCall, "")...))
 	f.Fuzz(func(t *testing.T, input []byte) {
-		in := &wiretest.Input{Unread: input}
+		in := wiretest.InputOf(input)
 		for {
 			m, err := readMessage(in, 4096)
 			if err != nil {

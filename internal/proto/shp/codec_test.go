@@ -64,7 +64,7 @@ func (m *message) String() string {
 }
 
 func decoderOf(b []byte, limit int) *decoder {
-	return &decoder{in: &wiretest.Input{Unread: b}, limit: limit, sawLine: true}
+	return &decoder{in: wiretest.InputOf(b), limit: limit, sawLine: true}
 }
 
 func (d *decoder) readAs(binary bool) (*message, error) {
@@ -121,12 +121,12 @@ func TestLengths(t *testing.T) {
 		if got := appendLength(nil, valueSize+1); !bytes.Equal(got, want) {
 			t.Errorf("a value of %d bytes has the length % x, want % x", valueSize, got, want)
 		}
-		n, width, err := readLength(&wiretest.Input{Unread: want})
+		n, width, err := readLength(wiretest.InputOf(want))
 		if n != valueSize+1 || width != len(want) || err != nil {
 			t.Errorf("% x reads as %d in %d bytes, %v", want, n, width, err)
 		}
 	}
-	if n, _, err := readLength(&wiretest.Input{Unread: unhex(t, "e08085")}); n != 5 || err != nil {
+	if n, _, err := readLength(wiretest.InputOf(unhex(t, "e08085"))); n != 5 || err != nil {
 		t.Errorf("an overlong 5 reads as %d, %v", n, err)
 	}
 }
@@ -212,7 +212,7 @@ func TestFirstLineDecidesLineEnds(t *testing.T) {
 		"!A\nvx\r\n\n":     "!A|vx\r",
 		"!A\r\nvx\r\n\r\n": "!A|vx",
 	} {
-		d := decoder{in: &wiretest.Input{Unread: []byte(sent)}, limit: 100}
+		d := decoder{in: wiretest.InputOf([]byte(sent)), limit: 100}
 		if m, err := d.readText(); err != nil || m.String() != want {
 			t.Errorf("%q reads as %q, %v; want %q", sent, m, err, want)
 		}

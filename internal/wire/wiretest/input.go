@@ -1,42 +1,43 @@
 package wiretest
 
 import (
+	"bufio"
 	"bytes"
 	"io"
 
 	"kvd/internal/kverr"
 )
 
-// Input has the reading methods of a wire.Conn over bytes in memory, so that a
-// decoder can be fuzzed without sockets.
-type Input struct {
-	Unread []byte
-}
+// Input has the reading methods of a wire.Conn over any reader, so that a decoder
+// can be fuzzed without sockets, or read a server's replies.
+type Input struct{ *bufio.Reader }
+
+// NewInput returns an Input that reads r.
+func NewInput(r io.Reader) *Input { return &Input{bufio.NewReader(r)} }
+
+// InputOf returns an Input that holds b.
+func InputOf(b []byte) *Input { return NewInput(bytes.NewReader(b)) }
 
 // Next reads n bytes.
-func (in *Input) Next(n int) ([]byte, error) {
-	if n > len(in.Unread) {
-		return nil, io.ErrUnexpectedEOF
-	}
-	b := in.Unread[:n:n]
-	in.Unread = in.Unread[n:]
-	return b, nil
-}
+func (in *Input) Next(n int) ([]byte, error) { return in.Append(nil, n) }
 
 // Append reads n bytes onto dst.
 func (in *Input) Append(dst []byte, n int) ([]byte, error) {
-	b, err := in.Next(n)
-	return append(dst, b...), err
+	dst = append(dst, make([]byte, n)...)
+	_, err := io.ReadFull(in, dst[len(dst)-n:])
+	if err == io.EOF {
+		err = io.ErrUnexpectedEOF
+	}
+	return dst, err
 }
 
 // ReadLine reads through the next LF and returns what came before it.
 func (in *Input) ReadLine(limit int) ([]byte, error) {
-	line, rest, found := bytes.Cut(in.Unread, []byte{'\n'})
-	if !found {
-		return nil, io.ErrUnexpectedEOF
+	line, err := in.ReadBytes('\n')
+	if err != nil {
+		return nil, err
 	}
-	in.Unread = rest
-	return line, kverr.CheckSize("line", len(line), limit)
+	return line[:len(line)-1], kverr.CheckSize("line", len(line)-1, limit)
 }
 
 // Charge always finds room.
