@@ -1,0 +1,193 @@
+package harness
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/http"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"kvd/client"
+)
+
+// Options describe a cluster. The zero value is three plain nodes.
+type Options struct {
+	Nodes int
+	// Flags, Env and Failpoints are given to every node.
+	Flags, Env, Failpoints []string
+	// Proxied leads the links between peers through Cluster.Net. It rules out a cluster key.
+	Proxied bool
+	// Role, Password and TLS are what the harness itself needs to get in, if Flags lock the nodes.
+	Role, Password string
+	TLS            *tls.Config
+}
+
+// SmallSizes are failpoint settings under which a little data leads to
+// checkpoints, snapshots, log trims and snapshot installs.
+func SmallSizes() []string {
+	return []string{"layer-bytes=65536", "segment-bytes=32768", "trailing-bytes=65536", "snapshot-bytes=32768"}
+}
+
+// Cluster is a set of nodes that ends with its test. Its methods and those of
+// its nodes belong to the test's goroutine.
+type Cluster struct {
+	Nodes []*Node
+	// Net is nil unless the cluster is Proxied.
+	Net *Network
+
+	t       testing.TB
+	options Options
+	http    *http.Client
+	scheme  string
+}
+
+// Start founds a cluster of nodes n1, n2... and waits until all are ready.
+func Start(t testing.TB, options Options) *Cluster {
+	t.Helper()
+	c := New(t, options)
+	c.StartAll()
+	return c
+}
+
+// New lays a cluster out and starts nothing.
+func New(t testing.TB, options Options) *Cluster {
+	t.Helper()
+	c := &Cluster{t: t, options: options, scheme: "http"}
+	c.http = &http.Client{Transport: &http.Transport{TLSClientConfig: options.TLS, DisableKeepAlives: true}}
+	if options.TLS != nil {
+		c.scheme = "https"
+	}
+	if options.Proxied {
+		c.Net = newNetwork(t)
+	}
+	if options.Nodes == 0 {
+		options.Nodes = 3
+	}
+	var founders []string
+	for i := range options.Nodes {
+		n := c.Add(fmt.Sprint("n", i+1))
+		founders = append(founders, n.Name+"="+n.Advertised)
+	}
+	if len(founders) > 1 {
+		for _, n := range c.Nodes {
+			n.Seed = []string{"--cluster", strings.Join(founders, ",")}
+		}
+	}
+	return c
+}
+
+// Add lays out one more node, without a Seed, and does not start it.
+func (c *Cluster) Add(name string) *Node {
+	c.t.Helper()
+	addrs := Addrs(c.t)
+	n := &Node{
+		Name: name, Dir: filepath.Join(c.t.TempDir(), name), cluster: c, t: c.t,
+		DoozerAddr: addrs[0], Doozer08Addr: addrs[1], ObigAddr: addrs[2], SHPAddr: addrs[3], PacketAddr: addrs[4],
+		HTTPAddr: addrs[5], PeerAddr: addrs[6], Advertised: addrs[6],
+		Flags: slices.Clone(c.options.Flags), Env: slices.Clone(c.options.Env), Failpoints: slices.Clone(c.options.Failpoints),
+	}
+	if c.Net != nil {
+		n.Advertised = addrs[7]
+		c.Net.proxy(name, n.Advertised, n.PeerAddr)
+	}
+	c.Nodes = append(c.Nodes, n)
+	return n
+}
+
+// Join starts a new node with --join and waits until it is ready, which may be before it votes.
+func (c *Cluster) Join(name string, flags ...string) *Node {
+	c.t.Helper()
+	through := c.Leader()
+	n := c.Add(name)
+	n.Seed, n.Flags = []string{"--join", through.Advertised}, append(n.Flags, flags...)
+	n.Start()
+	n.WaitReady()
+	return n
+}
+
+// Forget kills a node and takes it off the list of nodes. It does not tell the cluster.
+func (c *Cluster) Forget(n *Node) {
+	n.Kill()
+	c.Nodes = c.Others(n)
+}
+
+// Others returns the nodes that are not named.
+func (c *Cluster) Others(but ...*Node) []*Node {
+	return slices.DeleteFunc(slices.Clone(c.Nodes), func(n *Node) bool { return slices.Contains(but, n) })
+}
+
+// StartAll starts the nodes that do not run and waits until all are ready.
+func (c *Cluster) StartAll() {
+	c.t.Helper()
+	for _, n := range c.Nodes {
+		if n.Process == nil || !n.Running() {
+			n.Start()
+		}
+	}
+	for _, n := range c.Nodes {
+		n.WaitReady()
+	}
+}
+
+// Leader waits until the given nodes, or else all that are up, agree on one of themselves.
+func (c *Cluster) Leader(among ...*Node) (leader *Node) {
+	c.t.Helper()
+	if len(among) == 0 {
+		among = c.Nodes
+	}
+	Eventually(c.t, "a leader", func() error {
+		var names []string
+		for _, n := range among {
+			if !n.Up() {
+				continue
+			}
+			status, err := n.Status()
+			if err != nil {
+				return err
+			}
+			if names = append(names, status.Leader); status.Leader == n.Name {
+				leader = n
+			}
+		}
+		if len(slices.Compact(slices.Clone(names))) != 1 {
+			return fmt.Errorf("the nodes name %q", names)
+		}
+		if leader == nil || leader.Name != names[0] {
+			return errors.New("the leader is not among the nodes asked")
+		}
+		return nil
+	})
+	return leader
+}
+
+// Follower returns a node that is up and does not lead.
+func (c *Cluster) Follower() *Node {
+	c.t.Helper()
+	others := c.Others(c.Leader())
+	return others[slices.IndexFunc(others, (*Node).Up)]
+}
+
+// Client connects the Go client, until the test ends, to the first of the given
+// nodes that answers, or else to the first of all.
+func (c *Cluster) Client(nodes ...*Node) *client.Client {
+	c.t.Helper()
+	if len(nodes) == 0 {
+		nodes = c.Nodes
+	}
+	cfg := client.Config{Role: c.options.Role, Password: c.options.Password, TLS: c.options.TLS}
+	for _, n := range nodes {
+		cfg.Addrs = append(cfg.Addrs, n.ObigAddr)
+	}
+	ctx, cancel := context.WithTimeout(c.t.Context(), Patience)
+	defer cancel()
+	kv, err := client.Dial(ctx, cfg)
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	c.t.Cleanup(func() { kv.Close() })
+	return kv
+}

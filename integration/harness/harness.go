@@ -1,0 +1,102 @@
+// Package harness runs real kvd processes for tests. It needs no root, and its
+// API is not promised to anyone outside this repository.
+//
+// The binary is built once per run, with failpoints, and with the race detector
+// if the tests have it. A race or a panic in a node fails the test that started
+// it, a failed test shows its nodes' logs, and no process outlives the run.
+package harness
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+// Patience bounds a wait for something that must happen. It is generous, since
+// the machine may be busy, and no test should depend on its running out.
+const Patience = 60 * time.Second
+
+// parallelTests is above the number of cores because most tests here wait.
+const parallelTests = "6"
+
+var buildDir string
+
+// Main is the whole TestMain of a package that uses the harness.
+func Main(m *testing.M) {
+	flag.Parse()
+	chosen := false
+	flag.Visit(func(f *flag.Flag) { chosen = chosen || f.Name == "test.parallel" })
+	if !chosen {
+		_ = flag.Set("test.parallel", parallelTests)
+	}
+	var err error
+	if buildDir, err = os.MkdirTemp("", "kvd-test-"); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	code := m.Run()
+	_ = os.RemoveAll(buildDir)
+	os.Exit(code)
+}
+
+// Race reports whether the tests, and so the nodes, run under the race detector.
+func Race() bool {
+	info, _ := debug.ReadBuildInfo()
+	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+var build = sync.OnceValues(func() (string, error) {
+	if buildDir == "" {
+		return "", errors.New("TestMain must call harness.Main")
+	}
+	module, err := exec.Command("go", "env", "GOMOD").Output()
+	if err != nil {
+		return "", err
+	}
+	root := filepath.Dir(strings.TrimSpace(string(module)))
+	// The test cache knows only of files that the test process itself has looked at.
+	for _, sources := range []string{"cmd", "internal", "client"} {
+		_ = filepath.WalkDir(filepath.Join(root, sources), func(string, fs.DirEntry, error) error { return nil })
+	}
+	binary := filepath.Join(buildDir, "kvd")
+	cmd := exec.Command("go", "build", "-tags=faults", fmt.Sprint("-race=", Race()), "-buildvcs=false", "-ldflags=-w", "-o", binary, "./cmd/kvd")
+	cmd.Dir = root
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("%w\n%s", err, out)
+	}
+	return binary, nil
+})
+
+// Binary returns the path of kvd.
+func Binary(t testing.TB) string {
+	t.Helper()
+	binary, err := build()
+	if err != nil {
+		t.Fatalf("building kvd: %v", err)
+	}
+	return binary
+}
+
+// Eventually polls until check returns nil, and ends the test if Patience runs out first.
+func Eventually(t testing.TB, what string, check func() error) {
+	t.Helper()
+	for deadline := time.Now().Add(Patience); ; time.Sleep(20 * time.Millisecond) {
+		err := check()
+		if err == nil {
+			return
+		}
+		if time.Now().After(deadline) {
+			t.Fatalf("waiting for %s: %v", what, err)
+		}
+	}
+}

@@ -1,0 +1,152 @@
+package harness
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"kvd/client"
+)
+
+// Node is a data directory and a set of addresses, on which one process after
+// another serves. The exported fields take effect at the next Start.
+type Node struct {
+	// Process is the latest run.
+	*Process
+
+	Name, Dir string
+	// Where the node listens.
+	DoozerAddr, Doozer08Addr, ObigAddr, SHPAddr, PacketAddr, HTTPAddr, PeerAddr string
+	// Advertised is where its peers call it: PeerAddr, or a proxy in front of that.
+	Advertised string
+	// Seed is --cluster or --join with its value, or nothing.
+	Seed []string
+	// Flags come last, so they override the rest.
+	Flags, Env []string
+	// Failpoints are settings of package failpoint.
+	Failpoints []string
+
+	cluster *Cluster
+	t       testing.TB
+	paused  atomic.Bool
+}
+
+// Status is the part of /v1/status that the harness needs.
+type Status struct {
+	ID, Leader string
+	Revision   int64
+}
+
+// Start runs `kvd serve` and does not wait. The failpoints hold for this run only.
+func (n *Node) Start(failpoints ...string) {
+	n.t.Helper()
+	args := []string{
+		"serve", "--id", n.Name, "--data", n.Dir, "--host", Host(),
+		"--doozer-addr", n.DoozerAddr, "--doozer08-addr", n.Doozer08Addr, "--obig-addr", n.ObigAddr,
+		"--shp-addr", n.SHPAddr, "--packet-addr", n.PacketAddr, "--http-addr", n.HTTPAddr, "--peer-addr", n.PeerAddr,
+	}
+	if n.Advertised != n.PeerAddr {
+		args = append(args, "--advertise", n.Advertised)
+	}
+	settings := "FAILPOINTS=" + strings.Join(slices.Concat(n.Failpoints, failpoints), " ")
+	n.paused.Store(false)
+	n.Process = Command{Args: slices.Concat(args, n.Seed, n.Flags), Env: append([]string{settings}, n.Env...)}.Start(n.t)
+	n.name = n.Name
+}
+
+// Restart kills the node if it runs, starts it and waits until it is ready.
+func (n *Node) Restart() {
+	n.t.Helper()
+	n.Kill()
+	n.Start()
+	n.WaitReady()
+}
+
+// Pause sends SIGSTOP.
+func (n *Node) Pause() {
+	n.paused.Store(true)
+	n.Signal(syscall.SIGSTOP)
+}
+
+// Resume sends SIGCONT.
+func (n *Node) Resume() {
+	n.Signal(syscall.SIGCONT)
+	n.paused.Store(false)
+}
+
+// Up reports whether the node runs and is not paused.
+func (n *Node) Up() bool { return n.Process != nil && n.Running() && !n.paused.Load() }
+
+// Wipe kills the node and removes its data.
+func (n *Node) Wipe() {
+	n.t.Helper()
+	n.Kill()
+	if err := os.RemoveAll(n.Dir); err != nil {
+		n.t.Fatal(err)
+	}
+}
+
+// Get fetches a path from the HTTP port. Any status but 200 is an error.
+func (n *Node) Get(path string) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, n.cluster.scheme+"://"+n.HTTPAddr+path, nil)
+	if err != nil {
+		return nil, err
+	}
+	if o := n.cluster.options; o.Password != "" {
+		request.SetBasicAuth(o.Role, o.Password)
+	}
+	response, err := n.cluster.http.Do(request)
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	if err == nil && response.StatusCode != http.StatusOK {
+		err = fmt.Errorf("%s%s: %s: %s", n.Name, path, response.Status, body)
+	}
+	return body, err
+}
+
+// GetJSON decodes what Get returns.
+func (n *Node) GetJSON(path string, into any) error {
+	body, err := n.Get(path)
+	if err != nil {
+		return err
+	}
+	return json.Unmarshal(body, into)
+}
+
+// Status asks the node what it knows.
+func (n *Node) Status() (s Status, err error) {
+	err = n.GetJSON("/v1/status", &s)
+	return s, err
+}
+
+// WaitReady waits until the node serves linearizable reads.
+func (n *Node) WaitReady() {
+	n.t.Helper()
+	Eventually(n.t, n.Name+" to be ready", func() error {
+		if !n.Running() {
+			n.t.Fatalf("%s has exited", n.Name)
+		}
+		_, err := n.Get("/readyz")
+		return err
+	})
+}
+
+// Client connects the Go client to this node alone, until the test ends.
+func (n *Node) Client() *client.Client {
+	n.t.Helper()
+	return n.cluster.Client(n)
+}

@@ -1,0 +1,114 @@
+//go:build faults
+
+// Package failpoint marks the places where a fault test may crash, stall or
+// fail a node. Without the build tag "faults" it does nothing.
+//
+// A setting is NAME=ACTION, or NAME=ACTION@N to act from the Nth hit on:
+//
+//	crash   die by SIGKILL
+//	stall   block until the point is set again
+//	eio     fail with an I/O error
+//	enospc  fail for want of space
+//	off     do nothing
+//
+// A number in place of the action is the value for Tune. Settings come from the
+// variable FAILPOINTS, separated by spaces, and later as lines on the descriptor
+// that FAILPOINT_FD names. The process ends when that descriptor does, so that
+// it cannot outlive its test. Each setting and first effect is told on stderr.
+package failpoint
+
+import (
+	"bufio"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+)
+
+type point struct {
+	action   string
+	first    int64 // the first hit that acts
+	hits     atomic.Int64
+	replaced chan struct{}
+}
+
+var points sync.Map // by name
+
+func init() {
+	for setting := range strings.FieldsSeq(os.Getenv("FAILPOINTS")) {
+		set(setting)
+	}
+	if fd, err := strconv.Atoi(os.Getenv("FAILPOINT_FD")); err == nil {
+		go func() {
+			for lines := bufio.NewScanner(os.NewFile(uintptr(fd), "failpoints")); lines.Scan(); {
+				set(lines.Text())
+				fmt.Fprintln(os.Stderr, "failpoint set:", lines.Text())
+			}
+			crash()
+		}()
+	}
+}
+
+func set(setting string) {
+	name, action, _ := strings.Cut(setting, "=")
+	p := &point{first: 1, replaced: make(chan struct{})}
+	var first string
+	if p.action, first, _ = strings.Cut(action, "@"); first != "" {
+		p.first = int64(number(first))
+	}
+	if old, ok := points.Swap(name, p); ok {
+		close(old.(*point).replaced)
+	}
+}
+
+func number(text string) int {
+	n, err := strconv.Atoi(text)
+	if err != nil {
+		panic(fmt.Sprintf("failpoint: %q is not a number", text))
+	}
+	return n
+}
+
+func crash() {
+	_ = syscall.Kill(os.Getpid(), syscall.SIGKILL)
+	select {}
+}
+
+// Hit marks a place. The caller treats an error as one from its disk.
+func Hit(name string) error {
+	found, ok := points.Load(name)
+	if !ok || found.(*point).action == "off" {
+		return nil
+	}
+	p := found.(*point)
+	switch hits := p.hits.Add(1); {
+	case hits < p.first:
+		return nil
+	case hits == p.first:
+		fmt.Fprintln(os.Stderr, "failpoint hit:", name)
+	}
+	switch p.action {
+	case "crash":
+		crash()
+	case "stall":
+		<-p.replaced
+	case "eio":
+		return syscall.EIO
+	case "enospc":
+		return syscall.ENOSPC
+	default:
+		panic(fmt.Sprintf("failpoint: unknown action %q for %s", p.action, name))
+	}
+	return nil
+}
+
+// Tune returns a size, which a fault test may shrink to reach rare paths quickly.
+func Tune(name string, normal int) int {
+	if found, ok := points.Load(name); ok {
+		return number(found.(*point).action)
+	}
+	return normal
+}
