@@ -141,6 +141,9 @@ func (c *Client) admitWrite(call Call) bool {
 	return allowed
 }
 
+// AwaitWatches does the same for a request that does not go through this package.
+func (c *Client) AwaitWatches() { c.starting.Wait() }
+
 // Cancel ends the request with that tag, if there is one, and succeeds. Nothing
 // of that request follows the reply.
 func (c *Client) Cancel(call Call, tag wire.Tag) {

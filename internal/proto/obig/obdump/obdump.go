@@ -16,7 +16,12 @@ import (
 // ChunkSize is the size that, once exceeded, closes a chunk.
 const ChunkSize = 65536
 
-const headerSize = 4 // a chunk's format id, and in a file its length
+const (
+	headerSize = 4 // a chunk's format id, and in a file its length
+	// maxRecords keeps tiny records from decoding to many times their size. A
+	// chunk that is closed at ChunkSize has far fewer.
+	maxRecords = 1 << 18
+)
 
 var (
 	// ErrFormat means that a chunk does not begin with the known format id.
@@ -54,6 +59,9 @@ func Records(chunk []byte) ([]Record, error) {
 		r.Value = in.string()
 		if in.short {
 			return nil, ErrTruncated
+		}
+		if err := kverr.CheckSize("the number of cells in a chunk", len(records)+1, maxRecords); err != nil {
+			return nil, err
 		}
 		r.Timestamp = int64(^binary.LittleEndian.Uint64(stamp))
 		records = append(records, r)

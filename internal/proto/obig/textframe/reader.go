@@ -29,6 +29,8 @@ const (
 	minBlock     = 1 << 10
 	maxBlock     = 64 << 10 // the most that is allocated ahead of the bytes received
 	keptElements = 1 << 10  // a longer element list is not reused
+	elementCost  = 64       // an element's slice, and what its reader builds from it
+	chargeStep   = 4 << 10
 )
 
 // ErrMalformed means that the framing is broken, so the stream cannot go on.
@@ -42,17 +44,43 @@ type Frame struct {
 	Elements [][]byte // of an Array; only the nil element is a nil slice
 }
 
+// Detach makes the bytes of the id and of each element outlive the next Read.
+// The list of elements itself still dies then.
+func (f *Frame) Detach() {
+	size := len(f.ID)
+	for _, e := range f.Elements {
+		if len(e) <= maxBlock {
+			size += len(e)
+		}
+	}
+	own := make([]byte, 0, size)
+	move := func(b []byte) []byte {
+		own = append(own, b...)
+		return own[len(own)-len(b) : len(own) : len(own)]
+	}
+	f.ID = move(f.ID)
+	for i, e := range f.Elements {
+		if e != nil && len(e) <= maxBlock { // a larger one shares no block
+			f.Elements[i] = move(e)
+		}
+	}
+}
+
 // Reader reads frames. It takes a bare LF for CRLF and ignores empty lines
 // between frames. Its memory follows the bytes received, not those announced.
 type Reader struct {
 	// MaxBytes and MaxElements bound an array payload, unless they are zero.
 	// Bytes are counted as sent with CRLF line ends.
 	MaxBytes, MaxElements int
+	// Charge, if set, is told of the memory that a frame takes as it arrives.
+	// It may wait, and its error ends the stream.
+	Charge func(bytes int) error
 
 	in       *bufio.Reader
 	id       []byte
 	block    []byte // holds the latest elements
 	elements [][]byte
+	owed     int // not yet passed to Charge
 
 	// What is left of a frame that was refused for its size.
 	unreadBytes    int64 // of a begun element; -1 if there is none
@@ -172,8 +200,20 @@ func (r *Reader) array(count int64, total int) error {
 			}
 		}
 		r.elements = append(r.elements, data)
+		if err := r.owe(elementCost, chargeStep); err != nil {
+			return err
+		}
 	}
-	return nil
+	return r.owe(0, 0)
+}
+
+// owe adds n to the debt, and pays all of it once it reaches threshold.
+func (r *Reader) owe(n, threshold int) error {
+	if r.owed += n; r.owed < threshold || r.Charge == nil {
+		return nil
+	}
+	n, r.owed = r.owed, 0
+	return r.Charge(n)
 }
 
 // elementSize reads a "$size" line. It also returns how many bytes frame the element.
@@ -206,6 +246,9 @@ func (r *Reader) element(size int) ([]byte, error) {
 	}
 	for len(data) < size {
 		step := min(size-len(data), max(len(data), maxBlock))
+		if err := r.owe(step, chargeStep); err != nil {
+			return nil, err
+		}
 		data = slices.Grow(data, step)[:len(data)+step]
 		if _, err := io.ReadFull(r.in, data[len(data)-step:]); err != nil {
 			return nil, midFrame(err)

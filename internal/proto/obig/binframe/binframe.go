@@ -1,0 +1,91 @@
+// Package binframe reads and writes the frames of obigstore's binary protocol:
+// an id, a length and their checksum, then the payload and its checksum.
+package binframe
+
+import (
+	"bufio"
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"io"
+	"math/bits"
+	"slices"
+
+	"kvd/internal/kverr"
+)
+
+// ID is a request id, opaque to the server.
+type ID [8]byte
+
+const (
+	headerSize  = 16
+	trailerSize = 4
+	readAhead   = 64 << 10 // the most that is allocated ahead of the bytes received
+)
+
+var (
+	// ErrHeader means that the id and the length cannot be trusted.
+	ErrHeader = errors.New("frame header fails its checksum")
+	// ErrPayload means that the frame is damaged but the next one can be read.
+	ErrPayload = errors.New("frame payload fails its checksum")
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func mask(crc uint32) uint32 { return bits.RotateLeft32(crc, -15) + 0xa282ead8 }
+
+func checksum(data []byte) uint32 { return mask(crc32.Checksum(data, castagnoli)) }
+
+// Read returns the next frame, with a payload that the caller may keep. The id
+// is also valid with ErrPayload and with kverr.ErrTooLarge, after which the
+// stream cannot go on. Memory follows the bytes received, not those announced,
+// and charge is asked before it is taken.
+func Read(in *bufio.Reader, maxPayload int, charge func(bytes int) error) (id ID, payload []byte, err error) {
+	header, err := in.Peek(headerSize)
+	if err != nil {
+		return id, nil, err
+	}
+	headerSum := binary.LittleEndian.Uint32(header[12:])
+	if checksum(header[:12]) != headerSum {
+		return id, nil, ErrHeader
+	}
+	id, size := ID(header), int(binary.LittleEndian.Uint32(header[8:]))
+	if err := kverr.CheckSize("a request frame", size, maxPayload); err != nil {
+		return id, nil, err
+	}
+	if _, err := in.Discard(headerSize); err != nil {
+		return id, nil, err
+	}
+	for total := size + trailerSize; len(payload) < total; {
+		step := min(total-len(payload), max(len(payload), readAhead))
+		if err := charge(step); err != nil {
+			return id, nil, err
+		}
+		payload = slices.Grow(payload, step)[:len(payload)+step]
+		if _, err := io.ReadFull(in, payload[len(payload)-step:]); err != nil {
+			return id, nil, err
+		}
+	}
+	if checksum(payload[:size])^headerSum != binary.LittleEndian.Uint32(payload[size:]) {
+		return id, nil, ErrPayload
+	}
+	return id, payload[:size:size], nil
+}
+
+// Sum is the checksum of a frame that is written in pieces.
+type Sum struct{ header, payload uint32 }
+
+// Begin appends the header of a frame with a payload of the given size.
+func Begin(dst []byte, id ID, size int) ([]byte, Sum) {
+	dst = binary.LittleEndian.AppendUint32(append(dst, id[:]...), uint32(size))
+	sum := Sum{header: checksum(dst[len(dst)-12:])}
+	return binary.LittleEndian.AppendUint32(dst, sum.header), sum
+}
+
+// Add accounts for the next piece of the payload.
+func (s *Sum) Add(piece []byte) { s.payload = crc32.Update(s.payload, castagnoli, piece) }
+
+// End appends the trailer.
+func (s *Sum) End(dst []byte) []byte {
+	return binary.LittleEndian.AppendUint32(dst, mask(s.payload)^s.header)
+}

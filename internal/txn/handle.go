@@ -1,0 +1,244 @@
+package txn
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync"
+
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
+	"kvd/internal/store/table"
+)
+
+// Handle is a keyspace handle or a transaction handle. The methods that take a
+// Call are for the connection's reader, which makes their order that of arrival.
+// They keep the slices that they are given until the call is done.
+type Handle struct {
+	space *keyspace
+	tx    *transaction // nil in a keyspace handle
+}
+
+// keyspace is the state of one keyspace handle.
+type keyspace struct {
+	*Session
+	name     string
+	strand   strand
+	listener listener
+
+	mu   sync.Mutex
+	open map[*outermost]struct{}
+}
+
+// InTransaction reports whether h is a transaction handle.
+func (h *Handle) InTransaction() bool { return h.tx != nil }
+
+// Close ends a handle that is leaving its connection's table. A keyspace handle
+// takes its transactions and subscriptions with it.
+func (h *Handle) Close() {
+	if h.tx != nil {
+		return // it has ended, or will with its keyspace handle
+	}
+	k := h.space
+	k.mu.Lock()
+	open := slices.Collect(maps.Keys(k.open))
+	k.mu.Unlock()
+	for _, o := range open {
+		o.strand.run(k.Session, o.top.abort)
+	}
+	k.hub.close(k)
+}
+
+// Fail aborts the outermost transaction of a transaction handle, before any
+// request that arrives later.
+func (h *Handle) Fail() {
+	if h.tx != nil {
+		h.tx.root.strand.run(h.space.Session, h.tx.root.top.abort)
+	}
+}
+
+// inTurn runs f after the handle's earlier requests, if the handle is then alive.
+func (h *Handle) inTurn(call Call, f func()) {
+	if h.tx == nil {
+		h.space.strand.run(h.space.Session, f)
+		return
+	}
+	h.tx.root.strand.run(h.space.Session, func() {
+		if h.tx.ended || h.tx.committing != nil {
+			call.Done(nil, ErrHandle)
+		} else {
+			f()
+		}
+	})
+}
+
+// withoutChild runs f in its turn, or once the transaction has no open child.
+func (h *Handle) withoutChild(call Call, isBegin bool, f func()) {
+	h.inTurn(call, func() {
+		if h.tx.child == nil {
+			f()
+		} else if err := call.Wait(); err != nil {
+			call.Done(nil, err)
+		} else {
+			h.tx.parked = append(h.tx.parked, parked{call, isBegin, f})
+		}
+	})
+}
+
+// Committed returns the source for a read that brings its own view.
+func (h *Handle) Committed() Source { return Source{keyspace: h.space.name} }
+
+// Read calls read, which may block, with what the handle sees. read must either
+// see to the answer or return an error, which then is the answer.
+func (h *Handle) Read(call Call, read func(Source) error) {
+	if h.tx == nil {
+		h.space.readLatest(h.Committed(), call, read)
+		return
+	}
+	caughtUp := h.tx.prepareRead()
+	h.inTurn(call, func() {
+		if err := h.tx.read(caughtUp, read); err != nil {
+			call.Done(nil, err)
+		}
+	})
+}
+
+// Begin results in the ID of a new transaction: an outermost one, or a child.
+func (h *Handle) Begin(repeatable bool, call Call) {
+	if h.tx == nil {
+		h.space.begin(repeatable, call)
+	} else {
+		h.withoutChild(call, true, func() { h.tx.beginChild(repeatable, call) })
+	}
+}
+
+// Commit ends a transaction, whether or not it succeeds. Without mayWrite, one
+// that has writes or notifications is aborted instead.
+func (h *Handle) Commit(mayWrite bool, call Call) {
+	h.transactional(call, func() { h.tx.commit(mayWrite, call) })
+}
+
+// Abort ends a transaction and discards what it did.
+func (h *Handle) Abort(call Call) {
+	h.transactional(call, func() {
+		h.tx.abort()
+		call.Done(nil, nil)
+	})
+}
+
+// transactional is inTurn for the requests that do nothing on a keyspace handle.
+func (h *Handle) transactional(call Call, f func()) {
+	if h.tx == nil {
+		call.Done(nil, nil)
+	} else {
+		h.inTurn(call, f)
+	}
+}
+
+// Write puts and deletes cells, all or none.
+func (h *Handle) Write(writes []table.Write, call Call) {
+	if h.tx == nil {
+		h.space.commit(&table.Commit{Writes: writes}, call)
+		return
+	}
+	h.withoutChild(call, false, func() { call.Done(nil, h.tx.write(writes)) })
+}
+
+// DeleteKeys deletes every column that the handle sees in the keys, all or none.
+func (h *Handle) DeleteKeys(tableName string, keys Keys, call Call) {
+	q := &Query{Table: tableName, Keys: keys, Columns: Columns{All: true}, MaxKeys: Unlimited, MaxColumns: Unlimited}
+	if err := q.Validate(); err != nil {
+		call.Done(nil, err)
+	} else if h.tx == nil {
+		h.space.commit(&table.Commit{Writes: keyDeletes(tableName, keys)}, call)
+	} else {
+		h.withoutChild(call, false, func() { call.Done(nil, h.tx.deleteKeys(q)) })
+	}
+}
+
+func keyDeletes(tableName string, keys Keys) []table.Write {
+	if keys.ByRange {
+		in := keys.Range.interval()
+		w := table.Write{Action: table.DeleteKeys, Table: tableName, Key: in.low, End: in.high}
+		if in.high == nil {
+			w.Action = table.DeleteKeysFrom
+		}
+		return []table.Write{w}
+	}
+	writes := make([]table.Write, len(keys.List))
+	for i, key := range keys.List {
+		writes[i] = table.Write{Action: table.DeleteKey, Table: tableName, Key: key}
+	}
+	return writes
+}
+
+// Load commits the writes at once, even in a transaction, so that loads add up
+// to any size. It supersedes the transaction's pending writes to the same cells.
+func (h *Handle) Load(writes []table.Write, call Call) {
+	if h.tx == nil {
+		h.Write(writes, call)
+		return
+	}
+	h.withoutChild(call, false, func() { call.Done(nil, h.tx.load(writes)) })
+}
+
+// Notify announces a topic: at once, or when the outermost transaction commits.
+func (h *Handle) Notify(topic string, call Call) {
+	if err := checkTopic(topic); err != nil {
+		call.Done(nil, err)
+	} else if h.tx == nil {
+		h.space.commit(&table.Commit{Topics: []string{topic}}, call)
+	} else {
+		h.withoutChild(call, false, func() { call.Done(nil, h.tx.notify(topic)) })
+	}
+}
+
+// commit applies c behind the handle's earlier writes and subscription changes.
+func (k *keyspace) commit(c *table.Commit, call Call) {
+	c.Keyspace = k.name
+	if k.strand.idle() {
+		k.submit(c, nil, func(err error) { call.Done(nil, err) })
+	} else {
+		k.strand.run(k.Session, func() { k.submit(c, nil, func(err error) { call.Done(nil, err) }) })
+	}
+}
+
+// Address names a cell of a table.
+type Address struct{ Key, Column []byte }
+
+// WatchKeys makes the outermost commit fail if another writes any of the keys.
+func (h *Handle) WatchKeys(tableName string, keys [][]byte, call Call) {
+	h.watch(tableName, len(keys), call, func(t table.Table, i int) (Address, table.Span) {
+		return Address{Key: keys[i]}, t.Columns(keys[i], nil, nil)
+	})
+}
+
+// WatchPrefixes is WatchKeys for the keys that start with any of the prefixes.
+func (h *Handle) WatchPrefixes(tableName string, prefixes [][]byte, call Call) {
+	h.watch(tableName, len(prefixes), call, func(t table.Table, i int) (Address, table.Span) {
+		return Address{Key: prefixes[i]}, t.KeysWithPrefix(prefixes[i])
+	})
+}
+
+// WatchCells is WatchKeys for single cells.
+func (h *Handle) WatchCells(tableName string, cells []Address, call Call) {
+	h.watch(tableName, len(cells), call, func(t table.Table, i int) (Address, table.Span) {
+		return cells[i], t.Cell(cells[i].Key, cells[i].Column)
+	})
+}
+
+func (h *Handle) watch(tableName string, n int, call Call, item func(table.Table, int) (Address, table.Span)) {
+	if err := table.CheckName(tableName); err != nil || h.tx == nil {
+		call.Done(nil, err)
+		return
+	}
+	t, caughtUp := table.Table{Keyspace: h.space.name, Name: tableName}, h.space.linearize()
+	h.inTurn(call, func() {
+		call.Done(nil, h.tx.root.watch(caughtUp, n, func(i int) (table.Span, error) {
+			at, span := item(t, i)
+			return span, cmp.Or(
+				kverr.CheckSize("key size", len(at.Key), limits.TableKey),
+				kverr.CheckSize("column name size", len(at.Column), limits.ColumnName))
+		}))
+	})
+}

@@ -1,0 +1,154 @@
+package txn
+
+import (
+	"slices"
+	"sync/atomic"
+
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
+)
+
+type lockMode uint8
+
+const (
+	unlocked lockMode = iota
+	shared
+	exclusive
+)
+
+// claim is what an outermost transaction knows of one lock.
+type claim struct{ held, wanted lockMode }
+
+// lockRequest takes its locks one after the other.
+type lockRequest struct {
+	tx    *transaction
+	call  Call // nil once it is answered
+	names [][]byte
+	mode  lockMode
+}
+
+// Lock takes the locks, in order, for the outermost transaction. If the cluster
+// refuses one, or gives no answer, that transaction is aborted.
+func (h *Handle) Lock(names [][]byte, isShared bool, call Call) {
+	if err := kverr.CheckSize("lock name size", longestOf(names), limits.TableKey); err != nil {
+		call.Done(nil, err)
+		return
+	}
+	r := &lockRequest{tx: h.tx, call: call, names: names, mode: exclusive}
+	if isShared {
+		r.mode = shared
+	}
+	h.transactional(call, func() {
+		// A claim cannot be taken back once it is queued, so the right to wait comes first.
+		if err := call.Wait(); err != nil {
+			call.Done(nil, err)
+			return
+		}
+		h.tx.locking = append(h.tx.locking, r)
+		r.proceed()
+	})
+}
+
+// proceed stays on the strand for as long as locks are free, so that requests
+// pipelined behind it run under them.
+func (r *lockRequest) proceed() {
+	o := r.tx.root
+	for r.call != nil && len(r.names) > 0 {
+		name := string(r.names[0])
+		r.names = r.names[1:]
+		c, err := o.claim(name)
+		if err != nil {
+			r.finish(err)
+		} else if c.held < r.mode && !r.acquire(name, c) {
+			return
+		}
+	}
+	r.finish(nil)
+}
+
+// acquire reports whether the cluster decided at once. If not, the request
+// proceeds by itself when it does.
+func (r *lockRequest) acquire(name string, c *claim) (decided bool) {
+	o := r.tx.root
+	o.mu.Lock()
+	c.wanted = max(c.wanted, r.mode)
+	o.mu.Unlock()
+
+	var heard atomic.Bool
+	prompt := make(chan error, 1) // closed if the claim is queued
+	o.locks.Acquire(name, r.mode == shared, func() {
+		if !heard.Swap(true) {
+			close(prompt)
+		}
+	}, func(err error) {
+		if !heard.Swap(true) {
+			prompt <- err
+			return
+		}
+		o.strand.run(o.Session, func() {
+			r.settle(c, err)
+			r.proceed()
+		})
+	})
+	err, decided := <-prompt
+	if decided {
+		r.settle(c, err)
+	}
+	return decided
+}
+
+func (r *lockRequest) settle(c *claim, err error) {
+	o := r.tx.root
+	if err != nil {
+		call := r.call
+		r.call = nil
+		o.top.abort()
+		if call != nil {
+			call.Done(nil, err)
+		}
+		return
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if c.held = max(c.held, r.mode); c.held >= c.wanted {
+		c.wanted = unlocked
+	}
+}
+
+// finish answers, and lets a commit that waited for it go on.
+func (r *lockRequest) finish(err error) {
+	if r.call == nil {
+		return
+	}
+	r.call.Done(nil, err)
+	r.call = nil
+	t := r.tx
+	t.locking = slices.DeleteFunc(t.locking, func(other *lockRequest) bool { return other == r })
+	if len(t.locking) == 0 && t.committing != nil {
+		t.committing()
+	}
+}
+
+// cancel answers, but leaves a queued claim to the outermost transaction.
+func (r *lockRequest) cancel() {
+	if r.call != nil {
+		r.call.Done(nil, ErrHandle)
+		r.call = nil
+	}
+}
+
+func (o *outermost) claim(name string) (*claim, error) {
+	if c := o.claims[name]; c != nil {
+		return c, nil
+	}
+	if err := o.hold(len(name) + itemCost); err != nil {
+		return nil, err
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.claims == nil {
+		o.claims = map[string]*claim{}
+	}
+	o.claims[name] = &claim{}
+	return o.claims[name], nil
+}

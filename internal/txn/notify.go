@@ -1,0 +1,260 @@
+package txn
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
+)
+
+// ErrTopicsLost answers an Await in place of topics that could not be queued.
+// The subscriptions go on.
+var ErrTopicsLost = errors.New("notifications were lost")
+
+const (
+	maxQueuedTopics = 65536 // for one handle
+	maxAwaited      = 500   // in one answer
+	queuedTopicCost = 32    // beside its bytes
+)
+
+func checkTopic(topic string) error {
+	return kverr.CheckSize("topic size", len(topic), limits.TableKey)
+}
+
+// Subscription is an exact topic, or every topic that starts with a prefix.
+type Subscription struct {
+	Topic  string
+	Prefix bool
+}
+
+// Subscribe turns a subscription of the keyspace handle on or off. A transaction
+// handle stands for the one it came from.
+func (h *Handle) Subscribe(sub Subscription, on bool, call Call) {
+	if err := checkTopic(sub.Topic); err != nil {
+		call.Done(nil, err)
+		return
+	}
+	// The node first catches up, lest a topic answered earlier fall on the wrong side.
+	k, caughtUp := h.space, h.space.linearize()
+	h.inTurn(call, func() {
+		err := <-caughtUp
+		if err == nil && on {
+			err = k.hub.subscribe(k, sub)
+		} else if err == nil {
+			k.hub.unsubscribe(k, sub)
+		}
+		call.Done(nil, err)
+	})
+}
+
+// Await results in the oldest queued topics as a []string, once there are any.
+// The list is empty if the keyspace handle is closed.
+func (h *Handle) Await(call Call) {
+	k, caughtUp := h.space, h.space.linearize()
+	h.inTurn(call, func() {
+		err := <-caughtUp
+		if err == nil {
+			err = call.Wait()
+		}
+		if err != nil {
+			call.Done(nil, err)
+			return
+		}
+		k.hub.mu.Lock()
+		defer k.hub.mu.Unlock()
+		k.listener.waiters = append(k.listener.waiters, waiter{call, h.tx})
+		k.serveWaiters()
+	})
+}
+
+// hub routes the topics of every commit in the cluster to this node's handles.
+type hub struct {
+	mu        sync.Mutex // also guards every listener
+	keyspaces map[string]*audience
+	serial    uint64 // of the topic being delivered
+}
+
+// audience is the subscriptions to one keyspace.
+type audience struct {
+	handles     map[Subscription]map[*keyspace]struct{}
+	prefixSizes map[int]int // how many subscribed prefixes have each length
+	cancel      func()
+}
+
+// listener is the part of a keyspace handle that receives topics.
+type listener struct {
+	subscriptions map[Subscription]struct{}
+	queue         []string
+	lost          bool   // topics are missing after the queue, and more are dropped until that is told
+	last          uint64 // the serial of the latest topic, which several subscriptions may match
+	waiters       []waiter
+	closed        bool
+}
+
+type waiter struct {
+	call Call
+	tx   *transaction // whose abort cancels it, if any
+}
+
+func (h *hub) subscribe(k *keyspace, sub Subscription) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	l := &k.listener
+	if _, already := l.subscriptions[sub]; already || l.closed {
+		return nil
+	}
+	if err := k.budget.Hold(len(sub.Topic) + 2*itemCost); err != nil {
+		return err
+	}
+	if l.subscriptions == nil {
+		l.subscriptions = map[Subscription]struct{}{}
+	}
+	l.subscriptions[sub] = struct{}{}
+	a := h.keyspaces[k.name]
+	if a == nil {
+		a = &audience{handles: map[Subscription]map[*keyspace]struct{}{}, prefixSizes: map[int]int{}}
+		a.cancel = k.backend.Subscribe(k.name, func(topics []string) { h.deliver(a, topics) }, func() { h.gap(a) })
+		h.keyspaces[k.name] = a
+	}
+	if a.handles[sub] == nil {
+		a.handles[sub] = map[*keyspace]struct{}{}
+		if sub.Prefix {
+			a.prefixSizes[len(sub.Topic)]++
+		}
+	}
+	a.handles[sub][k] = struct{}{}
+	return nil
+}
+
+func (h *hub) unsubscribe(k *keyspace, sub Subscription) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if _, subscribed := k.listener.subscriptions[sub]; subscribed {
+		h.drop(k, sub)
+	}
+}
+
+func (h *hub) drop(k *keyspace, sub Subscription) {
+	delete(k.listener.subscriptions, sub)
+	k.budget.Unhold(len(sub.Topic) + 2*itemCost)
+	a := h.keyspaces[k.name]
+	if delete(a.handles[sub], k); len(a.handles[sub]) > 0 {
+		return
+	}
+	if delete(a.handles, sub); len(a.handles) == 0 {
+		delete(h.keyspaces, k.name)
+		a.cancel()
+	}
+	if size := len(sub.Topic); sub.Prefix {
+		if a.prefixSizes[size]--; a.prefixSizes[size] == 0 {
+			delete(a.prefixSizes, size)
+		}
+	}
+}
+
+func (h *hub) close(k *keyspace) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for sub := range k.listener.subscriptions {
+		h.drop(k, sub)
+	}
+	k.dequeue(len(k.listener.queue))
+	k.listener.closed, k.listener.lost = true, false
+	k.serveWaiters()
+}
+
+func (h *hub) cancelWaiters(k *keyspace, t *transaction) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	k.listener.waiters = slices.DeleteFunc(k.listener.waiters, func(w waiter) bool {
+		if w.tx == t {
+			w.call.Done(nil, ErrHandle)
+		}
+		return w.tx == t
+	})
+}
+
+// deliver queues all the topics of one commit before it wakes anyone.
+func (h *hub) deliver(a *audience, topics []string) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	var woken []*keyspace
+	first := h.serial + 1
+	offer := func(topic string, sub Subscription) {
+		for k := range a.handles[sub] {
+			if k.listener.last < first {
+				woken = append(woken, k)
+			}
+			if k.listener.last != h.serial {
+				k.listener.last = h.serial
+				k.enqueue(topic)
+			}
+		}
+	}
+	for _, topic := range topics {
+		h.serial++
+		offer(topic, Subscription{Topic: topic})
+		for size := range a.prefixSizes {
+			if size <= len(topic) {
+				offer(topic, Subscription{topic[:size], true})
+			}
+		}
+	}
+	for _, k := range woken {
+		k.serveWaiters()
+	}
+}
+
+// gap tells every listener that the node may have skipped topics.
+func (h *hub) gap(a *audience) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	listening := map[*keyspace]struct{}{}
+	for _, handles := range a.handles {
+		maps.Copy(listening, handles)
+	}
+	for k := range listening {
+		k.listener.lost = true
+		k.serveWaiters()
+	}
+}
+
+func (k *keyspace) enqueue(topic string) {
+	l := &k.listener
+	l.lost = l.lost || len(l.queue) == maxQueuedTopics || k.budget.Hold(len(topic)+queuedTopicCost) != nil
+	if !l.lost {
+		l.queue = append(l.queue, topic)
+	}
+}
+
+func (k *keyspace) dequeue(n int) []string {
+	l := &k.listener
+	topics := slices.Clone(l.queue[:n])
+	clear(l.queue[:n])
+	if l.queue = l.queue[n:]; len(l.queue) == 0 {
+		l.queue = nil
+	}
+	cost := n * queuedTopicCost
+	for _, topic := range topics {
+		cost += len(topic)
+	}
+	k.budget.Unhold(cost)
+	return topics
+}
+
+func (k *keyspace) serveWaiters() {
+	l := &k.listener
+	for len(l.waiters) > 0 && (len(l.queue) > 0 || l.lost || l.closed) {
+		call := l.waiters[0].call
+		l.waiters[0], l.waiters = waiter{}, l.waiters[1:]
+		if len(l.queue) == 0 && l.lost {
+			l.lost = false
+			call.Done(nil, ErrTopicsLost)
+		} else {
+			call.Done(k.dequeue(min(len(l.queue), maxAwaited)), nil)
+		}
+	}
+}

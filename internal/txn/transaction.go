@@ -1,0 +1,232 @@
+package txn
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
+	"kvd/internal/service"
+	"kvd/internal/store"
+	"kvd/internal/store/table"
+)
+
+// outermost is what an outermost transaction shares with its descendants.
+type outermost struct {
+	*keyspace
+	strand strand
+	top    *transaction
+	began  time.Time
+
+	locks      *service.Locks
+	watches    []table.Watch
+	watchBytes int
+	held       int // of the budget, for watches and locks
+
+	// Other goroutines read claims and top.pending; the strand changes them under mu.
+	mu     sync.Mutex
+	claims map[string]*claim
+}
+
+// transaction is one level of nesting.
+type transaction struct {
+	root          *outermost
+	parent, child *transaction
+	depth         int
+	id            int64 // unique in the cluster
+	handle        int64
+
+	// isolated is the highest repeatable-read level from this one up, if any.
+	// Its snapshot is taken at the first read.
+	isolated *transaction
+	snapshot atomic.Pointer[store.Snapshot]
+
+	pending *pending
+	held    int // of the budget, for the part of pending that no ancestor shares
+
+	parked     []parked       // behind the child
+	locking    []*lockRequest // waiting for a lock
+	committing func()         // set by a commit, which runs it once locking is empty
+	commitCall Call
+	ended      bool
+}
+
+type parked struct {
+	call    Call
+	isBegin bool
+	run     func()
+}
+
+func (k *keyspace) begin(repeatable bool, call Call) {
+	o := &outermost{keyspace: k, began: time.Now(), locks: k.backend.NewLocks(k.name)}
+	o.top = &transaction{root: o, depth: 1, pending: &pending{}}
+	k.meter.add([counters]int64{transactions: 1})
+	k.mu.Lock()
+	if k.open == nil {
+		k.open = map[*outermost]struct{}{}
+	}
+	k.open[o] = struct{}{}
+	k.mu.Unlock()
+	o.top.open(repeatable, call)
+}
+
+func (t *transaction) beginChild(repeatable bool, call Call) {
+	if err := kverr.CheckSize("the depth of nested transactions", t.depth+1, limits.TxnDepth); err != nil {
+		call.Done(nil, err)
+		return
+	}
+	t.child = &transaction{root: t.root, parent: t, depth: t.depth + 1, isolated: t.isolated, pending: t.clonePending()}
+	t.child.open(repeatable, call)
+}
+
+func (t *transaction) open(repeatable bool, call Call) {
+	if repeatable && t.isolated == nil {
+		t.isolated = t
+	}
+	t.root.registry.enrol(t, t.root.backend.Slot())
+	var err error
+	if t.handle, err = t.root.handles.Add(&Handle{t.root.keyspace, t}); err != nil {
+		t.end()
+		call.Done(nil, err)
+		return
+	}
+	call.Done(ID(t.handle), nil)
+}
+
+// prepareRead returns nil if the read will need no round.
+func (t *transaction) prepareRead() <-chan error {
+	if t.isolated != nil && t.isolated.snapshot.Load() != nil {
+		return nil
+	}
+	return t.root.linearize()
+}
+
+func (t *transaction) read(caughtUp <-chan error, read func(Source) error) error {
+	src := Source{keyspace: t.root.name, over: t.pending}
+	if t.pending.cells.Len() == 0 {
+		src.over = nil
+	}
+	if t.isolated == nil {
+		return t.root.pinned(src, caughtUp, read)
+	}
+	if t.isolated.snapshot.Load() == nil {
+		if err := <-caughtUp; err != nil {
+			return err
+		}
+		t.isolated.snapshot.Store(t.root.backend.Pin())
+	}
+	src.snapshot = t.isolated.snapshot.Load()
+	return read(src)
+}
+
+func (t *transaction) commit(mayWrite bool, call Call) {
+	t.parked = slices.DeleteFunc(t.parked, func(p parked) bool {
+		if p.isBegin {
+			p.call.Done(nil, ErrHandle)
+		}
+		return p.isBegin
+	})
+	if t.child != nil {
+		t.child.abort()
+	}
+	t.commitCall, t.committing = call, func() {
+		t.commitCall = nil
+		if t.parent != nil {
+			t.commitChild(call)
+		} else {
+			t.commitOutermost(mayWrite, call)
+		}
+	}
+	if len(t.locking) == 0 {
+		t.committing()
+	} else if err := call.Wait(); err != nil {
+		t.commitCall = nil
+		t.abort()
+		call.Done(nil, err)
+	}
+}
+
+func (t *transaction) commitChild(call Call) {
+	t.parent.adopt(t.pending, t.held)
+	t.held = 0
+	t.end()
+	call.Done(nil, nil)
+	t.parent.resume()
+}
+
+func (t *transaction) commitOutermost(mayWrite bool, call Call) {
+	o := t.root
+	c := &table.Commit{Keyspace: o.name, Writes: t.pending.writes(), Topics: t.pending.topics.Keys()}
+	if len(c.Writes) > 0 {
+		c.Watches = o.watches
+	}
+	// Even without writes, only the cluster can tell whether the locks held to the end.
+	var locks *service.Locks
+	if len(o.claims) > 0 {
+		locks = o.locks
+	}
+	err := kverr.ErrDenied
+	if mayWrite || len(c.Writes)+len(c.Topics) == 0 {
+		err = o.submitAndWait(c, locks)
+	}
+	t.end()
+	call.Done(nil, err)
+}
+
+// abort ends t and its descendants, and cancels what waits on them.
+func (t *transaction) abort() {
+	if t.ended {
+		return
+	}
+	for _, p := range t.parked {
+		p.call.Done(nil, ErrHandle)
+	}
+	t.parked = nil
+	if t.child != nil {
+		t.child.abort()
+	}
+	for _, r := range t.locking {
+		r.cancel()
+	}
+	if t.commitCall != nil {
+		t.commitCall.Done(nil, ErrHandle)
+	}
+	t.locking, t.commitCall = nil, nil
+	t.root.hub.cancelWaiters(t.root.keyspace, t)
+	t.end()
+	if t.parent != nil {
+		t.parent.resume()
+	}
+}
+
+// resume runs the requests that waited for a child, up to the next child.
+func (t *transaction) resume() {
+	for t.child == nil && len(t.parked) > 0 {
+		next := t.parked[0]
+		t.parked[0], t.parked = parked{}, t.parked[1:]
+		next.run()
+	}
+}
+
+// end gives back everything that t holds.
+func (t *transaction) end() {
+	o := t.root
+	t.ended = true
+	o.handles.Remove(t.handle)
+	t.adopt(&pending{}, 0)
+	if snapshot := t.snapshot.Load(); snapshot != nil {
+		snapshot.Release()
+	}
+	if t.parent != nil {
+		t.parent.child = nil
+		return
+	}
+	o.locks.Release()
+	o.budget.Unhold(o.held)
+	o.registry.remove(o)
+	o.keyspace.mu.Lock()
+	defer o.keyspace.mu.Unlock()
+	delete(o.open, o)
+}

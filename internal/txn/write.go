@@ -1,0 +1,178 @@
+package txn
+
+import (
+	"cmp"
+
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
+	"kvd/internal/service"
+	"kvd/internal/store"
+	"kvd/internal/store/table"
+)
+
+// submit sends a commit to the cluster, unless it would do nothing.
+func (m *Manager) submit(c *table.Commit, locks *service.Locks, done func(error)) {
+	if len(c.Writes)+len(c.Topics) == 0 && locks == nil {
+		done(nil)
+		return
+	}
+	m.meter.countWrite(c)
+	m.backend.Commit(c, locks, done)
+}
+
+func (m *Manager) submitAndWait(c *table.Commit, locks *service.Locks) error {
+	done := make(chan error, 1)
+	m.submit(c, locks, func(err error) { done <- err })
+	return <-done
+}
+
+// edit is a change to a transaction's pending state. It works on a clone, so
+// that a request refused half way leaves no trace.
+type edit struct {
+	*pending
+	tx    *transaction
+	added int // cost, charged to the budget as it grows
+	err   error
+}
+
+func (t *transaction) edit() *edit { return &edit{pending: t.clonePending(), tx: t} }
+
+func (t *transaction) clonePending() *pending {
+	t.root.mu.Lock()
+	defer t.root.mu.Unlock()
+	return t.pending.clone()
+}
+
+func (e *edit) charge(cost int) {
+	e.err = cmp.Or(
+		kverr.CheckSize("size of a transaction's writes", e.writeBytes, limits.TxnWrites),
+		e.tx.root.checkOthers(e.topicBytes))
+	if e.err == nil {
+		e.err = e.tx.root.budget.Hold(cost)
+	}
+	if e.err == nil {
+		e.added += cost
+	}
+}
+
+func (e *edit) add(w table.Write) {
+	if e.err == nil {
+		e.err = w.Validate()
+	}
+	if e.err == nil {
+		e.charge(e.write(e.tx.root.name, w))
+	}
+}
+
+func (e *edit) finish() error {
+	if e.err != nil {
+		e.tx.root.budget.Unhold(e.added)
+	} else {
+		e.tx.adopt(e.pending, e.added)
+	}
+	return e.err
+}
+
+// adopt makes p the transaction's state, along with the budget held for it. No
+// level needs more than the whole state costs, which frees what overwrites leave.
+func (t *transaction) adopt(p *pending, held int) {
+	t.root.mu.Lock()
+	t.pending = p
+	t.root.mu.Unlock()
+	held += t.held
+	t.held = min(held, p.cost)
+	t.root.budget.Unhold(held - t.held)
+}
+
+func (t *transaction) write(writes []table.Write) error {
+	e := t.edit()
+	for _, w := range writes {
+		e.add(w)
+	}
+	return e.finish()
+}
+
+func (t *transaction) notify(topic string) error {
+	e := t.edit()
+	e.charge(e.notify(topic))
+	return e.finish()
+}
+
+// deleter is the Sink that deletes each cell that it is shown.
+type deleter struct {
+	*edit
+	table string
+}
+
+func (d deleter) BeginRow([]byte) {}
+func (d deleter) EndRow()         {}
+func (d deleter) Full() bool      { return d.err != nil }
+
+func (d deleter) Cell(c Cell) {
+	d.add(table.Write{Action: table.DeleteCell, Table: d.table, Key: c.Key, Column: c.Column})
+}
+
+func (t *transaction) deleteKeys(q *Query) error {
+	return t.read(t.prepareRead(), func(src Source) error {
+		d, scan := deleter{t.edit(), q.Table}, src.Scan(q)
+		for done := false; !done && d.err == nil; {
+			d.err = src.View(func(v *store.View) error {
+				done = scan.Step(v, d)
+				return d.err
+			})
+		}
+		return d.finish()
+	})
+}
+
+func (t *transaction) load(writes []table.Write) error {
+	if err := t.root.submitAndWait(&table.Commit{Keyspace: t.root.name, Writes: writes}, nil); err != nil {
+		return err
+	}
+	if t.pending.cells.Len() == 0 {
+		return nil
+	}
+	e := t.edit()
+	for i := range writes {
+		e.forget(t.root.name, &writes[i])
+	}
+	return e.finish()
+}
+
+func (o *outermost) checkOthers(added int) error {
+	return kverr.CheckSize("size of a transaction's watches and topics", o.watchBytes+added, limits.TxnWrites)
+}
+
+// watch adds n watches, all or none, from the newest revision on.
+func (o *outermost) watch(caughtUp <-chan error, n int, spanAt func(int) (table.Span, error)) error {
+	if err := <-caughtUp; err != nil {
+		return err
+	}
+	var now store.Revision
+	if err := o.backend.View(func(v *store.View) error { now = v.Rev(); return nil }); err != nil {
+		return err
+	}
+	watches, size := o.watches, 0
+	for i := range n {
+		span, err := spanAt(i)
+		size += len(span.Low) + len(span.High) + itemCost
+		if err := cmp.Or(err, o.checkOthers(size)); err != nil {
+			return err
+		}
+		watches = append(watches, table.Watch{Span: span, Since: now})
+	}
+	if err := o.hold(size); err != nil {
+		return err
+	}
+	o.watches, o.watchBytes = watches, o.watchBytes+size
+	return nil
+}
+
+// hold charges the budget until the transaction ends.
+func (o *outermost) hold(bytes int) error {
+	err := o.budget.Hold(bytes)
+	if err == nil {
+		o.held += bytes
+	}
+	return err
+}
