@@ -60,22 +60,20 @@ func (m message) words() (words []any) {
 	return words
 }
 
-// show writes a message as the manual does.
+// show writes a message on one line.
 func show(typ byte, words ...any) string {
-	text := string(typ)
+	text := []byte{typ}
 	for _, word := range words {
 		switch w := word.(type) {
-		case keyword:
-			text += " " + string(w)
 		case string:
-			text += fmt.Sprintf(" %q", w)
+			text = fmt.Appendf(text, " %q", w)
 		case []byte:
-			text += fmt.Sprintf(" b%q", w)
+			text = fmt.Appendf(text, " b%q", w)
 		default:
-			text += fmt.Sprint(" ", w)
+			text = fmt.Appendf(text, " %v", w)
 		}
 	}
-	return text
+	return string(text)
 }
 
 func (m message) String() string { return show(m.typ, m.words()...) }
