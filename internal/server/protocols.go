@@ -2,8 +2,10 @@ package server
 
 import (
 	"kvd/internal/proto/doozer"
+	"kvd/internal/proto/obig"
 	"kvd/internal/proto/packet"
 	"kvd/internal/proto/shp"
+	"kvd/internal/txn"
 	"kvd/internal/version"
 	"kvd/internal/wire"
 )
@@ -18,6 +20,7 @@ func (s *Server) protocols() map[Port]wire.Protocol {
 	return map[Port]wire.Protocol{
 		Doozer:   doozer.Streaming(dialects),
 		Doozer08: doozer.V08(dialects),
+		Obig:     obig.New(s.service, txn.NewManager(s.service), roles),
 		SHP:      shp.New(s.service, roles, version.String()),
 		Packet:   packet.New(s.service, roles),
 	}
