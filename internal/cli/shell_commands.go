@@ -34,6 +34,7 @@ var shellCommands = []shellCommand{
 	{"WALK", "glob [snapshot]", streams, "read the matching files", []string{"PATH", "CAS", "VALUE"}},
 	{"WATCH", "glob [revision]", streams, "show changes until Ctrl-C", nil},
 	{"MONITOR", "glob", streams, "show the files, then their changes", nil},
+	{"WATCHED", "", reads, "how far this connection's watches have got", nil},
 	{"TXN", "(CHECK path cas | SET path cas value | DEL path cas)...", writes, "all or nothing", nil},
 	{"REV", "", reads, "the store's revision", nil},
 	{"SNAP", "", reads, "take a snapshot", []string{"REVISION", "SNAPSHOT"}},

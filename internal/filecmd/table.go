@@ -81,6 +81,10 @@ var table = []*Command{
 		run: func(c *files.Client, call files.Call, a arguments) { c.Monitor(call, a.path) },
 	},
 	{
+		Name: "WATCHED", Allowed: reader, Result: []Field{Revision},
+		run: func(c *files.Client, call files.Call, _ arguments) { c.Watched(call) },
+	},
+	{
 		Name: "CANCEL", Allowed: reader, Args: []Field{Target},
 		run: func(c *files.Client, call files.Call, a arguments) { c.Cancel(call, tagOf(a.target)) },
 	},

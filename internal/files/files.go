@@ -103,6 +103,7 @@ type Client struct {
 	session   atomic.Pointer[string]
 	snapshots *wire.Handles[*store.Snapshot]
 	starting  sync.WaitGroup // watches that are not yet in force
+	following sync.Map       // of *follower: those that are
 }
 
 // NewClient returns the state of a new connection, which ends with it.

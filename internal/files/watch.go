@@ -51,6 +51,19 @@ func (c *Client) AwaitFile(call Call, path string) {
 	})
 }
 
+// Watched answers with a Rev up to which every earlier watch of this connection
+// has been sent all its changes. A quiet watch can be resumed after it, however
+// long ago its last change left the history.
+func (c *Client) Watched(call Call) {
+	c.read(call, At{}, func(out *wire.Out) {
+		rev := c.backend.Rev()
+		for f := range c.following.Range {
+			rev = min(rev, f.(*follower).watcher.Delivered())
+		}
+		call.finish(out, Item{Rev: rev}, nil)
+	})
+}
+
 // follower passes a watcher's events to a call.
 type follower struct {
 	client *Client
@@ -101,7 +114,11 @@ func (f *follower) linearize(start func()) {
 func (f *follower) start(from store.Revision) {
 	var err error
 	if f.watcher, err = f.client.backend.Watch(f.glob, from, f.wake); !f.call.failed(err) {
-		f.call.Request.OnEnd(func() { f.watcher.Close() })
+		f.client.following.Store(f, nil)
+		f.call.Request.OnEnd(func() {
+			f.client.following.Delete(f)
+			f.watcher.Close()
+		})
 		f.wake()
 	}
 }
