@@ -40,15 +40,18 @@ func (p *progress) add(bytes int) {
 	if p.total > 0 {
 		line += fmt.Sprintf(" of %s (%d%%)", formatBytes(p.total), min(100, 100*p.bytes/p.total))
 	}
-	fmt.Fprint(p.out, "\r\x1b[K", line)
+	p.say(line)
+}
+
+// say replaces the line.
+func (p *progress) say(line string) {
+	if p.out != nil {
+		fmt.Fprint(p.out, "\r\x1b[K", line)
+	}
 }
 
 // clear erases the line.
-func (p *progress) clear() {
-	if p.out != nil {
-		fmt.Fprint(p.out, "\r\x1b[K")
-	}
-}
+func (p *progress) clear() { p.say("") }
 
 func formatBytes(n int64) string {
 	if n < 1024 {

@@ -55,7 +55,15 @@ func newRootCommand() *cobra.Command {
 	)
 
 	addGroup(root, "Operate a cluster:",
-		nil, // operator commands
+		newStatusCommand(),
+		newHealthCommand(),
+		newMemberCommand(),
+		newLeaderCommand(),
+		newBackupCommand(),
+		newRestoreCommand(),
+		newCompactCommand(),
+		newKeygenCommand(),
+		newVersionCommand(),
 	)
 	return root
 }
@@ -63,10 +71,8 @@ func newRootCommand() *cobra.Command {
 func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
 	root.AddGroup(&cobra.Group{ID: title, Title: title})
 	for _, cmd := range commands {
-		if cmd != nil {
-			cmd.GroupID = title
-			root.AddCommand(cmd)
-		}
+		cmd.GroupID = title
+		root.AddCommand(cmd)
 	}
 }
 

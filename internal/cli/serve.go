@@ -62,6 +62,7 @@ func newServeCommand() *cobra.Command {
 	f.StringVar(&o.TLSCert, "tls-cert", "", "the certificate `file` of the client and HTTP ports")
 	f.StringVar(&o.TLSKey, "tls-key", "", "the `file` of that certificate's key")
 	f.StringVar(&o.ClusterKeyFile, "cluster-key-file", "", "the `file` of the key that peers must prove")
+	f.StringVar(&o.HTTPNames, "http-names", "", "further host `NAMES` by which the HTTP port may be asked for, with commas")
 	f.BoolVar(&o.Insecure, "insecure", false, "listen beyond loopback without roles or a cluster key")
 	addNodeFlags(f, &o, &logging)
 	return cmd

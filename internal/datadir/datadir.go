@@ -102,7 +102,7 @@ func (d *Dir) tidy() error {
 	if err != nil {
 		return err
 	}
-	if !Exists(filepath.Join(d.Path, identityFile)) {
+	if !Holds(d.Path) {
 		if Exists(d.StorePath()) {
 			return &fsutil.DamageError{Path: filepath.Join(d.Path, identityFile), Cause: "it is missing"}
 		}
@@ -123,6 +123,9 @@ func (d *Dir) tidy() error {
 	}
 	return err
 }
+
+// Holds reports whether path is a node's data directory.
+func Holds(path string) bool { return Exists(filepath.Join(path, identityFile)) }
 
 // Exists reports whether anything is at path.
 func Exists(path string) bool {

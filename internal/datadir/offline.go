@@ -52,7 +52,7 @@ func Restore(path string, from io.Reader) (pos store.Position, err error) {
 }
 
 func openStopped(path string) (*Dir, error) {
-	if !Exists(filepath.Join(path, identityFile)) {
+	if !Holds(path) {
 		return nil, fmt.Errorf("%s is not a kvd data directory", path)
 	}
 	d, err := Open(path)

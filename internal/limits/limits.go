@@ -14,6 +14,7 @@ const (
 	Name       = 255      // of a keyspace or a table
 	RequestID  = 1 << 10  // in SHP
 	Handshake  = 16 << 10 // an SHP request before INIT, or from a client that may not read
+	HTTPHeader = 64 << 10 // with the URL
 )
 
 // Counts.
@@ -23,6 +24,7 @@ const (
 	RunningRequests = 4096  // on one connection
 	WaitingRequests = 65536 // on one connection
 	Connections     = 10000
+	HTTPConnections = 256 // besides those
 
 	ContinuedRequests = 64      // unfinished on one connection in SHP's BINARY mode
 	RequestElements   = 1 << 20 // names, values and other items in one request

@@ -58,6 +58,13 @@ func (m *Machine) Holders() (holders []Progress) {
 	return holders
 }
 
+// TxnLocks describes up to limit of the locks that transactions hold, and counts them all.
+func (m *Machine) TxnLocks(limit int) (locks []session.TxnLock, total int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.locks.List(limit)
+}
+
 // State encodes what the machine holds outside the store. Equal states give equal bytes.
 func (m *Machine) State() []byte {
 	m.mu.Lock()

@@ -72,6 +72,7 @@ type Options struct {
 	RWSecret, ROSecret string
 	TLSCert, TLSKey    string
 	ClusterKeyFile     string
+	HTTPNames          string
 	Insecure, Pprof    bool
 }
 

@@ -14,6 +14,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"kvd/internal/admin"
 	"kvd/internal/machine"
 	"kvd/internal/raftfsm"
 	"kvd/internal/service"
@@ -36,7 +37,8 @@ type Server struct {
 
 	service *service.Service
 	clients *wire.Server
-	http    *httpPort
+	admin   *admin.API
+	http    *admin.Port // nil if off
 }
 
 // Start runs a node. It returns when the node serves, which may be before it
@@ -61,7 +63,7 @@ func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
 		return err
 	}
 	if l := s.listeners[HTTP]; l != nil {
-		s.http = serveHTTP(l, s.security.tls(), s.log)
+		s.listenHTTP(l)
 	}
 	if s.service, err = service.Start(ctx, s.serviceConfig(fatal)); err != nil {
 		return err
@@ -72,9 +74,7 @@ func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
 			s.clients.Serve(l, protocol)
 		}
 	}
-	if s.http != nil {
-		s.mountAdmin()
-	}
+	s.startAdmin()
 	return nil
 }
 
@@ -177,7 +177,10 @@ func (s *Server) Stop() (err error) {
 		s.clients.Shutdown(ctx)
 	}
 	if s.http != nil {
-		s.http.close(ctx)
+		s.http.Close(ctx)
+	}
+	if s.admin != nil {
+		s.admin.Close()
 	}
 	for _, l := range s.listeners {
 		if l != nil && l != s.listeners[Peer] {

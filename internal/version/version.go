@@ -1,8 +1,19 @@
 // Package version names this build.
 package version
 
-// release is set by the release script, through the linker.
-var release = "dev"
+import (
+	"cmp"
+	"runtime/debug"
+)
 
-// String returns the release's name, or "dev".
-func String() string { return release }
+// release is set by the release script, through the linker.
+var release string
+
+// String returns the release's name. A build from source gives what the go
+// command made of its commit, or "dev".
+func String() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "(devel)" {
+		return cmp.Or(release, info.Main.Version, "dev")
+	}
+	return cmp.Or(release, "dev")
+}

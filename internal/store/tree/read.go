@@ -67,6 +67,9 @@ func NewListing(dir string) *Listing {
 	return &Listing{dir: key, after: key}
 }
 
+// SkipTo makes the listing go on at the first name that is not below name.
+func (l *Listing) SkipTo(name string) { l.after = append(l.dir[:len(l.dir):len(l.dir)], name...) }
+
 // Step yields the next few names, stopping after one for which yield returns
 // false, and reports whether the listing has ended.
 func (l *Listing) Step(v *store.View, yield func(name string, isDir bool) bool) (done bool) {

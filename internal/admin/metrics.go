@@ -1,0 +1,88 @@
+package admin
+
+import (
+	"net/http"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"kvd/internal/raftfsm"
+	"kvd/internal/session"
+	"kvd/internal/store/tree"
+	"kvd/internal/version"
+)
+
+// registerMetrics returns the counter of HTTP requests.
+func (a *API) registerMetrics() *prometheus.CounterVec {
+	requests := prometheus.NewCounterVec(prometheus.CounterOpts{
+		Name: "kvd_http_requests_total", Help: "HTTP requests answered.",
+	}, []string{"route", "code"})
+	a.Metrics.MustRegister(requests, prometheus.CollectorFunc(a.collect),
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	a.metrics = promhttp.HandlerFor(a.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 16})
+	return requests
+}
+
+// counted labels by the route's pattern, so clients cannot invent label values.
+func counted(requests *prometheus.CounterVec, route Route, next http.Handler) http.Handler {
+	return promhttp.InstrumentHandlerCounter(requests.MustCurryWith(prometheus.Labels{"route": route.Pattern}), next)
+}
+
+func (a *API) serveMetrics(w http.ResponseWriter, r *http.Request) error {
+	a.metrics.ServeHTTP(w, r)
+	return nil
+}
+
+// collect reads the node at each scrape, so that these metrics cost nothing in between.
+func (a *API) collect(out chan<- prometheus.Metric) {
+	report := func(kind prometheus.ValueType, name, help string, value float64, labels prometheus.Labels) {
+		out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, labels), kind, value)
+	}
+	gauge := func(name, help string, value int64) { report(prometheus.GaugeValue, name, help, float64(value), nil) }
+	s := a.Service.Node().Status()
+	voters := countVoters(s.Members)
+	_, txnLocks := a.Service.Node().Machine().TxnLocks(0)
+
+	report(prometheus.GaugeValue, "kvd_node_info", "Always 1.", 1,
+		prometheus.Labels{"id": s.Name, "version": version.String()})
+	report(prometheus.CounterValue, "kvd_leader_changes_total", "New leaders that this node has seen.", float64(s.LeaderChanges), nil)
+	gauge("kvd_has_leader", "1 if this node knows of a leader.", oneIf(s.Leader != ""))
+	gauge("kvd_is_leader", "1 if this node leads.", oneIf(s.Leader == s.Name))
+	gauge("kvd_voters", "Members with a vote.", voters)
+	gauge("kvd_replicas", "Members without a vote.", int64(len(s.Members))-voters)
+	gauge("kvd_raft_term", "Raft's term.", int64(s.Term))
+	gauge("kvd_raft_commit_index", "The last log entry that this node knows to be committed.", int64(s.Committed))
+	gauge("kvd_raft_applied_index", "The last log entry that this node has applied.", int64(s.Applied))
+	gauge("kvd_raft_lag_entries", "Committed log entries that this node has yet to apply.", int64(s.Committed-s.Applied))
+	gauge("kvd_revision", "The store's revision.", int64(s.Rev))
+	gauge("kvd_oldest_revision", "The oldest revision in the history.", int64(s.Horizon))
+	gauge("kvd_store_live_bytes", "Size of the current keys and values.", s.LiveBytes)
+	gauge("kvd_store_quota_bytes", "The live bytes past which writes are refused.", a.Quota)
+	gauge("kvd_store_file_bytes", "Size of the store file, with history and free space.", s.StoreFileBytes)
+	gauge("kvd_log_bytes", "Size of Raft's log.", s.LogBytes)
+	gauge("kvd_watchers", "Open watches on this node.", int64(a.Service.Watchers()))
+	gauge("kvd_sessions", "Live sessions in the cluster.", int64(a.countSessions()))
+	gauge("kvd_transaction_locks", "Locks that table transactions hold in the cluster.", int64(txnLocks))
+}
+
+func countVoters(members []raftfsm.Member) (voters int64) {
+	for _, m := range members {
+		voters += oneIf(m.Voter)
+	}
+	return voters
+}
+
+func oneIf(holds bool) int64 {
+	if holds {
+		return 1
+	}
+	return 0
+}
+
+func (a *API) countSessions() int {
+	snapshot := a.Service.Pin()
+	defer snapshot.Release()
+	_, count, _ := tree.Stat(snapshot, session.Dir) // fails only when the store is closed
+	return count
+}
