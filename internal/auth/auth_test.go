@@ -112,6 +112,7 @@ func TestBadRoleFileNamesLineAndCauseButNoPassword(t *testing.T) {
 	const good = `{"role": "a", "password": "Zq", "perms": []}`
 	for text, want := range map[string]string{
 		"\n":                             "line 1: the file is empty",
+		"```json\n[]\n```":               "line 1: not valid JSON: remove the Markdown fence",
 		"[]":                             "line 1: expected a list",
 		good:                             "line 1: expected a list",
 		"[\n" + good + ",\n]":            "line 3: not valid JSON: a comma precedes",
@@ -130,6 +131,7 @@ func TestBadRoleFileNamesLineAndCauseButNoPassword(t *testing.T) {
 		`[{"role": "*", "password": "Zq", "perms": []}]`:            "reserved",
 		`[{"role": "a ", "password": "Zq", "perms": []}]`:           "surrounding space",
 		`[{"role": "a", "password": "Zq", "perms": [], "Perms":1}]`: `"perms" twice`,
+		`[{"role": "a", "password": "Ze\u0301", "perms": []}]`:      "accent",
 		`[null]`: "lacks its name",
 	} {
 		path := roleFile(t, text)

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"unicode"
 
+	"golang.org/x/text/unicode/norm"
+
 	"kvd/internal/textfile"
 )
 
@@ -69,6 +71,8 @@ func syntaxCause(text []byte, offset int, err *json.SyntaxError) string {
 		return "a comma precedes the closing bracket"
 	case strings.IndexAny(rest, "'“”‘’„") == 0:
 		return `strings need plain double quotes (")`
+	case strings.HasPrefix(rest, "```"):
+		return "remove the Markdown fence (```)"
 	case strings.IndexAny(rest, "/#") == 0:
 		return "comments are not allowed"
 	case strings.IndexFunc(rest, unicode.IsSpace) == 0:
@@ -100,6 +104,8 @@ func parseRole(entry []byte, roles map[string]*role) error {
 		return fmt.Errorf("role %q is defined twice (DOOZER_RWSECRET and DOOZER_ROSECRET define rw and ro)", name)
 	case fields.Password == "":
 		return fmt.Errorf(`role %q lacks a "password"`, name)
+	case !norm.NFC.IsNormalString(name) || !norm.NFC.IsNormalString(fields.Password):
+		return fmt.Errorf("role %q has an accent stored apart from its letter, which no typed login would match; retype it", name)
 	case fields.Perms == nil:
 		return fmt.Errorf(`role %q lacks "perms"`, name)
 	}

@@ -45,11 +45,11 @@ func (c *Conn) Begin(verb string) (*Request, error) {
 	if err := c.Charge(requestCost); err != nil {
 		return nil, err
 	}
+	c.input.endOverdraft()
 	r := &Request{conn: c, metrics: c.metrics.verb(verb), start: now(), cost: c.frameCost}
 	c.mu.Lock()
 	for c.running >= c.server.cfg.Limits.Running && !c.closed {
 		c.mu.Unlock()
-		c.input.endOverdraft()
 		select {
 		case <-c.wakeReader:
 		case <-c.ctx.Done():
