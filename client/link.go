@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -51,10 +52,11 @@ func (c *Client) borrow(ctx context.Context, begin func(*link) error) (own *link
 		}
 		if own = l.takeSpare(); own == nil {
 			conn, err := c.dialer.Dial(ctx, l.node)
-			if err != nil && ctx.Err() == nil && !errors.Is(err, ErrDenied) {
-				return fmt.Errorf("%w: %s: %s", ErrUnavailable, l.Addr(), err.Error())
-			} else if err != nil {
-				return err
+			if err != nil && !errors.Is(err, ErrDenied) {
+				err = fmt.Errorf("%w: %s: %s", ErrUnavailable, l.Addr(), err.Error())
+			}
+			if err != nil {
+				return cmp.Or(ctx.Err(), err)
 			}
 			own = newLink(conn, l.node)
 		}

@@ -125,7 +125,7 @@ func (l *Lock) acquire(ctx context.Context, wait bool) error {
 			stray, err = s.heldToken(ctx, l.path)
 		}
 		if err != nil {
-			l.withdraw()
+			l.withdraw(node)
 			return err
 		}
 		if busy && stray == 0 && !wait {
@@ -167,13 +167,13 @@ func (s *Session) heldToken(ctx context.Context, path string) (int64, error) {
 	return file.CAS, err
 }
 
-// withdraw gives back a lock that was granted with nobody to take it.
-func (l *Lock) withdraw() {
+// withdraw gives back a lock that was granted as its request to node was cancelled.
+func (l *Lock) withdraw(node *link) {
 	s := l.session
 	ctx, cancel := context.WithTimeout(s.ctx, withdrawTimeout)
 	defer cancel()
-	// Once this has been through the log, so has a cancellation before it.
-	_, err := s.client.do(ctx, textconn.Read, textconn.Text("NOOP"))
+	// Once this has been through the log, so has the cancellation before it.
+	_, err := node.Do(ctx, textconn.Read, textconn.Text("NOOP"))
 	if err == nil {
 		l.token, err = s.heldToken(ctx, l.path)
 	}

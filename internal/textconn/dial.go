@@ -30,6 +30,8 @@ const (
 	startupWait = time.Second            // for a server that was started just before its client
 )
 
+var errNoHandshake = errors.New("no obigstore handshake: is the node hung, is this the right port, does it want TLS?")
+
 // Dialer opens connections to the nodes of one cluster, and owns them.
 type Dialer struct {
 	targets        []Target
@@ -188,7 +190,7 @@ func (d *Dialer) Dial(ctx context.Context, node int) (*Conn, error) {
 
 	finished := context.AfterFunc(ctx, func() { socket.Close() })
 	err = handshake(in, socket, cmp.Or(d.role, anyRole), password)
-	if !finished() {
+	if !finished() && !errors.Is(err, errNoHandshake) {
 		err = ctx.Err()
 	}
 	if err == nil {
@@ -238,11 +240,9 @@ func handshake(in *bufio.Reader, out io.Writer, role, password string) error {
 		}
 		return answer, err
 	}
-	foreign := errors.New("no obigstore handshake: is this the right port, and does it want TLS?")
-
 	challenge, err := ask(role, 1)
 	if err != nil || challenge == "" || strings.Trim(challenge, "0123456789abcdef") != "" {
-		return foreign
+		return errNoHandshake
 	}
 	mac := hmac.New(sha1.New, []byte(password))
 	mac.Write([]byte(challenge))
