@@ -15,9 +15,14 @@ import (
 var ErrTopicsLost = errors.New("notifications were lost")
 
 const (
-	maxQueuedTopics = 65536 // for one handle
-	maxAwaited      = 500   // in one answer
-	queuedTopicCost = 32    // beside its bytes
+	maxAwaited = 500 // topics in one answer
+
+	// Queues have bounds of their own, in bytes, so that handles which never
+	// await cannot use up the budget of transactions.
+	topicOverhead = 32
+	maxQueue      = 4 << 20  // of one handle
+	maxAllQueues  = 64 << 20 // of the node
+	smallQueue    = 1 << 10  // may grow even past maxAllQueues
 )
 
 func checkTopic(topic string) error {
@@ -56,15 +61,15 @@ func (h *Handle) Await(call Call) {
 	k, caughtUp := h.space, h.space.linearize()
 	h.inTurn(call, func() {
 		err := <-caughtUp
-		if err == nil {
+		k.hub.mu.Lock()
+		defer k.hub.mu.Unlock()
+		if err == nil && !k.listener.hasNews() {
 			err = call.Wait()
 		}
 		if err != nil {
 			call.Done(nil, err)
 			return
 		}
-		k.hub.mu.Lock()
-		defer k.hub.mu.Unlock()
 		k.listener.waiters = append(k.listener.waiters, waiter{call, h.tx})
 		k.serveWaiters()
 	})
@@ -75,6 +80,7 @@ type hub struct {
 	mu        sync.Mutex // also guards every listener
 	keyspaces map[string]*audience
 	serial    uint64 // of the topic being delivered
+	queued    int    // bytes, in all queues
 }
 
 // audience is the subscriptions to one keyspace.
@@ -88,11 +94,14 @@ type audience struct {
 type listener struct {
 	subscriptions map[Subscription]struct{}
 	queue         []string
+	queued        int    // bytes
 	lost          bool   // topics are missing after the queue, and more are dropped until that is told
 	last          uint64 // the serial of the latest topic, which several subscriptions may match
 	waiters       []waiter
 	closed        bool
 }
+
+func (l *listener) hasNews() bool { return len(l.queue) > 0 || l.lost || l.closed }
 
 type waiter struct {
 	call Call
@@ -224,9 +233,12 @@ func (h *hub) gap(a *audience) {
 
 func (k *keyspace) enqueue(topic string) {
 	l := &k.listener
-	l.lost = l.lost || len(l.queue) == maxQueuedTopics || k.budget.Hold(len(topic)+queuedTopicCost) != nil
+	cost := len(topic) + topicOverhead
+	l.lost = l.lost || l.queued+cost > maxQueue || l.queued > smallQueue && k.hub.queued+cost > maxAllQueues
 	if !l.lost {
 		l.queue = append(l.queue, topic)
+		l.queued += cost
+		k.hub.queued += cost
 	}
 }
 
@@ -237,17 +249,18 @@ func (k *keyspace) dequeue(n int) []string {
 	if l.queue = l.queue[n:]; len(l.queue) == 0 {
 		l.queue = nil
 	}
-	cost := n * queuedTopicCost
+	cost := n * topicOverhead
 	for _, topic := range topics {
 		cost += len(topic)
 	}
-	k.budget.Unhold(cost)
+	l.queued -= cost
+	k.hub.queued -= cost
 	return topics
 }
 
 func (k *keyspace) serveWaiters() {
 	l := &k.listener
-	for len(l.waiters) > 0 && (len(l.queue) > 0 || l.lost || l.closed) {
+	for len(l.waiters) > 0 && l.hasNews() {
 		call := l.waiters[0].call
 		l.waiters[0], l.waiters = waiter{}, l.waiters[1:]
 		if len(l.queue) == 0 && l.lost {

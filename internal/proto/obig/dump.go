@@ -116,10 +116,16 @@ func load(c *call) {
 	case errors.Is(err, obdump.ErrTruncated):
 		c.Done(nil, errBadRequest)
 		return
-	case err != nil:
+	}
+	held := len(records) * decodedItem
+	if err == nil {
+		err = c.conn.Hold(held)
+	}
+	if err != nil {
 		c.Done(nil, err)
 		return
 	}
+	c.pending.OnEnd(func() { c.conn.Unhold(held) })
 	c.writes = make([]table.Write, 0, len(records))
 	for _, r := range records {
 		if c.Table != string(r.Table) {

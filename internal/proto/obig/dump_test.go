@@ -81,6 +81,7 @@ func makeDump(cells, perTable, size int) []byte {
 }
 
 func TestDumpGivesBackWhatWasLoaded(t *testing.T) {
+	t.Parallel()
 	addr := startNode(t)
 	for name, file := range map[string][]byte{
 		"empty":                        nil,

@@ -65,6 +65,7 @@ func (c client) wantClosed() {
 }
 
 func TestHandshake(t *testing.T) {
+	t.Parallel()
 	roles, _ := testRoles(t)
 	addr := serve(t, servicetest.Start(t), wire.Limits{}, roles)
 	for choice, want := range map[string]string{
@@ -90,6 +91,7 @@ func TestHandshake(t *testing.T) {
 }
 
 func TestForeignClientsGetAHint(t *testing.T) {
+	t.Parallel()
 	addr := startNode(t)
 	redis := dial(t, addr)
 	redis.write([]byte("*1\r\n$4\r\nPING\r\n"))
@@ -109,6 +111,7 @@ func TestForeignClientsGetAHint(t *testing.T) {
 }
 
 func TestTextFraming(t *testing.T) {
+	t.Parallel()
 	addr := startNode(t)
 	c := dialText(t, addr)
 	c.write([]byte("\n@typed by hand\n*1\n$6\nkslist\n\r\n@empty\n*0\n@reply\n+OK\n@\n*1\n$-1\n"))
@@ -129,6 +132,7 @@ func TestTextFraming(t *testing.T) {
 }
 
 func TestClientThatHasFinishedSendingIsAnswered(t *testing.T) {
+	t.Parallel()
 	c := dialText(t, startNode(t))
 	tx := c.handle("BEGIN " + c.handle("KSREGISTER ks"))
 	c.send("put", words("SPUT "+tx+" t 1 k 1 c v 1")...)

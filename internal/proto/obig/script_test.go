@@ -20,6 +20,7 @@ import (
 //
 // $ks and $ks2 are names of the case's own. See words for the notation.
 func TestScripts(t *testing.T) {
+	t.Parallel()
 	nodes := startCluster(t, 3)
 	paths, err := filepath.Glob("testdata/*.txt")
 	if err != nil || len(paths) == 0 {
