@@ -17,13 +17,18 @@ const (
 	batchBytes = 256 << 10
 	// window is how many batches may be under way; writes that arrive meanwhile share the next.
 	window = 2
+	// queueBytes bounds the writes that wait. Past it they are refused as unavailable.
+	queueBytes = 192 << 20
 	// resendAfter is the silence after which a batch, or its link, is taken for lost.
 	resendAfter = time.Second
 	// resendAllowance is the size that earns a batch another resendAfter.
 	resendAllowance = 4 << 20
 )
 
-var errOutcomeUnknown = fmt.Errorf("%w: the write was sent, and no quorum confirmed it in time", kverr.ErrUnknown)
+var (
+	errOutcomeUnknown = fmt.Errorf("%w: the write was sent, and no quorum confirmed it in time", kverr.ErrUnknown)
+	errQueueFull      = fmt.Errorf("%w: too many writes wait for a quorum", kverr.ErrUnavailable)
+)
 
 // A batch is the commands that share one log entry.
 type batch struct {
@@ -45,6 +50,7 @@ type proposer struct {
 	mu       sync.Mutex
 	batches  []*batch // those that have been sent come first
 	sent     int      // how many the current link has carried
+	queued   int      // bytes in them
 	seq      uint64
 	progress time.Time // the last send or apply
 	link     *peer.Conn
@@ -60,9 +66,13 @@ func (p *proposer) init(n *Node) { p.node, p.wake = n, make(chan struct{}, 1) }
 func (n *Node) Propose(command machine.Command, done func(machine.Result)) {
 	p := &n.proposer
 	p.mu.Lock()
-	if p.stopped {
+	if p.stopped || p.queued > queueBytes {
+		refusal := errQueueFull
+		if p.stopped {
+			refusal = errNoLeader
+		}
 		p.mu.Unlock()
-		done(machine.Result{Err: errNoLeader})
+		done(machine.Result{Err: refusal})
 		return
 	}
 	if len(p.batches) == 0 || p.batches[len(p.batches)-1].closed {
@@ -74,7 +84,9 @@ func (n *Node) Propose(command machine.Command, done func(machine.Result)) {
 		}
 	}
 	b := p.batches[len(p.batches)-1]
+	before := len(b.commands)
 	b.commands, b.dones = command.Append(b.commands), append(b.dones, done)
+	p.queued += len(b.commands) - before
 	b.closed = len(b.commands) >= batchBytes
 	p.mu.Unlock()
 }
@@ -205,6 +217,7 @@ func (p *proposer) take(fits func(*batch) bool) []*batch {
 	defer p.mu.Unlock()
 	count := 0
 	for count < len(p.batches) && fits(p.batches[count]) {
+		p.queued -= len(p.batches[count].commands)
 		count++
 	}
 	if count == 0 {

@@ -34,6 +34,9 @@ const (
 	defaultLease   = 6 * time.Second
 )
 
+// retryPause keeps a command that is refused on the spot from being tried in a tight loop.
+const retryPause = 10 * time.Millisecond
+
 var errCutOff = fmt.Errorf("%w: this node has no leader", kverr.ErrUnavailable)
 
 // Config describes a service. Zero fields take their defaults.
@@ -91,19 +94,18 @@ func Start(ctx context.Context, cfg Config) (*Service, error) {
 // announce publishes this node's addresses. As its first command, that also
 // frees whatever the node held before it restarted.
 func (s *Service) announce() {
-	for s.node.Do(s.ctx, machine.Announce(s.cfg.Info)) != nil {
-		if s.ctx.Err() != nil {
+	for announced := false; ; {
+		announced = announced || s.node.Do(s.ctx, machine.Announce(s.cfg.Info)) == nil
+		if announced && s.Slot() >= 0 {
+			close(s.ready)
 			return
 		}
-	}
-	for s.Slot() < 0 {
 		select {
 		case <-s.ctx.Done():
 			return
-		case <-time.After(10 * time.Millisecond):
+		case <-time.After(retryPause):
 		}
 	}
-	close(s.ready)
 }
 
 // Ready is closed once the node has caught up and the discovery files name it.
@@ -150,7 +152,7 @@ func (s *Service) Close() error {
 func (s *Service) insist(command machine.Command, then func()) {
 	s.node.Propose(command, func(r machine.Result) {
 		if inDoubt(r.Err) && s.ctx.Err() == nil {
-			s.insist(command, then)
+			time.AfterFunc(retryPause, func() { s.insist(command, then) })
 		} else {
 			then()
 		}

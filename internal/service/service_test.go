@@ -1,11 +1,16 @@
 package service_test
 
 import (
+	"errors"
+	"fmt"
 	"testing"
+	"time"
 
+	"kvd/internal/kverr"
 	"kvd/internal/service"
 	"kvd/internal/service/servicetest"
 	"kvd/internal/store"
+	"kvd/internal/store/table"
 	"kvd/internal/store/tree"
 )
 
@@ -59,5 +64,111 @@ func TestSingleNodeKeepsItsDataAcrossRestart(t *testing.T) {
 	c.Stop(0)
 	if value, rev := get(t, c.Restart(0), "/a"); value != "x" || rev != want {
 		t.Fatalf("got %q at %d, want x at %d", value, rev, want)
+	}
+}
+
+func lockFile(s *service.Service, path string) (granted <-chan error, cancel func()) {
+	answer := make(chan error, 1)
+	return answer, s.LockFile(path, nil, "", func(_ store.Revision, err error) { answer <- err })
+}
+
+func acquire(l *service.Locks, name string) (queued <-chan struct{}, granted <-chan error) {
+	waits, answer := make(chan struct{}), make(chan error, 1)
+	l.Acquire(name, false, func() { close(waits) }, func(err error) { answer <- err })
+	return waits, answer
+}
+
+func TestCancelledFileLockNeverStaysHeld(t *testing.T) {
+	t.Parallel()
+	s := servicetest.Start(t)
+	undone := 0
+	for i := range 20 {
+		path := fmt.Sprint("/l", i)
+		granted, cancel := lockFile(s, path)
+		cancel() // the grant takes an fsync, so this nearly always comes first
+		next, _ := lockFile(s, path)
+		select {
+		case <-granted:
+		case err := <-next:
+			if undone++; err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	if undone == 0 {
+		t.Fatal("no grant was undone")
+	}
+}
+
+func TestLocksOfAStoppedNodeAreFreedAndThoseOfALiveOneKept(t *testing.T) {
+	t.Parallel()
+	c := servicetest.NewCluster(t, 3, func(cfg *service.Config) { cfg.Lease = 1500 * time.Millisecond })
+	leader := c.Leader()
+	gone, live := (leader+1)%3, (leader+2)%3
+	kept := c.Nodes[live].NewLocks("ks")
+	_, first := acquire(kept, "kept")
+	_, second := acquire(c.Nodes[gone].NewLocks("ks"), "freed")
+	if err := errors.Join(<-first, <-second); err != nil {
+		t.Fatal(err)
+	}
+	queued, granted := acquire(c.Nodes[leader].NewLocks("ks"), "freed")
+	<-queued
+	c.Stop(gone)
+	committed := make(chan error, 1)
+	err := <-granted
+	c.Nodes[live].Commit(&table.Commit{Keyspace: "ks"}, kept, func(err error) { committed <- err })
+	if err := errors.Join(err, <-committed); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
+	t.Parallel()
+	s := servicetest.Start(t, func(cfg *service.Config) { cfg.Lease = 300 * time.Millisecond })
+	reached, want := make(chan error, 1), s.Rev()+2
+	s.AtRevision(want, func(err error) { reached <- err })
+	if err := <-reached; err != nil || s.Rev() < want {
+		t.Fatalf("at revision %d of %d: %v", s.Rev(), want, err)
+	}
+}
+
+func TestHistoryEndsAtTheSameRevisionOnEveryNode(t *testing.T) {
+	t.Parallel()
+	c := servicetest.NewCluster(t, 3, func(cfg *service.Config) { cfg.History, cfg.Lease = 5, 300*time.Millisecond })
+	horizon := set(t, c.Nodes[0], "/a", "x") - 5
+	for _, s := range c.Nodes {
+		servicetest.Eventually(t, "the horizon", func() bool { return s.Node().Status().Horizon == horizon })
+		if _, err := s.PinAt(horizon - 1); !errors.Is(err, kverr.ErrCompacted) {
+			t.Fatal(err)
+		}
+	}
+}
+
+func TestLocalReadsNeedNoQuorum(t *testing.T) {
+	t.Parallel()
+	c := servicetest.NewCluster(t, 2, func(cfg *service.Config) { cfg.LocalReads, cfg.Node.QuorumWait = true, time.Second })
+	c.Stop(1)
+	local := kverr.ErrUnavailable
+	c.Nodes[0].Linearize(func(err error) { local = err })
+	if err := c.Nodes[0].Node().Confirm(t.Context()); local != nil || !errors.Is(err, kverr.ErrUnavailable) {
+		t.Fatalf("a local read gives %v, a linearizable one %v", local, err)
+	}
+}
+
+func BenchmarkWriteOnLeader(b *testing.B) {
+	c := servicetest.NewCluster(b, 3)
+	s := c.Nodes[c.Leader()]
+	b.ReportAllocs()
+	for b.Loop() {
+		set(b, s, "/a", "value")
+	}
+}
+
+func BenchmarkLinearizableRead(b *testing.B) {
+	c := servicetest.NewCluster(b, 3)
+	s := c.Nodes[c.Leader()]
+	b.ReportAllocs()
+	for b.Loop() {
+		get(b, s, "/ping")
 	}
 }

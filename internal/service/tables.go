@@ -82,7 +82,7 @@ func (l *Locks) Acquire(name string, shared bool, queued func(), done func(error
 	}
 	// The lock keeps this request ahead of the commit or release in the log.
 	l.mu.Lock()
-	if l.ended || s.ctx.Err() != nil {
+	if l.ended {
 		l.mu.Unlock()
 		done(kverr.ErrLocksLost)
 		return
@@ -98,7 +98,7 @@ func (l *Locks) Acquire(name string, shared bool, queued func(), done func(error
 	}
 	s.node.Propose(request, func(r machine.Result) {
 		if r.Err != nil {
-			go s.tickets.abandon(t, r.Err) // a closing node fails this call on the spot, under l.mu
+			go s.tickets.abandon(t, r.Err) // a refusal can come on the spot, under l.mu
 		} else if r.Queued && queued != nil && s.tickets.isWaiting(t) {
 			queued()
 		}

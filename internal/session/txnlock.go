@@ -128,6 +128,8 @@ func (tl *TxnLocks) end(fx *Effects, t *txn, cause error) (suspects []*txn) {
 			}
 			return c.txn == t
 		})
+	}
+	for _, l := range t.locks {
 		suspects = append(suspects, l.admit(fx)...)
 		if len(l.holders) == 0 {
 			delete(tl.locks, l.lockName)
@@ -149,21 +151,22 @@ func (l *lock) involves(t *txn) bool {
 
 // admit grants what can be granted. A holder never waits behind the queue: its
 // further claims are met at once or, as upgrades, moved to the front. admit
-// returns the transactions whose upgrades wait there.
-func (l *lock) admit(fx *Effects) (upgraders []*txn) {
+// returns the transactions that advanced, since more others may now wait for them.
+func (l *lock) admit(fx *Effects) (advanced []*txn) {
 	for {
-		upgraders = upgraders[:0]
 		var upgrades, others []claim
 		for _, c := range l.queue {
 			switch {
 			case !l.heldBy(c.txn):
 				others = append(others, c)
+				continue
 			case !c.exclusive || len(l.holders) == 1:
 				l.exclusive = l.exclusive || c.exclusive
 				c.finish(fx, nil)
 			default:
-				upgrades, upgraders = append(upgrades, c), append(upgraders, c.txn)
+				upgrades = append(upgrades, c)
 			}
+			advanced = append(advanced, c.txn)
 		}
 		granted := false
 		for len(upgrades) == 0 && len(others) > 0 && !l.heldBy(others[0].txn) {
@@ -173,11 +176,11 @@ func (l *lock) admit(fx *Effects) (upgraders []*txn) {
 			}
 			l.holders, l.exclusive = append(l.holders, c.txn), c.exclusive
 			c.finish(fx, nil)
-			others, granted = others[1:], true
+			others, granted, advanced = others[1:], true, append(advanced, c.txn)
 		}
 		l.queue = append(upgrades, others...)
 		if !granted {
-			return upgraders
+			return advanced
 		}
 	}
 }

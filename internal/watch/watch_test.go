@@ -1,0 +1,172 @@
+package watch
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"kvd/internal/kverr"
+	"kvd/internal/store"
+	"kvd/internal/store/storetest"
+	"kvd/internal/store/tree"
+)
+
+type node struct {
+	t     testing.TB
+	store *store.Store
+	hub   *Hub
+	log   []tree.Event
+}
+
+func newNode(t testing.TB) *node {
+	s := storetest.Open(t)
+	return &node{t: t, store: s, hub: NewHub(s)}
+}
+
+func (n *node) write(paths ...string) []tree.Event {
+	start := len(n.log)
+	storetest.Update(n.t, n.store, func(b *store.Batch) {
+		for _, path := range paths {
+			e := tree.Event{Path: path, Deleted: b.Rev()%7 == 3}
+			if e.Deleted {
+				e.Rev = tree.Remove(b, path)
+			} else {
+				e.Value = fmt.Append(nil, b.Rev())
+				e.Rev = tree.Put(b, path, e.Value, "")
+			}
+			n.log = append(n.log, e)
+		}
+	})
+	return n.log[start:]
+}
+
+func (n *node) publish(paths ...string) { n.hub.Publish(n.write(paths...), n.store.Position().Rev) }
+
+// A follower polls only when the contract tells it to.
+type follower struct {
+	*Watcher
+	from store.Revision
+	due  bool
+	seen []string
+	err  error
+}
+
+func describe(e tree.Event) string {
+	return fmt.Sprintf("%d %s %s %v", e.Rev, e.Path, e.Value, e.Deleted)
+}
+
+func (n *node) follow(pattern string, from store.Revision) *follower {
+	glob, err := tree.ParseGlob(pattern)
+	f := &follower{from: from, due: true}
+	if from == 0 {
+		f.from = n.store.Position().Rev + 1
+	}
+	if err == nil {
+		f.Watcher, err = n.hub.Watch(glob, from, func() { f.due = true })
+	}
+	if err != nil {
+		n.t.Fatal(err)
+	}
+	return f
+}
+
+func (f *follower) poll(goOn func() bool) {
+	if f.due {
+		f.due, f.err = f.Poll(func(e tree.Event) bool { f.seen = append(f.seen, describe(e)); return goOn() })
+	}
+}
+
+func (f *follower) drain() {
+	for f.due {
+		f.poll(func() bool { return true })
+	}
+}
+
+func TestEveryWatcherSeesEachChangeOnceAndInOrder(t *testing.T) {
+	for seed := range uint64(4) {
+		rng, n := rand.New(rand.NewPCG(seed, 3)), newNode(t)
+		var followers []*follower
+		for range 120 {
+			if rng.IntN(6) == 0 {
+				pattern := []string{"/**", "/a/*", "/a/1", "/*/2", "/b**"}[rng.IntN(5)]
+				followers = append(followers, n.follow(pattern, store.Revision(rng.IntN(2)*rng.IntN(len(n.log)+50))))
+			}
+			paths := make([]string, []int{1, 1, 10, 100, 700}[rng.IntN(5)])
+			for i := range paths {
+				paths[i] = fmt.Sprintf("/%c/%d", 'a'+rng.IntN(2), rng.IntN(4))
+			}
+			events, rev := n.write(paths...), n.store.Position().Rev
+			for i, f := range followers { // the store is ahead of the hub here
+				for rng.IntN(3) > 0 && i%4 != 0 {
+					f.poll(func() bool { return rng.IntN(50) > 0 })
+				}
+			}
+			if rng.IntN(30) == 0 {
+				n.hub.Jump(rev)
+			} else {
+				n.hub.Publish(events, rev)
+			}
+		}
+		for _, f := range followers {
+			var want []string
+			for _, e := range n.log {
+				if e.Rev >= f.from && f.glob.Match(e.Path) {
+					want = append(want, describe(e))
+				}
+			}
+			if f.drain(); f.err != nil || !slices.Equal(f.seen, want) {
+				t.Fatalf("seed %d: %s from %d saw %d of %d changes: %v", seed, f.glob, f.from, len(f.seen), len(want), f.err)
+			}
+		}
+	}
+}
+
+func TestWatcherPastTheHorizonEndsWithAnError(t *testing.T) {
+	n := newNode(t)
+	stalled, quiet := n.follow("/busy", 0), n.follow("/quiet", 0)
+	n.publish(slices.Repeat([]string{"/busy"}, queueLimit+1)...)
+	storetest.Update(t, n.store, func(b *store.Batch) { b.RaiseHorizon(b.Rev()) })
+	n.publish("/quiet")
+	stalled.drain()
+	quiet.drain()
+	if !errors.Is(stalled.err, kverr.ErrCompacted) || len(stalled.seen) > 0 || quiet.err != nil || len(quiet.seen) != 1 {
+		t.Fatalf("stalled: %v after %d events; quiet: %v after %d", stalled.err, len(stalled.seen), quiet.err, len(quiet.seen))
+	}
+	if _, err := n.hub.Watch(quiet.glob, 1, nil); !errors.Is(err, kverr.ErrCompacted) || n.hub.Count() != 1 {
+		t.Fatalf("watching from before the horizon: %v, with %d watchers", err, n.hub.Count())
+	}
+}
+
+func TestFailureEndsWatchersAndAlarms(t *testing.T) {
+	n := newNode(t)
+	f := n.follow("/**", 0)
+	f.drain()
+	var rung []error
+	ring := func(err error) { rung = append(rung, err) }
+	n.hub.AtRevision(1, ring)
+	n.hub.AtRevision(1, ring)()
+	n.hub.AtRevision(9, ring)
+	n.publish("/a")
+	n.hub.Fail(kverr.ErrUnavailable)
+	n.hub.AtRevision(1, ring)
+	n.hub.AtRevision(2, ring)
+	if f.drain(); !errors.Is(f.err, kverr.ErrUnavailable) || fmt.Sprint(rung) != "[<nil> unavailable <nil> unavailable]" {
+		t.Fatalf("the watcher ended with %v, the alarms with %v", f.err, rung)
+	}
+	n.hub.Fail(nil)
+	n.follow("/**", 0)
+}
+
+func BenchmarkPublishBesideIdleWatchers(b *testing.B) {
+	n := newNode(b)
+	for i := range 10_000 {
+		n.follow(fmt.Sprintf("/idle/%d/**", i), 0)
+	}
+	events := n.write("/key/0123456789")
+	b.ReportAllocs()
+	for b.Loop() {
+		n.hub.Publish(events, 1)
+	}
+}
