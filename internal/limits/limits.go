@@ -19,12 +19,13 @@ const (
 
 // Counts.
 const (
-	TxnDepth        = 1024
-	Handles         = 65536 // snapshots or handles on one connection
-	RunningRequests = 4096  // on one connection
-	WaitingRequests = 65536 // on one connection
-	Connections     = 10000
-	HTTPConnections = 256 // besides those
+	TxnDepth         = 1024
+	Handles          = 65536 // snapshots or handles on one connection
+	RunningRequests  = 4096  // on one connection
+	WaitingRequests  = 65536 // on one connection
+	Connections      = 10000
+	SpareDescriptors = 128 // that client connections may not take
+	HTTPConnections  = 256 // besides those
 
 	ContinuedRequests = 64      // unfinished on one connection in SHP's BINARY mode
 	RequestElements   = 1 << 20 // names, values and other items in one request

@@ -92,7 +92,7 @@ func (s *Server) listen() error {
 		case err != nil:
 			return fmt.Errorf("--%s: %w", flag, err)
 		}
-		s.listeners[port], s.public[port] = l, s.plan.public(Port(port), l.Addr())
+		s.listeners[port], s.public[port] = spareDescriptors(l, Port(port), s.log), s.plan.public(Port(port), l.Addr())
 	}
 	return nil
 }
