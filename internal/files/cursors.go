@@ -11,6 +11,8 @@ import (
 
 const (
 	maxCursors = 256
+	// maxCursorSize leaves out globs with hundreds of characters after a wildcard.
+	maxCursorSize = 64 << 10
 	// trailLength is how many pages a cursor can go back. It has to when entries
 	// appear behind it, as the next offset then names one that it has passed.
 	trailLength = 8

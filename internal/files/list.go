@@ -26,9 +26,25 @@ func (c *Client) Walk(call Call, glob string, at At, page Page) {
 	if !c.admitRead(call) {
 		return
 	}
-	if g, err := tree.ParseGlob(glob); !call.failed(err) {
+	if g := parseGlob(call, glob); g != nil {
+		if g.AutomatonSize() > maxCursorSize {
+			page.Cursors = nil
+		}
 		c.list(call, walkOf(g), at, page)
 	}
+}
+
+// parseGlob returns nil if it has failed the call. A glob with wildcards is
+// charged to the request, so only the reader may pass one.
+func parseGlob(call Call, pattern string) *tree.Glob {
+	g, err := tree.ParseGlob(pattern)
+	if err == nil && g.AutomatonSize() > 0 {
+		err = call.Request.Charge(g.AutomatonSize())
+	}
+	if call.failed(err) {
+		return nil
+	}
+	return g
 }
 
 // GetDir sends each name in a directory as a Path, in byte order.

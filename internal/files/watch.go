@@ -84,8 +84,8 @@ func (c *Client) follow(call Call, glob string, answers func(tree.Event) bool) *
 	if call.failed(c.mayRead()) {
 		return nil
 	}
-	g, err := tree.ParseGlob(glob)
-	if call.failed(err) {
+	g := parseGlob(call, glob)
+	if g == nil {
 		return nil
 	}
 	f := &follower{client: c, call: call, glob: g, answers: answers}

@@ -56,13 +56,16 @@ func (p *pool) lend(a *account, n int, mayOverdraw bool) bool {
 	return true
 }
 
-// change runs f under the lock, then lets the oldest waiter try again.
+// change runs f under the lock, then lets waiters try again: the oldest, so that
+// none starves, and the newest, so that a crowd of stalled clients ahead of it,
+// each taking StallTime to find out, does not keep a live one waiting.
 func (p *pool) change(f func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	f()
 	if oldest := p.waiters.Front(); oldest != nil {
 		signal(oldest.Value.(*account).wake)
+		signal(p.waiters.Back().Value.(*account).wake)
 	}
 }
 

@@ -39,6 +39,7 @@ type Conn struct {
 	source    source
 	reader    *bufio.Reader
 	frameCost int    // charged to input for the frame being read
+	streak    int    // frames in a row that were there without waiting
 	goodbye   string // the writer reads it only when draining
 
 	wakeReader, wakeWriter chan struct{}

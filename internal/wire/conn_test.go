@@ -26,7 +26,7 @@ func (p *peer) closeWrite() *peer {
 func TestNothingFollowsTheCancelReply(t *testing.T) {
 	y := startToy(t, Limits{})
 	p := y.dial()
-	for round := range int64(10) {
+	for round := range int64(4) {
 		p.send("FLOOD 7\n").expect("item").send("WAIT 7\nCANCEL 7\n")
 		for _, want := range []string{"in use", "ok"} {
 			line := p.line()

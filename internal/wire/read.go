@@ -12,6 +12,8 @@ import (
 
 const (
 	readBuffer = 8 << 10
+	// busyFrames is how many pipelined frames are read in one turn.
+	busyFrames = 64
 	// headway is how many bytes must move for a client not to count as stalled.
 	headway = 256 << 10
 )
@@ -55,6 +57,11 @@ func (s *source) Read(p []byte) (int, error) {
 // handshake, under the same time limit.
 func (c *Conn) NextFrame() error {
 	c.endFrame()
+	if c.streak++; c.reader.Buffered() == 0 {
+		c.streak = 0
+	} else if c.streak%busyFrames == 0 {
+		c.server.yield()
+	}
 	c.source.timed, c.source.deadline = false, time.Time{}
 	_, err := c.reader.Peek(1)
 	c.source.timed = true

@@ -71,6 +71,22 @@ func (c *Conn) Begin(verb string) (*Request, error) {
 	return r, nil
 }
 
+// Charge adds n bytes to what a running request is charged for, waiting for room
+// if need be. Only the reader may call it, before the request is handed on.
+func (r *Request) Charge(n int) error {
+	c := r.conn
+	if err := c.Charge(n); err != nil {
+		return err
+	}
+	c.input.endOverdraft()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !r.ended {
+		r.cost, c.frameCost = r.cost+n, c.frameCost-n
+	}
+	return nil
+}
+
 // Claim names the request so that Cancel can find it. It reports false, and
 // changes nothing, if an outstanding request has that tag.
 func (r *Request) Claim(tag Tag) bool {

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"maps"
 	"net"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -21,8 +22,9 @@ type Server struct {
 	lastEviction        atomic.Int64 // on the clock of now
 	lastWarning         atomic.Int64
 
-	stopping chan struct{}
-	wg       sync.WaitGroup
+	turnstile chan struct{} // see yield
+	stopping  chan struct{}
+	wg        sync.WaitGroup
 
 	mu        sync.Mutex
 	listeners []net.Listener
@@ -36,6 +38,7 @@ func NewServer(cfg Config) *Server {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
 	s := &Server{cfg: cfg, stopping: make(chan struct{}), conns: map[*Conn]struct{}{}}
+	s.turnstile = make(chan struct{}, runtime.GOMAXPROCS(0))
 	s.input.limit = cfg.Limits.InputBytes
 	s.output.limit = cfg.Limits.OutputBytes
 	s.held.limit = cfg.Limits.HeldBytes
@@ -142,6 +145,15 @@ func (s *Server) admit(socket net.Conn, p Protocol, m *protocolMetrics) {
 		defer s.mu.Unlock()
 		delete(s.conns, c)
 	})
+}
+
+// yield is called by a reader or writer that has been busy for a while. It queues
+// them here rather than in Go's scheduler, where a thousand busy connections would
+// stand ahead of every quiet one, and of the heartbeats that keep a leader.
+func (s *Server) yield() {
+	s.turnstile <- struct{}{}
+	runtime.Gosched()
+	<-s.turnstile
 }
 
 // warn logs at most one line a second, since clients decide how often it is called.

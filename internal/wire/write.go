@@ -176,6 +176,7 @@ func (o *Out) run(batch []task) error {
 			if err := o.Flush(); err != nil {
 				return err
 			}
+			o.conn.server.yield()
 		}
 	}
 	return nil

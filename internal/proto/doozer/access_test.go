@@ -13,6 +13,7 @@ import (
 const denied = "err_code:OTHER err_detail:permission denied"
 
 func TestSecrets(t *testing.T) {
+	t.Parallel()
 	backend := servicetest.Start(t)
 	with := func(cfg auth.Config) *node {
 		roles, err := auth.Load(cfg)
@@ -46,6 +47,7 @@ func TestSecrets(t *testing.T) {
 }
 
 func TestRemovingARoleEndsItsWatch(t *testing.T) {
+	t.Parallel()
 	path := filepath.Join(t.TempDir(), "roles")
 	save := func(name string) {
 		if err := os.WriteFile(path, []byte(`[{"role":"`+name+`","password":"r","perms":["Read_only"]}]`), 0o600); err != nil {

@@ -11,6 +11,7 @@ import (
 
 // Remembered places must never change an answer, whatever is written between requests.
 func TestOffsetsAreExactWhileTheTreeChanges(t *testing.T) {
+	t.Parallel()
 	const seed = 1
 	random := rand.New(rand.NewPCG(seed, 0))
 	p := start(t).v08()

@@ -16,6 +16,7 @@ import (
 )
 
 func TestStreamingFiles(t *testing.T) {
+	t.Parallel()
 	start(t).streaming().script(`
 		tag:0 verb:GET path:"/d/f" id:0             => tag:0 flags:3 cas:0 value:
 		tag:-1 verb:SET path:"/d/f" cas:0 value:"x" => tag:-1 flags:3 cas:$one
@@ -40,6 +41,7 @@ func TestStreamingFiles(t *testing.T) {
 }
 
 func TestStreamingRefusals(t *testing.T) {
+	t.Parallel()
 	p := start(t).streaming().script(`
 		tag:1 path:"s" cas:0                      => tag:1 flags:3 err_code:UNKNOWN_VERB
 		tag:1 verb:13                             => tag:1 flags:3 err_code:UNKNOWN_VERB
@@ -59,6 +61,7 @@ func TestStreamingRefusals(t *testing.T) {
 }
 
 func TestStreamingListings(t *testing.T) {
+	t.Parallel()
 	n := start(t)
 	n.fill(nil, "/d/a-b", "/d/a/z", "/d/c")
 	n.streaming().script(`
@@ -74,6 +77,7 @@ func TestStreamingListings(t *testing.T) {
 }
 
 func TestWatchAndCancel(t *testing.T) {
+	t.Parallel()
 	n := start(t)
 	n.fill([]byte("old"), "/w/old")
 	watcher := n.streaming().script(`
@@ -92,6 +96,7 @@ func TestWatchAndCancel(t *testing.T) {
 }
 
 func TestSyncPathWaitsForTheFile(t *testing.T) {
+	t.Parallel()
 	n := start(t)
 	waiter := n.streaming().script(`
 		tag:1 verb:SYNCPATH path:"/s"
@@ -103,6 +108,7 @@ func TestSyncPathWaitsForTheFile(t *testing.T) {
 }
 
 func TestMonitorHasNoGapOrOverlapUnderWrites(t *testing.T) {
+	t.Parallel()
 	n := start(t)
 	paths := numbered("/m/%04d", 6000)
 	n.fill(nil, paths[:2000]...)
@@ -122,6 +128,7 @@ func TestMonitorHasNoGapOrOverlapUnderWrites(t *testing.T) {
 }
 
 func TestLocksAndEphemeralFilesEndWithTheSession(t *testing.T) {
+	t.Parallel()
 	n := start(t)
 	holder := n.streaming().script(`
 		tag:9 verb:CHECKIN path:"first" cas:0
@@ -146,6 +153,7 @@ func TestLocksAndEphemeralFilesEndWithTheSession(t *testing.T) {
 }
 
 func TestAGrantThatCrossesItsCancelIsGivenBack(t *testing.T) {
+	t.Parallel()
 	p := start(t).streaming()
 	for i := range 30 {
 		p.send(`tag:1 verb:LOCK path:"/l"`, `tag:2 verb:CANCEL id:1`)
@@ -161,6 +169,7 @@ func TestAGrantThatCrossesItsCancelIsGivenBack(t *testing.T) {
 }
 
 func TestSizeLimits(t *testing.T) {
+	t.Parallel()
 	n := serve(t, servicetest.Start(t), auth.Open(), wire.Limits{Frame: limits.Value + 100, Handles: 1, Waiting: 1})
 	p := n.streaming()
 	set := func(path string, size int) *peer {
@@ -184,8 +193,17 @@ func TestSizeLimits(t *testing.T) {
 	n.v08().write([]byte("\x00\x00\x00\x02\x22\x09")).expectClosed()
 }
 
+func TestGlobsAreChargedForTheirMemory(t *testing.T) {
+	t.Parallel()
+	p := serve(t, servicetest.Start(t), auth.Open(), wire.Limits{HeldBytes: 1 << 20}).streaming()
+	plain, costly := "/"+strings.Repeat("a", 4000)+"*", "/"+strings.Repeat("*a", 2000)
+	p.send(`tag:1 verb:WATCH path:"`+plain+`"`, `tag:2 verb:WATCH path:"`+costly+`"`, `tag:3 verb:WATCH path:"`+costly+`"`).
+		expect("tag:3 flags:3 err_code:OTHER err_detail:too large: ...")
+}
+
 // The budget holds less than one value, so every stream has to stop and resume.
 func TestStreamsLoseNothingWhenOutputIsScarce(t *testing.T) {
+	t.Parallel()
 	n := serve(t, servicetest.Start(t), auth.Open(), wire.Limits{OutputBytes: 1, StallTime: time.Hour})
 	paths := numbered("/big/%02d", 12)
 	var peers []*peer
@@ -214,6 +232,7 @@ func TestStreamsLoseNothingWhenOutputIsScarce(t *testing.T) {
 }
 
 func TestHalfClosedClientIsAnswered(t *testing.T) {
+	t.Parallel()
 	p := start(t).streaming().send(`tag:1 verb:SET path:"/a" cas:0`)
 	if err := p.conn.CloseWrite(); err != nil {
 		t.Fatal(err)

@@ -16,6 +16,7 @@ import (
 )
 
 func TestV08Files(t *testing.T) {
+	t.Parallel()
 	start(t).v08().script(`
 		verb:SET path:"/d/f" rev:0 value:"x"          => rev:$one
 		tag:0 verb:SET path:"/d/f" rev:0              => tag:0 err_code:REV_MISMATCH
@@ -46,6 +47,7 @@ func TestV08Files(t *testing.T) {
 }
 
 func TestV08WaitsForTheFuture(t *testing.T) {
+	t.Parallel()
 	n := start(t)
 	n.fill(nil, "/f")
 	writer := n.v08().script(`verb:REV => rev:$now`)
@@ -62,6 +64,13 @@ func TestV08WaitsForTheFuture(t *testing.T) {
 	waiter.expect("flags:8 rev:$next path:/f value:")
 }
 
+func TestV08ReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
+	t.Parallel()
+	p := start(t).v08().script(`verb:REV => rev:$now`)
+	now, _ := strconv.Atoi(p.vars["now"])
+	p.script(fmt.Sprintf(`verb:STAT path:"/none" rev:%d => rev:0 len:0`, now+1))
+}
+
 // failing is a node that refuses every write, and every old revision, with err.
 type failing struct {
 	files.Backend
@@ -76,6 +85,7 @@ func (f failing) Watch(*tree.Glob, store.Revision, func()) (*watch.Watcher, erro
 }
 
 func TestFailuresOfTheCluster(t *testing.T) {
+	t.Parallel()
 	backend := servicetest.Start(t)
 	with := func(err error) *node { return serve(t, failing{backend, err}, auth.Open(), wire.Limits{}) }
 	for _, err := range []error{kverr.ErrUnavailable, kverr.ErrUnknown} {

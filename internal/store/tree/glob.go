@@ -66,6 +66,14 @@ func ParseGlob(pattern string) (*Glob, error) {
 // String returns the pattern.
 func (g *Glob) String() string { return g.pattern }
 
+// AutomatonSize estimates the memory, in bytes, that the glob takes beyond its text.
+func (g *Glob) AutomatonSize() int {
+	if g.general == nil {
+		return 0
+	}
+	return 1500 + 200*(len(g.pattern)-len(g.prefix))
+}
+
 // Prefix returns what every match starts with.
 func (g *Glob) Prefix() string { return g.prefix }
 
