@@ -120,10 +120,11 @@ func TestWaitingLimit(t *testing.T) {
 
 func TestFrameLimits(t *testing.T) {
 	t.Parallel()
-	addr := startNode(t)
+	const frame = 6 << 20 // room for the largest value and the most elements
+	addr := serve(t, servicetest.Start(t), wire.Limits{Frame: frame}, auth.Open())
 	c := dialText(t, addr)
-	const framing = len("*2\r\n$4\r\nPROP\r\n$33554432\r\n\r\n")
-	for size, want := range map[int]string{limits.Frame - framing: "[]", limits.Frame - framing + 1: "-413"} {
+	const framing = len("*2\r\n$4\r\nPROP\r\n$6291456\r\n\r\n")
+	for size, want := range map[int]string{frame - framing: "[]", frame - framing + 1: "-413"} {
 		if got := c.do([]byte("PROP"), make([]byte, size)).String(); got != want {
 			t.Errorf("text frame of %d bytes: got %s", size+framing, got)
 		}
@@ -153,8 +154,8 @@ func TestFrameLimits(t *testing.T) {
 		}
 	}
 	payload := binaryPayload("Get_property", str(""))
-	b.write(binaryFrame(binframe.ID{}, append(payload, make([]byte, limits.Frame-len(payload))...)))
-	header, _ := binframe.Begin(nil, binframe.ID{}, limits.Frame+1)
+	b.write(binaryFrame(binframe.ID{}, append(payload, make([]byte, frame-len(payload))...)))
+	header, _ := binframe.Begin(nil, binframe.ID{}, frame+1)
 	if status, _ := b.receive(); status != statusOK {
 		t.Errorf("the largest binary frame: status %d", status)
 	}
