@@ -71,6 +71,7 @@ func Compact(path string) (err error) {
 	if err != nil {
 		return err
 	}
+	to.AllocSize = 0 // or bbolt would pad the file for growth
 	if err := bolt.Compact(to, from, txBytes); err != nil {
 		return errors.Join(err, to.Close())
 	}
