@@ -55,7 +55,7 @@ func openTab(t *testing.T, url string) *tab {
 		}
 	})
 	t.Cleanup(func() { closeTab(); closeBrowser(); listening.Wait() })
-	b.do(chromedp.EmulateViewport(1100, 620), chromedp.Navigate(url))
+	b.do(chromedp.EmulateViewport(1100, 680), chromedp.Navigate(url))
 	return b
 }
 
@@ -125,7 +125,7 @@ func TestBrowserShowsHealthSessionsAndLocks(t *testing.T) {
 	b := openTab(t, "http://"+sites[0].addr)
 	b.await("Healthy", "3 of 3 members answer", "follower")
 	b.click(".title button")
-	b.await("The hashes are equal")
+	b.await("The 3 hashes are equal")
 	b.photograph("cluster")
 
 	b.click(`a[href="#sessions"]`)

@@ -92,7 +92,8 @@ func TestStatusFailsWhenTheClusterIsUnwell(t *testing.T) {
 		cluster, hashes, text string
 		code                  int
 	}{
-		{`{"leader":"n1"}`, `{"equal":true,"revision":7}`, "equal, at revision 7", 0},
+		{`{"leader":"n1","members":[{"id":"n1","state":{}},{"id":"n2","state":{}}]}`,
+			`{"equal":true,"revision":7,"members":[{"id":"n1","hash":"a"},{"id":"n2","hash":"a"}]}`, "2 hashes are equal at revision 7", 0},
 		{`{"leader":"n1"}`, `{"equal":false,"revision":7}`, "differs at revision 7", exitFailure},
 		{`{"leader":"n1","live_bytes":1000000000}`, `{"equal":false}`, "Add --hashes", 0},
 		{`{"id":"n1"}`, `{"equal":true}`, "n1 knows of no leader", exitUnavailable},

@@ -70,6 +70,7 @@ func (r report) write(out io.Writer) error {
 		printable(r.Cluster), printable(r.ID), printable(cmp.Or(r.Leader, "none")), r.Term, r.Revision)
 	table := newListing(out, true, "ID", "ROLE", "PEER", "VERSION", "REVISION", "LAG", "LIVE", "FILE", "LOG", "HASH")
 	var notes []string
+	hashed := 0
 	for _, m := range r.Members {
 		hash := r.hashOf(m.ID)
 		row := []any{m.ID, m.Role, m.PeerAddr, "-", "-", "-", "-", "-", "-"}
@@ -79,17 +80,20 @@ func (r report) write(out io.Writer) error {
 		if err := table.row(append(row, fmt.Sprintf("%.12s", cmp.Or(hash.Hash, "-")))...); err != nil {
 			return err
 		}
-		if m.Error != "" {
+		switch {
+		case hash.Hash != "":
+			hashed++
+		case m.Error != "":
 			notes = append(notes, m.ID+" does not answer: "+m.Error)
-		} else if hash.Error != "" {
+		case hash.Error != "":
 			notes = append(notes, m.ID+" has no hash: "+hash.Error)
 		}
 	}
 	switch {
 	case r.Hashes == nil && r.LiveBytes > quickHashBytes:
 		notes = append(notes, "Add --hashes to compare the members' data.")
-	case r.Hashes != nil && r.Hashes.Equal:
-		notes = append(notes, fmt.Sprintf("The hashes shown are equal, at revision %d.", r.Hashes.Revision))
+	case hashed > 1 && r.Hashes.Equal:
+		notes = append(notes, fmt.Sprintf("The %d hashes are equal at revision %d.", hashed, r.Hashes.Revision))
 	}
 	err := table.flush()
 	for i, note := range notes {

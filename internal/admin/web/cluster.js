@@ -19,15 +19,17 @@ function figures(status) {
 
 function memberRow(member) {
   const s = member.state;
-  const start = [h("b", member.id), h("span.pill." + (s ? member.role : "bad"), s ? member.role : "no answer"), h("code", member.peer_addr)];
+  const start = [h("b", member.id), h("span.pill." + (s ? member.role : "bad"), s ? member.role : "no answer"), h("code.nowrap", member.peer_addr)];
   if (!s) return [...start, h("span.faint", member.error)];
   return [...start, s.version, count(s.revision), count(s.lag), bytes(s.store_file_bytes), bytes(s.log_bytes), count(s.watchers)];
 }
 
 function verdict(hashes) {
   const at = `at revision ${count(hashes.revision)}`;
+  const compared = hashes.members.filter((m) => m.hash).length;
+  const agreement = compared > 1 ? h("p.good", `The ${compared} hashes are equal ${at}.`) : h("p.faint", "There are no two hashes to compare.");
   return [
-    h("p", hashes.equal ? h("span.good", `The hashes are equal ${at}.`) : h("span.bad", `The members' data differs ${at}.`)),
+    hashes.equal ? agreement : h("p.bad", `The members' data differs ${at}.`),
     table(["Member", "Hash"], hashes.members.map((m) => [h("b", m.id), m.hash ? h("code", m.hash) : h("span.warn", m.error)])),
   ];
 }
@@ -42,7 +44,7 @@ export function clusterPage() {
     compare.disabled = false;
   });
   return {
-    element: h("div.stack", top, card("Members", members), card(["Replicas", compare], hashes)),
+    element: h("div.stack", top, card("Members", members), card(["Data check", compare], hashes)),
     async load() {
       const status = await ask("v1/cluster");
       show(top, figures(status));

@@ -20,12 +20,14 @@ export function field(label, oninput) {
 }
 
 // table shows empty in place of no rows. A heading that ends in # is that of numbers.
+// The last cell of a short row takes the remaining columns.
 export function table(headings, rows, empty) {
   if (!rows.length) return h("p.empty", empty);
   const align = (i) => (headings[i].endsWith("#") ? ".number" : "");
+  const cell = (content, i, row) => Object.assign(h("td" + align(i), content), { colSpan: i === row.length - 1 ? headings.length - i : 1 });
   return h("div.scroll", h("table",
     h("thead", h("tr", headings.map((name, i) => h("th" + align(i), name.replace("#", ""))))),
-    h("tbody", rows.map((cells) => h("tr", cells.map((cell, i) => h("td" + align(i), cell)))))));
+    h("tbody", rows.map((cells) => h("tr", cells.map(cell))))));
 }
 
 export const card = (title, ...body) => h("section.card", h("div.title", [title].flat().map((t, i) => (i ? t : h("h2", t)))), ...body);
