@@ -60,8 +60,9 @@ func (c *call) queryInline(out *wire.Out) {
 
 func (c *call) sendRows(out *wire.Out, rows *collector) {
 	rows.scratch = rows.appendHead(rows.scratch[:0])
+	cells, data := rows.cells, rows.data // rows may be freed as soon as the request ends
 	if c.send(out, rows.scratch, rows.body, false) {
-		c.conn.tables.CountRead(rows.cells, rows.data)
+		c.conn.tables.CountRead(cells, data)
 	}
 }
 
