@@ -123,7 +123,9 @@ func TestRepliesComeInOrderAndSeeEarlierWrites(t *testing.T) {
 		path := fmt.Sprint("/f", i)
 		p.send(v("set", path, 0, i), c("get", path), c("set", path, 0, "again"), c("nonsense"))
 	}
-	p.conn.CloseWrite()
+	if err := p.conn.CloseWrite(); err != nil {
+		t.Fatal(err)
+	}
 	for i := range rounds {
 		p.expect(fmt.Sprintf(`r ok "\d+" b"%d"`, i), failure(605), failure(400))
 	}

@@ -68,7 +68,9 @@ func (p *peer) send(requests ...string) {
 		for part := range strings.SplitSeq(request, "|") {
 			switch part[0] {
 			case '@':
-				fmt.Sscan(part[1:], &m.id)
+				if _, err := fmt.Sscan(part[1:], &m.id); err != nil {
+					p.Fatal(err)
+				}
 			case '=':
 				m.hasData, m.data = true, []byte(part[1:])
 			default:
@@ -265,7 +267,9 @@ func TestBrokenFramingClosesWithNothingWritten(t *testing.T) {
 
 	p = dial(t, addr)
 	p.write([]byte("!SET\np/a\nr0\nvx\n"))
-	p.conn.CloseWrite()
+	if err := p.conn.CloseWrite(); err != nil {
+		t.Fatal(err)
+	}
 	if rest, err := io.ReadAll(p.conn); len(rest) > 0 || err != nil {
 		t.Errorf("half a request got %q, %v", rest, err)
 	}
