@@ -6,8 +6,8 @@ if [ "${1-}" != --isolated ]; then
 		echo "skipped: cannot make a network namespace"
 		exit 0
 	fi
-	go build -C "$(dirname "$0")/../.." ./... && exec unshare --net "$0" --isolated
-	exit
+	go build -C "$(dirname "$0")/../.." -o /dev/null ./cmd/kvd || exit # while modules can still be fetched
+	exec unshare --net "$0" --isolated
 fi
 # shellcheck source=deploy/test/common.sh
 source "$(dirname "$0")/common.sh"

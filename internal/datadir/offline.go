@@ -115,6 +115,9 @@ func Salvage(path string, to io.Writer) (pos store.Position, err error) {
 	if pos, err = d.replayInto(duplicate); err != nil {
 		return pos, err
 	}
+	if err := store.Compact(duplicate); err != nil {
+		return pos, err
+	}
 	result, err := os.Open(duplicate)
 	if err != nil {
 		return pos, err
