@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -29,7 +30,9 @@ func serve(t testing.TB, node *service.Service, bounds wire.Limits, roles *auth.
 func startNode(t testing.TB) string { return startCluster(t, 1)[0] }
 
 func startCluster(t testing.TB, size int) (addrs []string) {
-	for _, node := range servicetest.NewCluster(t, size).Nodes {
+	// The largest commits can outlast the usual wait on a busy machine, under the race detector.
+	patient := func(cfg *service.Config) { cfg.Node.QuorumWait = time.Minute }
+	for _, node := range servicetest.NewCluster(t, size, patient).Nodes {
 		addrs = append(addrs, serve(t, node, wire.Limits{}, auth.Open()))
 	}
 	return addrs
