@@ -99,3 +99,27 @@ func TestLockCommandStopsItsWholeCommandWhenTheLockIsLost(t *testing.T) {
 	wantExit(t, holder, 8)
 	holder.WaitLog("lost the lock /job")
 }
+
+func TestShellFailsOverButNotOutOfATransaction(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{})
+	in, typed, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer in.Close()
+	defer typed.Close()
+	addrs := c.Nodes[0].ObigAddr + "," + c.Nodes[1].ObigAddr
+	shell := harness.Command{Args: []string{"shell", "--addr", addrs}, Stdin: in}.Start(t)
+	fmt.Fprint(typed, "KSREGISTER shop\nUSE shop\n")
+	awaitLines(t, shell, 2)
+
+	c.Nodes[0].Stop()
+	fmt.Fprint(typed, "BEGIN\n")
+	awaitLines(t, shell, 3)
+	c.Nodes[0].Restart()
+	c.Nodes[1].Stop()
+	fmt.Fprint(typed, "SPUT t 1 k 1 c v nil\n")
+	wantExit(t, shell, 5)
+	wantExit(t, clientCommand(t, c, "table", "get", "shop", "t", "k"), 3)
+}

@@ -25,7 +25,7 @@ func addRemoteFlags(cmd *cobra.Command) *remote {
 	flags := cmd.Flags()
 	flags.StringArrayVar(&r.addrs, "addr", nil, "`NODES` as HOST:PORT,HOST:PORT or a doozer: URI (default $DOOZER_URI, or 127.0.0.1:12050)")
 	flags.DurationVar(&r.timeout, "timeout", 10*time.Second, "how long to wait for a working node")
-	r.credentials.addFlags(flags)
+	r.addFlags(flags)
 	return r
 }
 

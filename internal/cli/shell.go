@@ -201,7 +201,7 @@ func (s *shell) send(ctx context.Context, command shellCommand, args []word) err
 		return showStream(ctx, s.out, command, stream)
 	}
 	reply, err := s.conn.Do(ctx, command.mode == writes, request...)
-	if implied {
+	if implied && (len(args) == 1 || command.args != "h") {
 		reply = s.track(command.name, reply, err)
 	}
 	if err != nil {
@@ -215,8 +215,8 @@ func (s *shell) track(name string, reply textconn.Reply, err error) textconn.Rep
 	var code textconn.Code
 	errors.As(err, &code)
 	switch {
-	case code == 400:
-	case code == 500, code == 501:
+	case code == 400 && name != "ABORT":
+	case code == 500, name == "LOCK" && code != 0 && code != 403 && code != 413:
 		s.handles = s.handles[:1]
 	case name == "BEGIN" && err == nil:
 		s.handles = append(s.handles, reply.Number)
