@@ -1,0 +1,252 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const (
+	nodeCount      = 3
+	maxConnections = 16
+	// patience bounds each wait for something that a working cluster does in moments.
+	patience       = time.Minute
+	pollInterval   = 10 * time.Millisecond
+	memoryInterval = 50 * time.Millisecond
+)
+
+// A cluster is three processes of one system, each on a loopback address of its own.
+type cluster struct {
+	system
+	dir   string
+	hosts []string
+	nodes [nodeCount]*process
+	data  *dataset
+}
+
+// startCluster returns a cluster that serves. The caller must destroy it.
+func startCluster(ctx context.Context, s system, parent string) (*cluster, error) {
+	hosts, err := freeHosts(s.ports())
+	if err != nil {
+		return nil, err
+	}
+	dir, err := os.MkdirTemp(parent, s.name())
+	if err != nil {
+		return nil, err
+	}
+	c := &cluster{system: s, dir: dir, hosts: hosts}
+	for i := range c.nodes {
+		err = errors.Join(err, c.start(i))
+	}
+	if err == nil {
+		err = c.awaitAll(ctx)
+	}
+	if err != nil {
+		return nil, errors.Join(err, c.destroy())
+	}
+	return c, nil
+}
+
+// freeHosts makes sure that whatever answers at these addresses later is this program's own.
+func freeHosts(ports []string) ([]string, error) {
+	var hosts []string
+	for i := range nodeCount {
+		host := fmt.Sprintf("127.201.%d.%d", os.Getpid()%256, i+1)
+		for _, port := range ports {
+			listener, err := net.Listen("tcp", net.JoinHostPort(host, port))
+			if err != nil {
+				return nil, err
+			}
+			listener.Close()
+		}
+		hosts = append(hosts, host)
+	}
+	return hosts, nil
+}
+
+func nodeName(i int) string { return fmt.Sprintf("n%d", i+1) }
+
+func (c *cluster) dataDir(i int) string { return filepath.Join(c.dir, nodeName(i)) }
+
+func (c *cluster) start(i int) error {
+	args, err := c.command(c.hosts, i, c.dataDir(i))
+	if err != nil {
+		return err
+	}
+	p, err := startProcess(args, c.dataDir(i)+".log")
+	if err == nil {
+		c.nodes[i] = p
+	}
+	return err
+}
+
+// destroy kills the nodes and removes their data.
+func (c *cluster) destroy() error {
+	var err error
+	for _, p := range c.nodes {
+		if p != nil {
+			err = errors.Join(err, p.stop(context.Background(), syscall.SIGKILL))
+		}
+	}
+	return errors.Join(err, os.RemoveAll(c.dir))
+}
+
+// failure reports the nodes that have exited.
+func (c *cluster) failure() error {
+	var err error
+	for _, p := range c.nodes {
+		err = errors.Join(err, p.failure())
+	}
+	return err
+}
+
+// await repeats try until it succeeds.
+func (c *cluster) await(ctx context.Context, what string, try func(context.Context) error) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, patience, errors.New("timed out"))
+	defer cancel()
+	for {
+		err := try(ctx)
+		if err == nil {
+			return nil
+		}
+		if stop := errors.Join(c.failure(), sleep(ctx, pollInterval)); stop != nil {
+			return fmt.Errorf("wait for %s: %w (last: %w)", what, stop, err)
+		}
+	}
+}
+
+// awaitRead waits until node i serves a linearizable read.
+func (c *cluster) awaitRead(ctx context.Context, i int) error {
+	return c.await(ctx, nodeName(i)+" to serve", func(ctx context.Context) error {
+		if _, err := c.status(ctx, c.hosts[i]); err != nil { // keeps clients out of their redial pauses
+			return err
+		}
+		conn, err := c.dial(ctx, c.hosts[i])
+		if err != nil {
+			return err
+		}
+		defer conn.close()
+		_, _, err = conn.get(ctx, "/absent")
+		return err
+	})
+}
+
+func (c *cluster) awaitAll(ctx context.Context) error {
+	return inParallel(ctx, nodeCount, nodeCount, c.awaitRead)
+}
+
+// leader waits until one node leads and the others share its term.
+func (c *cluster) leader(ctx context.Context) (leader int, term uint64, err error) {
+	err = c.await(ctx, "a leader", func(ctx context.Context) error {
+		var terms []uint64
+		leaders := 0
+		for i, host := range c.hosts {
+			s, err := c.status(ctx, host)
+			if err != nil {
+				return err
+			}
+			if s.leads {
+				leader, term, leaders = i, s.term, leaders+1
+			}
+			if s.term != 0 {
+				terms = append(terms, s.term)
+			}
+		}
+		if leaders != 1 || len(slices.Compact(terms)) != 1 {
+			return fmt.Errorf("%d nodes lead", leaders)
+		}
+		return nil
+	})
+	return leader, term, err
+}
+
+// A placement lists the nodes that take connections in turn, counted from the leader.
+type placement struct {
+	name  string
+	nodes []int
+}
+
+var (
+	onLeader    = placement{"leader", []int{0}}
+	onFollower  = placement{"follower", []int{1}}
+	onFollowers = placement{"followers", []int{1, 2}}
+	spread      = placement{"spread", []int{0, 1, 2}}
+)
+
+// A pool is the connections of one workload.
+type pool []conn
+
+// connect opens a connection a caller, up to maxConnections, and at least one a node of the placement.
+func (c *cluster) connect(ctx context.Context, at placement, callers int, dial dialer) (pool, error) {
+	leader, _, err := c.leader(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var p pool
+	for i := range min(max(callers, len(at.nodes)), maxConnections) {
+		conn, err := dial(ctx, c.hosts[(leader+at.nodes[i%len(at.nodes)])%nodeCount])
+		if err != nil {
+			p.close()
+			return nil, err
+		}
+		p = append(p, conn)
+	}
+	return p, nil
+}
+
+type dialer func(ctx context.Context, host string) (conn, error)
+
+func (p pool) at(i int) conn { return p[i%len(p)] }
+
+// of returns what gives a caller its connection. A lone caller takes them all in turn.
+func (p pool) of(caller, callers int) func() conn {
+	return func() conn {
+		if callers == 1 {
+			caller++
+		}
+		return p.at(caller)
+	}
+}
+
+func (p pool) close() {
+	for _, conn := range p {
+		conn.close()
+	}
+}
+
+// cpuTimes is the CPU time that each node has used.
+func (c *cluster) cpuTimes() (times [nodeCount]time.Duration, err error) {
+	for i, p := range c.nodes {
+		if times[i], err = cpuTime(p.cmd.Process.Pid); err != nil {
+			break
+		}
+	}
+	return times, err
+}
+
+// sampleMemory follows each node's own memory until the function it returns is called for the peaks.
+func (c *cluster) sampleMemory() func() [nodeCount]int64 {
+	var peaks [nodeCount]int64
+	var sampler sync.WaitGroup
+	nodes := c.nodes
+	ctx, cancel := context.WithCancel(context.Background())
+	sampler.Go(func() {
+		for more := true; more; more = sleep(ctx, memoryInterval) == nil {
+			for i, p := range nodes {
+				peaks[i] = max(peaks[i], ownMemory(p.cmd.Process.Pid))
+			}
+		}
+	})
+	return func() [nodeCount]int64 {
+		cancel()
+		sampler.Wait()
+		return peaks
+	}
+}

@@ -1,0 +1,94 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"runtime"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+)
+
+// describeSetting says what is measured, and on what.
+func describeSetting(ctx context.Context, o options, systems []system) (string, error) {
+	var versions []string
+	for _, s := range systems {
+		version, err := s.version(ctx)
+		if err != nil {
+			return "", err
+		}
+		versions = append(versions, version)
+	}
+	kernel, err := output(ctx, "uname", "-sr")
+	if err != nil {
+		return "", err
+	}
+	var disk syscall.Statfs_t
+	if err := syscall.Statfs(o.dir, &disk); err != nil {
+		return "", err
+	}
+	const tmpfs, ext4, xfs = 0x01021994, 0xef53, 0x58465342
+	fileSystem := map[int64]string{tmpfs: ", data on tmpfs (**fsync does nothing there**)", ext4: ", ext4", xfs: ", XFS"}[int64(disk.Type)] //nolint:unconvert // narrower on some architectures
+	return fmt.Sprintf("%s. %d cores (%s), %d GiB, %s%s, %s. Rounds: %d, of %v a measurement.",
+		strings.Join(versions, ", "), runtime.NumCPU(), procField("/proc/cpuinfo", "model name"),
+		(procBytes("/proc/meminfo", "MemTotal")+1<<29)>>30, kernel, fileSystem, runtime.Version(), o.rounds, o.duration), nil
+}
+
+func writeTable(w io.Writer, header []string, rows [][]string) {
+	if len(rows) == 0 {
+		return
+	}
+	fmt.Fprintf(w, "| %s |\n|%s\n", strings.Join(header, " | "), strings.Repeat(" --- |", len(header)))
+	for _, row := range rows {
+		fmt.Fprintf(w, "| %s |\n", strings.Join(row, " | "))
+	}
+	fmt.Fprintln(w)
+}
+
+const absent = "-"
+
+// figure has three significant digits, or all whole ones. 0 is a figure that was not measured.
+func figure(x float64) string {
+	switch {
+	case x == 0:
+		return absent
+	case x < 9.995:
+		return fmt.Sprintf("%.2f", x)
+	case x < 99.95:
+		return fmt.Sprintf("%.1f", x)
+	}
+	text := strconv.FormatFloat(x, 'f', 0, 64)
+	for i := len(text) - 3; i > 0; i -= 3 {
+		text = text[:i] + "," + text[i:]
+	}
+	return text
+}
+
+func millis(d time.Duration) string { return figure(float64(d) / float64(time.Millisecond)) }
+func micros(d time.Duration) string { return figure(float64(d) / float64(time.Microsecond)) }
+func mebibytes(n int64) string      { return figure(float64(n) / (1 << 20)) }
+
+func verdict(met bool) string {
+	if met {
+		return "met"
+	}
+	return "**missed**"
+}
+
+// String is a line of progress.
+func (s sample) String() string {
+	if len(s.pauses) > 0 {
+		return "pauses of " + strings.Join(each(s.pauses, millis), ", ") + " ms"
+	}
+	text := fmt.Sprintf("%9s/s  p50 %5s  p99 %5s ms  server %5s  client %5s µs  %4s MiB",
+		figure(s.rate), millis(s.p50), millis(s.p99), micros(s.serverCPU), micros(s.clientCPU), mebibytes(s.memory))
+	if s.baseline > 0 {
+		text += fmt.Sprintf("  against %s/s", figure(s.baseline))
+	}
+	if s.failed+s.elections > 0 {
+		text += fmt.Sprintf("  %d failed, %d elections", s.failed, s.elections)
+	}
+	return text
+}

@@ -1,0 +1,218 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+)
+
+const (
+	growthBatch = 1000
+
+	leastRateAtMillion = 0.6 // of the rate at keyCount
+	mostMemory         = 256 << 20
+	mostRestart        = 2 * time.Second
+	mostIdleCPU        = 2.0 // percent of a core
+)
+
+// growthWorkloads lists those that run at each size, and then those on old versions, which have their own cluster.
+func growthWorkloads() []workload {
+	sized := slices.DeleteFunc(workloads(), func(w workload) bool { return !w.basic || w.callers == 1 || w.at.name != spread.name })
+	return append(sized, versionWorkloads()...)
+}
+
+// A stage is what was measured at one size.
+type stage struct {
+	keys           int
+	loading        time.Duration
+	rates          results
+	memory         [nodeCount]int64 // peaks, from the start of loading
+	idleCPU        float64          // percent of a core, on the busiest node
+	files          map[string]int64 // on the first node
+	oneUp, wholeUp time.Duration    // restarts of a node, and of all three
+}
+
+func measureGrowth(ctx context.Context, o options, s system) error {
+	sized := slices.DeleteFunc(slices.Clone(o.workloads), func(w workload) bool { return !w.basic })
+	versioned := o.workloads[len(sized):]
+	var stages []stage
+	var err error
+	for i := 0; i < len(o.sizes) && len(sized) > 0 && err == nil; i++ {
+		err = withCluster(ctx, s, o.dir, func(c *cluster) error {
+			stage, err := measureStage(ctx, o, c, sized, o.sizes[i])
+			if err == nil {
+				stages = append(stages, stage)
+			}
+			return err
+		})
+	}
+	writeStages(os.Stdout, sized, stages)
+	if err != nil || len(versioned) == 0 {
+		return err
+	}
+	all := results{}
+	for round := 0; round < o.rounds && err == nil; round++ {
+		err = withCluster(ctx, s, o.dir, func(c *cluster) error {
+			return all.add(ctx, o, c, versioned, fmt.Sprint("round", round+1))
+		})
+	}
+	all.write(os.Stdout, versioned, []system{s})
+	return err
+}
+
+func measureStage(ctx context.Context, o options, c *cluster, workloads []workload, keys int) (stage, error) {
+	log.Printf("loading %d keys", keys)
+	s := stage{keys: keys, rates: results{}}
+	peaks, start := c.sampleMemory(), time.Now()
+	err := c.load(ctx, keys, growthBatch)
+	s.loading = time.Since(start)
+	for round := 0; round < o.rounds && err == nil; round++ {
+		err = s.rates.add(ctx, o, c, workloads, fmt.Sprintf("%dkeys.round%d", keys, round+1))
+	}
+	if s.memory = peaks(); err != nil {
+		return s, err
+	}
+	var oneUp, wholeUp []time.Duration
+	for round := range o.rounds {
+		one, err := c.restart(ctx, round%nodeCount)
+		if err != nil {
+			return s, err
+		}
+		whole, err := c.restart(ctx, 0, 1, 2)
+		if err != nil {
+			return s, err
+		}
+		oneUp, wholeUp = append(oneUp, one), append(wholeUp, whole)
+	}
+	s.oneUp, s.wholeUp = median(oneUp), median(wholeUp)
+	if s.idleCPU, err = c.idleCPU(ctx, 2*o.duration); err != nil {
+		return s, err
+	}
+	s.files, err = fileSizes(c.dataDir(0))
+	return s, err
+}
+
+// restart stops nodes cleanly, and returns the time from their start until each has served a checked read.
+func (c *cluster) restart(ctx context.Context, nodes ...int) (time.Duration, error) {
+	err := inParallel(ctx, len(nodes), len(nodes), func(ctx context.Context, i int) error {
+		p := c.nodes[nodes[i]]
+		if err := p.stop(ctx, syscall.SIGTERM); err != nil || p.cmd.ProcessState.Success() {
+			return err
+		}
+		return p.failure()
+	})
+	start := time.Now()
+	for _, i := range nodes {
+		if err == nil {
+			err = c.start(i)
+		}
+	}
+	if err != nil {
+		return 0, err
+	}
+	err = inParallel(ctx, len(nodes), len(nodes), func(ctx context.Context, i int) error {
+		if err := c.awaitRead(ctx, nodes[i]); err != nil {
+			return err
+		}
+		conn, err := c.dial(ctx, c.hosts[nodes[i]])
+		if err != nil {
+			return err
+		}
+		defer conn.close()
+		return c.data.read(ctx, conn, rand.IntN(c.data.size()))
+	})
+	return time.Since(start), err
+}
+
+// idleCPU is the percentage of a core that the busiest node uses with no client connected.
+func (c *cluster) idleCPU(ctx context.Context, period time.Duration) (float64, error) {
+	if err := sleep(ctx, period/2); err != nil { // for work that is left over
+		return 0, err
+	}
+	before, beforeErr := c.cpuTimes()
+	sleepErr := sleep(ctx, period)
+	used, err := c.cpuTimes()
+	for i := range used {
+		used[i] -= before[i]
+	}
+	return 100 * float64(slices.Max(used[:])) / float64(period), errors.Join(beforeErr, sleepErr, err)
+}
+
+// fileSizes adds up the disk space under each name in dir.
+func fileSizes(dir string) (map[string]int64, error) {
+	sizes := map[string]int64{}
+	return sizes, filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
+		if err == nil && !info.IsDir() {
+			name, _, _ := strings.Cut(strings.TrimPrefix(path, dir+"/"), "/")
+			sizes[name] += info.Sys().(*syscall.Stat_t).Blocks * 512
+		}
+		if errors.Is(err, fs.ErrNotExist) { // the log was trimmed meanwhile
+			return nil
+		}
+		return err
+	})
+}
+
+func writeStages(out io.Writer, workloads []workload, stages []stage) {
+	if len(stages) == 0 {
+		return
+	}
+	var rows [][]string
+	row := func(name, target string, cell func(stage) string) {
+		rows = append(rows, slices.Concat([]string{name}, each(stages, cell), []string{target}))
+	}
+	always := func(target string, holds func(stage) bool) string {
+		return target + ": " + verdict(!slices.Contains(each(stages, holds), false))
+	}
+	row("keys loaded a second", absent, func(s stage) string { return figure(float64(s.keys) / s.loading.Seconds()) })
+	for _, w := range workloads {
+		rates, target := map[int]float64{}, absent
+		for _, s := range stages {
+			rates[s.keys] = s.rates.of("kvd", w).rate
+		}
+		if small, large := rates[keyCount], rates[1_000_000]; small > 0 && large > 0 {
+			target = fmt.Sprintf("%.2f at a million, ≥ %g: %s", large/small, leastRateAtMillion, verdict(large/small >= leastRateAtMillion))
+		}
+		row(w.name+", a second (p99, ms)", target, func(s stage) string {
+			return fmt.Sprintf("%s (%s)", figure(rates[s.keys]), millis(s.rates.of("kvd", w).p99))
+		})
+	}
+	row("peak memory of each node, MiB",
+		always("< "+mebibytes(mostMemory), func(s stage) bool { return slices.Max(s.memory[:]) < mostMemory }),
+		func(s stage) string { return strings.Join(each(s.memory[:], mebibytes), ", ") })
+	row("restart of one node, ms",
+		always("≤ "+millis(mostRestart), func(s stage) bool { return s.oneUp <= mostRestart }),
+		func(s stage) string { return millis(s.oneUp) })
+	row("restart of all three, ms",
+		always("≤ "+millis(mostRestart), func(s stage) bool { return s.wholeUp <= mostRestart }),
+		func(s stage) string { return millis(s.wholeUp) })
+	row("idle CPU of the busiest node, % of a core",
+		always(fmt.Sprint("< ", mostIdleCPU), func(s stage) bool { return s.idleCPU < mostIdleCPU }),
+		func(s stage) string { return fmt.Sprintf("%.1f", s.idleCPU) })
+	row("a node's files, MiB", absent, func(s stage) string {
+		var parts []string
+		for name, size := range s.files {
+			if size >= 1<<20 {
+				parts = append(parts, name+" "+mebibytes(size))
+			}
+		}
+		slices.Sort(parts)
+		return strings.Join(parts, ", ")
+	})
+	row("elections; failed requests", absent, func(s stage) string {
+		total := s.rates.total("kvd")
+		return fmt.Sprintf("%d; %d", total.elections, total.failed)
+	})
+	sizes := each(stages, func(s stage) string { return figure(float64(s.keys)) })
+	writeTable(out, slices.Concat([]string{"Keys"}, sizes, []string{"Target"}), rows)
+}
