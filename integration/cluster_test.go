@@ -2,27 +2,150 @@ package integration
 
 import (
 	"fmt"
+	"strings"
+	"syscall"
 	"testing"
+	"time"
 
+	"kvd/client"
 	"kvd/integration/harness"
 )
 
+const installedLine = "installed a snapshot"
+
 func TestWriteOnOneNodeIsReadAtOnceOnAnother(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, harness.Options{Proxied: true})
-	var conns []*harness.Doozer
+	c, ctx := harness.Start(t, harness.Options{}), patiently(t)
+	var files []*harness.Doozer
+	var tables []*client.Keyspace
 	for _, n := range c.Nodes {
-		conns = append(conns, n.Doozer())
+		files, tables = append(files, n.Doozer()), append(tables, n.Client().Keyspace("k"))
 	}
-	for i := range 90 {
-		writer, reader, value := conns[i%3], conns[i/3%3], fmt.Sprint(i)
-		cas, err := writer.Set(t.Context(), "/file", harness.Clobber, value)
-		if err != nil {
-			t.Fatal(err)
-		}
-		if got, gotCas, err := reader.Get(t.Context(), "/file"); got != value || gotCas != cas || err != nil {
+	for i := range 45 {
+		writer, reader, value := i%3, i/3%3, fmt.Sprint(i)
+		cas := mustSet(t, files[writer], "/file", value)
+		if got, gotCas, err := files[reader].Get(ctx, "/file"); got != value || gotCas != cas || err != nil {
 			t.Fatalf("wrote %q at %d, then read %q at %d, %v", value, cas, got, gotCas, err)
 		}
+		if err := tables[writer].Put(ctx, "t", client.Row{Key: "key", Columns: []client.Column{{Name: "c", Value: []byte(value)}}}); err != nil {
+			t.Fatal(err)
+		}
+		if row, err := tables[reader].Get(ctx, "t", "key"); string(row.Value("c")) != value || err != nil {
+			t.Fatalf("put %q, then read %v, %v", value, row, err)
+		}
 	}
-	c.Leader()
+}
+
+func TestLeaderDeathIsOnlyAPauseOnOtherNodes(t *testing.T) {
+	t.Parallel()
+	c, w := harness.Start(t, harness.Options{}), newWriters(t, 16)
+	for range 2 {
+		leader := c.Leader()
+		var streams []*harness.Call
+		for _, n := range c.Others(leader) {
+			streams = append(streams, n.Doozer().Watch(writtenGlob, 1))
+			w.start(n, 8)
+		}
+		w.await(300)
+		leader.Kill()
+		w.await(300)
+		if err := w.stop(); err != nil {
+			t.Fatal(err)
+		}
+		leader.Restart()
+		w.verify(leader, streams...)
+	}
+	c.CompareReplicas()
+}
+
+func TestAcknowledgedWritesSurviveTheDeathOfAllNodes(t *testing.T) {
+	t.Parallel()
+	c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 100)
+	ctx := patiently(t)
+	watch := c.Client().Watch(ctx, writtenGlob, 1)
+	for _, n := range c.Nodes {
+		w.start(n, 8)
+	}
+	w.await(1000)
+	for _, n := range c.Nodes {
+		n.Signal(syscall.SIGKILL)
+	}
+	_ = w.stop() // every caller has lost its connection
+	for _, n := range c.Nodes {
+		n.Wait()
+	}
+	c.StartAll()
+	for _, n := range c.Nodes {
+		w.verify(n)
+	}
+
+	history, err := eventsUpTo(t, c.Nodes[0].Doozer().Watch(writtenGlob, 1), w.ops[len(w.ops)-1].Cas)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for e, err := range watch {
+		if want := history[0]; e.Rev != want.Rev || string(e.Value) != want.Value || err != nil {
+			t.Fatalf("the Go client's watch gave %v, %v in place of %v", e, err, want)
+		}
+		if history = history[1:]; len(history) == 0 {
+			break
+		}
+	}
+}
+
+// The leader takes many snapshots during the install. If it trimmed its log to
+// them, the follower would need another install, and so on for ever.
+func TestFollowerCatchesUpBySnapshotUnderFullLoad(t *testing.T) {
+	t.Parallel()
+	c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 100)
+	follower := c.Follower()
+	follower.Kill()
+	w.start(c.Leader(), 32)
+	awaitLogTrimmedPast(t, c, follower)
+
+	follower.Start("install/receiving=stall")
+	follower.WaitLog("failpoint hit: install/receiving")
+	w.await(3000)
+	follower.Failpoint("install/receiving=off")
+	follower.WaitReady()
+	if installs := strings.Count(follower.Log(), installedLine); installs != 1 {
+		t.Errorf("it took %d snapshots", installs)
+	}
+	if err := w.stop(); err != nil {
+		t.Error(err)
+	}
+	w.verify(follower)
+	c.CompareReplicas()
+}
+
+// Raft by itself would wait up to 10 s before it tried such a follower again.
+func TestFollowerRejoinsSoonAfterALongOutage(t *testing.T) {
+	t.Parallel()
+	const outage, promised = 12 * time.Second, 2 * time.Second
+	c := harness.Start(t, harness.Options{Nodes: 5, Proxied: true})
+	leader := c.Leader()
+	dead, cutOff := c.Others(leader)[0], c.Others(leader)[1]
+	dead.Kill()
+	c.Net.Isolate(cutOff)
+
+	// A busy machine gets an allowance, by how slow it makes a healthy write.
+	conn, slowest := leader.Doozer(), time.Duration(0)
+	for end := time.Now().Add(outage); time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
+		began := time.Now()
+		mustSet(t, conn, "/file", "missed")
+		slowest = max(slowest, time.Since(began))
+	}
+	last := mustSet(t, conn, "/file", "last")
+	began := time.Now()
+	c.Net.Heal()
+	dead.Start()
+	for _, n := range []*harness.Node{cutOff, dead} {
+		n.WaitReady()
+		_, cas, err := n.Doozer().Get(patiently(t), "/file")
+		took := time.Since(began)
+		t.Logf("%s was back after %v", n.Name, took)
+		if cas != last || err != nil || took > promised+5*slowest {
+			t.Errorf("after %v, %s read cas %d of %d, %v", took, n.Name, cas, last, err)
+		}
+	}
 }

@@ -1,8 +1,10 @@
 package harness
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -12,6 +14,7 @@ import (
 	"testing"
 
 	"kvd/client"
+	"kvd/integration/internal/check"
 )
 
 // Options describe a cluster. The zero value is three plain nodes.
@@ -29,7 +32,10 @@ type Options struct {
 // SmallSizes are failpoint settings under which a little data leads to
 // checkpoints, snapshots, log trims and snapshot installs.
 func SmallSizes() []string {
-	return []string{"layer-bytes=65536", "segment-bytes=32768", "trailing-bytes=65536", "snapshot-bytes=32768"}
+	return []string{
+		"layer-bytes=65536", "tx-bytes=32768", "segment-bytes=32768", "trailing-bytes=65536", "snapshot-bytes=32768",
+		"follower-memory-ms=500",
+	}
 }
 
 // Cluster is a set of nodes that ends with its test. Its methods and those of
@@ -169,6 +175,33 @@ func (c *Cluster) Follower() *Node {
 	c.t.Helper()
 	others := c.Others(c.Leader())
 	return others[slices.IndexFunc(others, (*Node).Up)]
+}
+
+// CompareReplicas has all members hash their data at one revision, and fails the test if they differ.
+func (c *Cluster) CompareReplicas() {
+	c.t.Helper()
+	var replicas []check.Replica
+	Eventually(c.t, "a hash of every member", func() error {
+		var reply struct {
+			Revision int64
+			Members  []struct{ ID, Hash, Error string }
+		}
+		body, err := c.Leader().fetch(http.MethodPost, "/v1/hashes")
+		if err := cmp.Or(err, json.Unmarshal(body, &reply)); err != nil {
+			return err
+		}
+		replicas = nil
+		for _, m := range reply.Members {
+			if m.Hash == "" {
+				return fmt.Errorf("%s: %s", m.ID, m.Error)
+			}
+			replicas = append(replicas, check.Replica{Node: m.ID, Rev: reply.Revision, Hash: m.Hash})
+		}
+		return nil
+	})
+	if err := check.ReplicasEqual(replicas); err != nil {
+		c.t.Error(err)
+	}
 }
 
 // Client connects the Go client, until the test ends, to the first of the given

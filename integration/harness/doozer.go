@@ -7,10 +7,12 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"strings"
 	"sync"
 
 	"google.golang.org/protobuf/proto"
 
+	"kvd/internal/kverr"
 	"kvd/internal/proto/doozer/streampb"
 )
 
@@ -22,6 +24,7 @@ const Clobber = -1
 type Doozer struct {
 	conn    net.Conn
 	sending sync.Mutex
+	reading sync.Mutex
 	ended   chan struct{}
 
 	mu      sync.Mutex
@@ -37,6 +40,12 @@ type DoozerError struct {
 }
 
 func (e *DoozerError) Error() string { return fmt.Sprintf("%v: %s", e.Code, e.Detail) }
+
+// Is matches the errors of package kverr that a code or the start of a detail stands for.
+func (e *DoozerError) Is(target error) bool {
+	return e.Code == streampb.Response_CAS_MISMATCH && target == kverr.ErrCASMismatch ||
+		e.Code == streampb.Response_OTHER && strings.HasPrefix(e.Detail, target.Error())
+}
 
 // Call is a request whose responses wait, however many, until they are taken.
 type Call struct {
@@ -68,6 +77,8 @@ func DialDoozer(addr string) (*Doozer, error) {
 	go func() {
 		defer close(d.ended)
 		for in := bufio.NewReader(conn); d.err == nil; {
+			d.reading.Lock()
+			d.reading.Unlock() //nolint:staticcheck // only a gate
 			d.err = d.receive(in)
 		}
 	}()
@@ -78,6 +89,13 @@ func DialDoozer(addr string) (*Doozer, error) {
 func (d *Doozer) Close() {
 	d.conn.Close()
 	<-d.ended
+}
+
+// Deafen stops reading the socket after one more response. The caller must resume before Close.
+func (d *Doozer) Deafen() (resume func()) {
+	_ = d.conn.(*net.TCPConn).SetReadBuffer(64 << 10) // or the kernel would read in its stead
+	d.reading.Lock()
+	return sync.OnceFunc(d.reading.Unlock)
 }
 
 func (d *Doozer) receive(in io.Reader) error {

@@ -27,7 +27,7 @@ import (
 const Patience = 60 * time.Second
 
 // parallelTests is above the number of cores because most tests here wait.
-const parallelTests = "6"
+const parallelTests = "10"
 
 var buildDir string
 

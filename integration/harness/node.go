@@ -96,10 +96,12 @@ func (n *Node) Wipe() {
 }
 
 // Get fetches a path from the HTTP port. Any status but 200 is an error.
-func (n *Node) Get(path string) ([]byte, error) {
+func (n *Node) Get(path string) ([]byte, error) { return n.fetch(http.MethodGet, path) }
+
+func (n *Node) fetch(method, path string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, n.cluster.scheme+"://"+n.HTTPAddr+path, nil)
+	request, err := http.NewRequestWithContext(ctx, method, n.cluster.scheme+"://"+n.HTTPAddr+path, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -11,10 +11,13 @@
 //	enospc  fail for want of space
 //	off     do nothing
 //
-// A number in place of the action is the value for Tune. Settings come from the
-// variable FAILPOINTS, separated by spaces, and later as lines on the descriptor
-// that FAILPOINT_FD names. The process ends when that descriptor does, so that
-// it cannot outlive its test. Each setting and first effect is told on stderr.
+// A number in place of the action is the value for Tune, and max-file-bytes=N
+// has the kernel refuse every write that reaches past N bytes of a file.
+//
+// Settings come from the variable FAILPOINTS, separated by spaces, and later as
+// lines on the descriptor that FAILPOINT_FD names. The process ends when that
+// descriptor does, so that it cannot outlive its test. Each of those lines, and
+// the first effect of each setting, is told on stderr.
 package failpoint
 
 import (
@@ -58,6 +61,12 @@ func set(setting string) {
 	var first string
 	if p.action, first, _ = strings.Cut(action, "@"); first != "" {
 		p.first = int64(number(first))
+	}
+	if name == "max-file-bytes" {
+		limit := uint64(number(action))
+		if err := syscall.Setrlimit(syscall.RLIMIT_FSIZE, &syscall.Rlimit{Cur: limit, Max: limit}); err != nil {
+			panic(err)
+		}
 	}
 	if old, ok := points.Swap(name, p); ok {
 		close(old.(*point).replaced)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"kvd/internal/failpoint"
 	"kvd/internal/peer"
 )
 
@@ -19,9 +20,10 @@ const (
 	appendBytes = 8 << 20
 	appendTime  = 10 * time.Second
 	voteTime    = time.Second
-	// followerMemory is how long after its last answer log is kept for a follower.
-	followerMemory = 5 * time.Second
 )
+
+// followerMemory is how long after its last answer log is kept for a follower.
+var followerMemory = time.Duration(failpoint.Tune("follower-memory-ms", 5000)) * time.Millisecond
 
 var errDiskFrozen = errors.New("this node's disk does not answer")
 

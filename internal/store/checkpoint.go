@@ -5,15 +5,16 @@ import (
 	"runtime/debug"
 
 	bolt "go.etcd.io/bbolt"
+
+	"kvd/internal/failpoint"
 )
 
 // A checkpoint is several transactions, since bbolt holds every page that one
 // dirties in memory. The history goes first and the position last: after a
 // crash in between, Open uses that history to undo the part that was written.
-const (
-	txNodes = 2048
-	txBytes = 8 << 20
-)
+const txNodes = 2048
+
+var txBytes = failpoint.Tune("tx-bytes", 8<<20)
 
 // Sync returns once the log up to index, which must have been applied, is
 // reflected on disk.
@@ -141,7 +142,9 @@ func (w *chunkWriter) commitIfLarge() {
 			return
 		}
 	}
-	_ = w.commit() // kept in w.err
+	if w.commit() == nil {
+		w.err = failpoint.Hit("checkpoint/partial")
+	}
 }
 
 func (w *chunkWriter) commit() error {

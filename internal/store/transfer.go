@@ -72,7 +72,7 @@ func Compact(path string) (err error) {
 		return err
 	}
 	to.AllocSize = 0 // or bbolt would pad the file for growth
-	if err := bolt.Compact(to, from, txBytes); err != nil {
+	if err := bolt.Compact(to, from, int64(txBytes)); err != nil {
 		return errors.Join(err, to.Close())
 	}
 	if err := closeFile(to); err != nil {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
 )
 
@@ -259,9 +260,9 @@ func (l *Log) Trim(index uint64) error {
 		}
 		l.mu.Unlock()
 		// One at a time, so that a crash leaves no hole in the numbers.
-		err := errors.Join(oldest.file.Close(), os.Remove(oldest.file.Name()), fsutil.SyncDir(l.dir))
+		err := errors.Join(oldest.file.Close(), os.Remove(oldest.file.Name()), failpoint.Hit("log/trimming"), fsutil.SyncDir(l.dir))
 		if err != nil {
-			return err
+			return fmt.Errorf("cannot trim %s: %w", l.dir, err)
 		}
 	}
 }

@@ -1,0 +1,117 @@
+package integration
+
+import (
+	"fmt"
+	"testing"
+
+	"kvd/integration/harness"
+)
+
+func awaitReadyOrExit(t *testing.T, n *harness.Node) (ready bool) {
+	t.Helper()
+	harness.Eventually(t, n.Name+" to be ready or to exit", func() error {
+		_, err := n.Get("/readyz")
+		if ready = err == nil; !n.Running() {
+			return nil
+		}
+		return err
+	})
+	return ready
+}
+
+// expectCrash waits for a node to die at a failpoint.
+func expectCrash(t *testing.T, n *harness.Node, point string) {
+	t.Helper()
+	if n.Wait(); !n.Hit(point) {
+		t.Fatalf("%s exited before it reached %s", n.Name, point)
+	}
+}
+
+// Each point is tried at its first hit, its second and so on, until the node is
+// ready first. The node under test is the last of its cluster.
+func TestCrashAtAnyStepOfTheFirstStartLeavesANodeThatStarts(t *testing.T) {
+	t.Parallel()
+	points := []string{
+		"start/identity-saved", "start/bootstrapped", "start/raft-started",
+		"votes/before-write", "votes/after-write", "log/before-write", "log/after-write",
+	}
+	for name, start := range map[string]struct {
+		points []string
+		layOut func(*testing.T) *harness.Cluster
+	}{
+		"alone": {points, func(t *testing.T) *harness.Cluster {
+			return harness.New(t, harness.Options{Nodes: 1, Flags: []string{"--peer-addr", "off"}})
+		}},
+		"founding": {points[:3], func(t *testing.T) *harness.Cluster {
+			c := harness.New(t, harness.Options{Nodes: 2})
+			c.Nodes[0].Start()
+			return c
+		}},
+		"joining": {points[:3], func(t *testing.T) *harness.Cluster {
+			c := harness.Start(t, harness.Options{Nodes: 1})
+			c.Add("n2").Seed = []string{"--join", c.Nodes[0].Advertised}
+			return c
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			for _, point := range start.points {
+				for hit, crashed := 1, true; crashed && !t.Failed(); hit++ {
+					c := start.layOut(t)
+					n := c.Nodes[len(c.Nodes)-1]
+					n.Start(fmt.Sprintf("%s=crash@%d", point, hit))
+					if crashed = !awaitReadyOrExit(t, n); crashed || hit == 1 {
+						expectCrash(t, n, point)
+						c.StartAll()
+						mustSet(t, n.Doozer(), "/file", "x")
+					}
+					for _, n := range c.Nodes {
+						n.Kill()
+					}
+				}
+			}
+		})
+	}
+}
+
+func TestCrashAtAnyStepOfACheckpointOrTrimLosesNothing(t *testing.T) {
+	t.Parallel()
+	options := harness.Options{Nodes: 1, Failpoints: append(harness.SmallSizes(), "tx-bytes=8192")}
+	n, w := harness.Start(t, options).Nodes[0], newWriters(t, 500)
+	for _, step := range []struct {
+		point string
+		hits  int
+	}{
+		{"store/before-write", 1}, {"store/after-write", 2}, {"checkpoint/partial", 8},
+		{"votes/before-write", 1}, {"votes/after-write", 1}, {"log/trimming", 2}, {"log/trimmed", 1},
+	} {
+		for hit := 1; hit <= step.hits; hit++ {
+			w.start(n, 2)
+			n.Failpoint(fmt.Sprintf("%s=crash@%d", step.point, hit))
+			expectCrash(t, n, step.point)
+			_ = w.stop()
+			// Undoing half a checkpoint is a job of several steps too.
+			n.Start("checkpoint/partial=crash")
+			awaitReadyOrExit(t, n)
+			n.Restart()
+			w.verify(n)
+		}
+	}
+}
+
+func TestCrashAtAnyStepOfASnapshotInstallLosesNothing(t *testing.T) {
+	t.Parallel()
+	c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 2000)
+	for _, point := range installSteps {
+		n := c.Follower()
+		n.Kill()
+		w.start(c.Leader(), 1)
+		awaitLogTrimmedPast(t, c, n)
+		_ = w.stop()
+		n.Start(point + "=crash")
+		expectCrash(t, n, point)
+		n.Restart()
+		w.verify(n)
+		c.CompareReplicas()
+	}
+}

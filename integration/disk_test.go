@@ -1,0 +1,130 @@
+package integration
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"kvd/integration/harness"
+)
+
+// expectRefusal waits for a node to exit with one line that has all the given parts.
+func expectRefusal(t *testing.T, n *harness.Node, cause string, parts ...string) {
+	t.Helper()
+	code := n.Wait()
+	_, line, _ := strings.Cut("\n"+n.Log(), "\nkvd: ")
+	line, _, _ = strings.Cut(line, "\n")
+	for _, part := range parts {
+		if code != 1 || !strings.Contains(line, part) {
+			t.Errorf("%s: %s exited with %d and %q, which should have %q", cause, n.Name, code, line, part)
+		}
+	}
+}
+
+func TestLeaderWithAFrozenDiskIsReplaced(t *testing.T) {
+	t.Parallel()
+	for _, point := range []string{"log/before-write", "store/before-write"} {
+		t.Run(point, func(t *testing.T) {
+			t.Parallel()
+			c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 1000)
+			frozen, follower := c.Leader(), c.Follower()
+			frozen.Failpoint(point + "=stall")
+			w.start(follower, 1)
+			frozen.WaitLog("failpoint hit: " + point)
+			_ = w.stop() // a write may run out of time
+			c.Leader(c.Others(frozen)...)
+			w.verify(follower)
+
+			frozen.Failpoint(point + "=off")
+			frozen.WaitReady()
+			w.verify(frozen)
+		})
+	}
+}
+
+// The node is alone, so that no other copy can make a false acknowledgement come true.
+func TestDiskErrorStopsTheNodeAndLosesNothing(t *testing.T) {
+	t.Parallel()
+	n, w := harness.Start(t, harness.Options{Nodes: 1, Failpoints: harness.SmallSizes()}).Nodes[0], newWriters(t, 1000)
+	for _, c := range []struct{ setting, file, cause string }{
+		{"log/before-write=eio", "log", "input/output error"},
+		{"log/after-write=eio", "log", "input/output error"},
+		{"log/before-write=enospc", "log", "no space left"},
+		{"log/trimming=eio", "log", "input/output error"},
+		{"store/before-write=enospc", "store.db", "no space left"},
+		{"store/after-write=eio", "store.db", "input/output error"},
+		{"votes/before-write=eio", "raft.db", "input/output error"},
+		// The kernel cuts these writes short.
+		{"max-file-bytes=100000", "store.db", "file too large"},
+		{"max-file-bytes=20000", "", "file too large"},
+	} {
+		w.start(n, 4)
+		n.Failpoint(c.setting)
+		expectRefusal(t, n, c.setting, filepath.Join(n.Dir, c.file), c.cause)
+		_ = w.stop()
+		n.Restart()
+		w.verify(n)
+	}
+}
+
+func TestDamagedFileIsReportedByName(t *testing.T) {
+	t.Parallel()
+	const marker = "a value that the test can find"
+	n := harness.Start(t, harness.Options{Nodes: 1, Failpoints: []string{"segment-bytes=32768"}}).Nodes[0]
+	for i, conn := 0, n.Doozer(); i < 80; i++ {
+		mustSet(t, conn, fmt.Sprint("/file", i), marker+strings.Repeat(".", 1000))
+	}
+	n.Stop()
+	oldest, newest := logSegments(t, n)
+	segment := func(number int) string { return fmt.Sprintf("log/%016d.log", number) }
+
+	// A damage returns nil to remove the file.
+	damages := map[string]func([]byte) []byte{
+		"removed":     func([]byte) []byte { return nil },
+		"emptied":     func([]byte) []byte { return []byte{} },
+		"truncated":   func(data []byte) []byte { return data[:min(len(data)/2, 3*os.Getpagesize())] },
+		"overwritten": func(data []byte) []byte { return bytes.Repeat([]byte{0xa5}, len(data)) },
+		"a changed value": func(data []byte) []byte {
+			return bytes.ReplaceAll(data, []byte(marker), []byte(strings.ToUpper(marker)))
+		},
+		"a changed term": func(data []byte) []byte {
+			return bytes.ReplaceAll(data, []byte("CurrentTerm\x00\x00"), []byte("CurrentTerm\x00\x01"))
+		},
+	}
+	intact := n.Dir
+	for _, file := range []string{"node.json", "store.db", "raft.db", segment(oldest + 1), segment(newest)} {
+		for name, damage := range damages {
+			data, err := os.ReadFile(filepath.Join(intact, file))
+			if err != nil {
+				t.Fatal(err)
+			}
+			damaged := damage(data)
+			if bytes.Equal(damaged, data) {
+				continue
+			}
+			n.Dir = t.TempDir()
+			path := filepath.Join(n.Dir, file)
+			if err = os.CopyFS(n.Dir, os.DirFS(intact)); err == nil && damaged == nil {
+				err = os.Remove(path)
+			} else if err == nil {
+				err = os.WriteFile(path, damaged, 0o600)
+			}
+			if err != nil {
+				t.Fatal(err)
+			}
+			n.Start()
+			if awaitReadyOrExit(t, n) {
+				t.Errorf("%s, %s: the node serves", file, name)
+				n.Kill()
+			} else {
+				expectRefusal(t, n, file+", "+name, path, "kvd restore")
+			}
+			if err := os.RemoveAll(n.Dir); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+}

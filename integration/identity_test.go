@@ -1,0 +1,76 @@
+package integration
+
+import (
+	"testing"
+
+	"kvd/integration/harness"
+)
+
+func TestWipedNodeNeitherVotesNorFoundsACluster(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{})
+	keeper := c.Leader()
+	wiped := c.Others(keeper)
+	mustSet(t, keeper.Doozer(), "/file", "x")
+
+	n, founders := wiped[0], wiped[0].Seed
+	for _, seed := range [][]string{founders, {"--join", keeper.Advertised}, nil} {
+		n.Wipe()
+		n.Seed = seed
+		n.Start()
+		expectRefusal(t, n, "wiped", "already has a member "+n.Name, "kvd member remove")
+	}
+
+	// Two wiped nodes are a majority of --cluster, and the one that knows better is down.
+	keeper.Kill()
+	for _, n := range wiped {
+		n.Wipe()
+		n.Seed = founders
+		n.Start()
+	}
+	for _, n := range wiped {
+		n.WaitLog("a new cluster needs all of --cluster")
+	}
+	keeper.Start()
+	for _, n := range wiped {
+		expectRefusal(t, n, "two wiped", "already has a member "+n.Name)
+	}
+	awaitLeaderless(t, keeper)
+}
+
+func TestNodeOfAnotherClusterCannotVote(t *testing.T) {
+	t.Parallel()
+	c, other := harness.Start(t, harness.Options{}), harness.Start(t, harness.Options{})
+	mustSet(t, c.Nodes[0].Doozer(), "/file", "ours")
+	mustSet(t, other.Nodes[0].Doozer(), "/file", "theirs")
+	for _, n := range other.Nodes {
+		n.Kill()
+	}
+	lone, absent, stray := c.Nodes[0], c.Nodes[1], c.Nodes[2]
+	stray.Kill()
+	stray.Dir = other.Nodes[2].Dir
+	c.Leader()
+	stray.Start()
+	expectRefusal(t, stray, "another cluster's directory", stray.Dir, "belongs to another cluster")
+
+	// Without a leader to tell it so it stays up, and its vote would make a majority.
+	absent.Kill()
+	awaitLeaderless(t, lone)
+	stray.Start()
+	for _, n := range []*harness.Node{lone, stray} {
+		if body, err := n.Get("/readyz"); err == nil {
+			t.Errorf("%s is ready: %s", n.Name, body)
+		}
+	}
+	stray.WaitLog("no leader")
+	for _, n := range []*harness.Node{lone, stray} {
+		if status, err := n.Status(); status.Leader != "" || err != nil {
+			t.Errorf("%s: %+v, %v", n.Name, status, err)
+		}
+	}
+
+	absent.Restart()
+	if value, _, err := absent.Doozer().Get(patiently(t), "/file"); value != "ours" || err != nil {
+		t.Errorf("read %q, %v", value, err)
+	}
+}

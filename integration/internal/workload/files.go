@@ -1,0 +1,151 @@
+package workload
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"kvd/client"
+	"kvd/integration/harness"
+	"kvd/integration/internal/check"
+	"kvd/internal/kverr"
+)
+
+const (
+	keysPerEpoch = 3
+	// writeShare is the percentage of a writer's requests that write. Readers are
+	// clients of their own, as a writer would spend a partition waiting.
+	writeShare = 70
+	// ballastBytes per write drive checkpoints, log trims and snapshots.
+	ballastBytes = 2048
+)
+
+// fileStore is a way to reach files.
+type fileStore interface {
+	Get(ctx context.Context, path string) (value string, cas int64, err error)
+	Set(ctx context.Context, path string, cas int64, value string) (int64, error)
+	Del(ctx context.Context, path string, cas int64) error
+}
+
+type doozerFiles struct{ *harness.Doozer }
+
+func (d doozerFiles) Get(ctx context.Context, path string) (string, int64, error) {
+	value, cas, err := d.Doozer.Get(ctx, path)
+	return value, cas, doozerError(err)
+}
+
+func (d doozerFiles) Set(ctx context.Context, path string, cas int64, value string) (int64, error) {
+	cas, err := d.Doozer.Set(ctx, path, cas, value)
+	return cas, doozerError(err)
+}
+
+func (d doozerFiles) Del(ctx context.Context, path string, cas int64) error {
+	return doozerError(d.Doozer.Del(ctx, path, cas))
+}
+
+// clientFiles goes through obigstore's file commands, with the Go client's retries.
+type clientFiles struct{ *client.Client }
+
+func (c clientFiles) Get(ctx context.Context, path string) (string, int64, error) {
+	file, err := c.Client.Get(ctx, path)
+	if errors.Is(err, client.ErrNotFound) {
+		err = nil
+	}
+	return string(file.Value), file.CAS, err
+}
+
+func (c clientFiles) Set(ctx context.Context, path string, cas int64, value string) (int64, error) {
+	return c.Client.Set(ctx, path, cas, []byte(value))
+}
+
+func (c clientFiles) Del(ctx context.Context, path string, cas int64) error {
+	return c.Delete(ctx, path, cas)
+}
+
+type fileStep func(context.Context, actor, fileStore) error
+
+func (w *Workload) onDoozer(kind string, n *harness.Node, step fileStep) {
+	var conn *harness.Doozer
+	hangUp := func() {
+		if conn != nil {
+			conn.Close()
+			conn = nil
+		}
+	}
+	w.repeat(kind, n.Name, func(a actor) (err error) {
+		if conn == nil {
+			if conn, err = harness.DialDoozer(n.DoozerAddr); err != nil {
+				return kverr.ErrUnavailable
+			}
+		}
+		ctx, cancel := w.request()
+		defer cancel()
+		if err = step(ctx, a, doozerFiles{conn}); errors.Is(err, errLink) {
+			hangUp()
+		}
+		return err
+	}, hangUp)
+}
+
+func (w *Workload) startFailoverClient() {
+	files, step := clientFiles{w.cluster.Client()}, w.fileRequests(writeShare)
+	w.repeat("Go client", "any node", func(a actor) error {
+		ctx, cancel := w.request()
+		defer cancel()
+		return step(ctx, a, files)
+	}, func() {})
+}
+
+func key(epoch int64, i int) string { return fmt.Sprintf("/k/%d.%d", epoch, i) }
+
+// draw picks a request. Of writes, one in eight deletes.
+func (w *Workload) draw(a actor, writeShare int) check.Op {
+	op := check.Op{Client: a.name, Key: key(w.epoch.Load(), a.IntN(keysPerEpoch)), Action: check.Get, If: check.Any}
+	switch {
+	case a.IntN(100) >= writeShare:
+	case a.IntN(8) == 0:
+		op.Action = check.Delete
+	default:
+		op.Action, op.Value = check.Set, fmt.Sprint("v", w.values.Add(1))
+	}
+	return op
+}
+
+// fileRequests makes half of its writes depend on the cas that it last saw.
+func (w *Workload) fileRequests(writeShare int) fileStep {
+	seen := map[string]int64{}
+	return func(ctx context.Context, a actor, files fileStore) error {
+		op := w.draw(a, writeShare)
+		if a.IntN(2) == 0 {
+			op.If = seen[op.Key]
+		}
+		err := w.doFile(ctx, files, &op)
+		if op.Outcome == check.Mismatch {
+			op = check.Op{Client: a.name, Key: op.Key, Action: check.Get}
+			err = w.doFile(ctx, files, &op)
+		}
+		seen[op.Key] = op.Cas
+		return err
+	}
+}
+
+func (w *Workload) doFile(ctx context.Context, files fileStore, op *check.Op) (err error) {
+	op.Call = w.now()
+	switch op.Action {
+	case check.Get:
+		op.Value, op.Cas, err = files.Get(ctx, op.Key)
+	case check.Set:
+		op.Cas, err = files.Set(ctx, op.Key, op.If, op.Value)
+	case check.Delete:
+		err = files.Del(ctx, op.Key, op.If)
+	}
+	op.Return, op.Outcome = w.now(), w.outcomeOf(op.Client, err)
+	w.record(func() { w.files = append(w.files, *op) })
+	return err
+}
+
+func (w *Workload) ballast(ctx context.Context, a actor, files fileStore) error {
+	_, err := files.Set(ctx, fmt.Sprint("/ballast/", a.IntN(64)), check.Any, strings.Repeat(fmt.Sprint(a.IntN(10)), a.IntN(ballastBytes)))
+	return err
+}

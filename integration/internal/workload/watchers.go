@@ -1,0 +1,83 @@
+package workload
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"kvd/integration/harness"
+	"kvd/integration/internal/check"
+)
+
+const (
+	watched = "/k/*"
+	// lastFile is written when all else is over, and ends the watchers.
+	lastFile = "/k/last"
+)
+
+// startWatchers follows the whole run on each node, and through the Go client on any.
+func (w *Workload) startWatchers() {
+	for _, n := range w.cluster.Nodes {
+		w.watchers.Go(func() {
+			name := "the doozer watcher on " + n.Name
+			for next := int64(1); next != 0 && w.t.Context().Err() == nil; time.Sleep(redialTime) {
+				next = w.followDoozer(name, n.DoozerAddr, next)
+			}
+		})
+	}
+	kv := w.cluster.Client()
+	w.watchers.Go(func() {
+		const name = "the Go client's watcher"
+		for e, err := range kv.Watch(w.t.Context(), watched, 1) {
+			if err != nil {
+				w.outcomeOf(name, err)
+				return
+			}
+			if w.note(name, check.Event{Rev: e.Rev, Path: e.Path, Value: string(e.Value)}) {
+				return
+			}
+		}
+	})
+}
+
+// followDoozer returns the revision to resume from, or 0 at the end of the run.
+func (w *Workload) followDoozer(name, addr string, next int64) int64 {
+	conn, err := harness.DialDoozer(addr)
+	if err != nil {
+		return next
+	}
+	defer conn.Close()
+	for stream := conn.Watch(watched, next); ; {
+		e, err := stream.Next(w.t.Context())
+		if err != nil {
+			w.outcomeOf(name, doozerError(err))
+			return next
+		}
+		if w.note(name, check.Event{Rev: e.GetSeqn(), Path: e.GetPath(), Value: string(e.GetValue())}) {
+			return 0
+		}
+		next = e.GetSeqn() + 1
+	}
+}
+
+func (w *Workload) note(watcher string, e check.Event) (last bool) {
+	w.record(func() { w.streams[watcher] = append(w.streams[watcher], e) })
+	return e.Path == lastFile
+}
+
+func (w *Workload) endWatchers(ctx context.Context, files fileStore) error {
+	if err := w.doFile(ctx, files, &check.Op{Client: "the last writer", Key: lastFile, Action: check.Set, Version: check.Version{Value: "last"}}); err != nil {
+		return err
+	}
+	ended := make(chan struct{})
+	go func() { // ends with the test at the latest, as the watchers do
+		w.watchers.Wait()
+		close(ended)
+	}()
+	select {
+	case <-ended:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("a watcher never heard of %s", lastFile)
+	}
+}

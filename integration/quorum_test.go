@@ -1,0 +1,134 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+	"time"
+
+	"kvd/integration/harness"
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
+	"kvd/internal/proto/doozer/streampb"
+	"kvd/internal/textconn"
+)
+
+func dialObigText(t *testing.T, n *harness.Node) *textconn.Conn {
+	t.Helper()
+	dialer, err := textconn.NewDialer([]string{n.ObigAddr}, "", "", nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(dialer.Close)
+	conn, err := dialer.Dial(patiently(t), 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return conn
+}
+
+func sendObigText(conn *textconn.Conn, words ...string) *textconn.Call {
+	return conn.Start(textconn.Write, textconn.AppendTexts(nil, words)...)
+}
+
+func awaitLeaderless(t *testing.T, n *harness.Node) {
+	t.Helper()
+	harness.Eventually(t, n.Name+" to lose its leader", func() error {
+		status, err := n.Status()
+		if status.Leader != "" {
+			return fmt.Errorf("it names %s", status.Leader)
+		}
+		return err
+	})
+}
+
+func TestDeposedLeaderServesNoStaleRead(t *testing.T) {
+	t.Parallel()
+	c, ctx := harness.Start(t, harness.Options{Proxied: true}), patiently(t)
+	for _, paused := range []bool{true, false} {
+		old := c.Leader()
+		files, text := old.Doozer(), dialObigText(t, old)
+		mustSet(t, files, "/file", "stale")
+		if paused {
+			old.Pause()
+		}
+		// Either way it cannot hear of its successor, and goes on as long as it sees fit.
+		c.Net.Isolate(old)
+		mustSet(t, c.Leader(c.Others(old)...).Doozer(), "/file", "fresh")
+
+		fileRead := files.Send(streampb.Request_GET, &streampb.Request{Path: new("/file")})
+		textRead := sendObigText(text, "GET", "/file")
+		old.Resume()
+		awaitLeaderless(t, old)
+		c.Net.Heal()
+
+		if file, err := fileRead.Next(ctx); string(file.GetValue()) != "fresh" && !errors.Is(err, kverr.ErrUnavailable) {
+			t.Errorf("paused=%v: doozer read %v, %v", paused, file, err)
+		}
+		if reply, err := textRead.Wait(ctx); !errors.Is(err, kverr.ErrUnavailable) && (err != nil || string(reply.Elements[1]) != "fresh") {
+			t.Errorf("paused=%v: obigstore read %q, %v", paused, reply.Elements, err)
+		}
+	}
+}
+
+func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
+	t.Parallel()
+	const allowance = 2 * time.Second // for a busy machine
+	c, ctx := harness.Start(t, harness.Options{}), patiently(t)
+	lone := c.Leader()
+	files, text := lone.Doozer(), dialObigText(t, lone)
+	stream := files.Watch("/never", 0)
+	mustSet(t, files, "/before", "x")
+
+	var requests []func()
+	expect := func(what string, want error, wait func() error) {
+		began := time.Now()
+		requests = append(requests, func() {
+			if err := wait(); !errors.Is(err, want) || time.Since(began) > limits.QuorumWait+allowance {
+				t.Errorf("%s: got %v after %v, want %v", what, err, time.Since(began), want)
+			}
+		})
+	}
+	viaDoozer := func(call *harness.Call) func() error {
+		return func() error { _, err := call.Next(ctx); return err }
+	}
+	viaText := func(words ...string) func() error {
+		call := sendObigText(text, words...)
+		return func() error { _, err := call.Wait(ctx); return err }
+	}
+	set := func(path string) func() error {
+		return viaDoozer(files.Send(streampb.Request_SET, &streampb.Request{Path: &path, Cas: new(int64(harness.Clobber))}))
+	}
+
+	// These reach the leader while it still leads, and nobody else.
+	lone.Failpoint("log/after-write=stall")
+	expect("a doozer write in the log", kverr.ErrUnknown, set("/logged"))
+	lone.WaitLog("failpoint hit: log/after-write")
+	expect("an obigstore write on its way there", textconn.Code(504), viaText("SET", "/handed-over", "-1", "x"))
+	if err := viaText("GET", "/before")(); err != nil {
+		t.Fatal(err)
+	}
+	for _, n := range c.Others(lone) {
+		n.Kill()
+	}
+	lone.Failpoint("log/after-write=off")
+	awaitLeaderless(t, lone)
+
+	expect("a watch", kverr.ErrUnavailable, viaDoozer(stream))
+	expect("a doozer write", kverr.ErrUnavailable, set("/refused/doozer"))
+	expect("an obigstore write", textconn.Code(503), viaText("SET", "/refused/text", "-1", "x"))
+	expect("a doozer read", kverr.ErrUnavailable, viaDoozer(files.Send(streampb.Request_GET, &streampb.Request{Path: new("/before")})))
+	expect("an obigstore read", textconn.Code(503), viaText("GET", "/before"))
+	for _, wait := range requests {
+		wait()
+	}
+
+	c.StartAll()
+	mustSet(t, files, "/after", "x")
+	if err := viaText("SET", "/after", "-1", "y")(); err != nil {
+		t.Error(err)
+	}
+	if refused := walkFiles(t, files, "/refused/*"); len(refused) > 0 {
+		t.Errorf("refused writes happened: %v", refused)
+	}
+}

@@ -1,0 +1,98 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+
+	"kvd/integration/harness"
+	"kvd/internal/kverr"
+)
+
+// These are far more than the sockets, a watcher's queue and the ring of recent events hold.
+const (
+	floodWrites = 4000
+	floodBytes  = 4096
+)
+
+func startDeafWatcher(t *testing.T, n *harness.Node) (stream *harness.Call, resume func()) {
+	t.Helper()
+	conn := n.Doozer()
+	stream = conn.Watch(writtenGlob, 0)
+	mustSet(t, conn, "/watching", "")
+	resume = conn.Deafen()
+	t.Cleanup(resume)
+	return stream, resume
+}
+
+func TestWatcherThatDoesNotReadHoldsUpNobodyAndMissesNothing(t *testing.T) {
+	t.Parallel()
+	n, w := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0], newWriters(t, floodBytes)
+	slow, resume := startDeafWatcher(t, n)
+	prompt := n.Doozer().Watch(writtenGlob, 1)
+	w.start(n, 32)
+	w.await(floodWrites)
+	if err := w.stop(); err != nil {
+		t.Fatal(err)
+	}
+	w.verify(n, prompt)
+	resume()
+	w.verify(n, slow)
+}
+
+func TestWatcherThatFallsBehindTheHistoryIsTold(t *testing.T) {
+	t.Parallel()
+	n := harness.Start(t, harness.Options{Nodes: 1, Flags: []string{"--history", "100"}}).Nodes[0]
+	conn, w := n.Doozer(), newWriters(t, floodBytes)
+	slow, resume := startDeafWatcher(t, n)
+	first := mustSet(t, conn, "/w/first", "x")
+	w.start(n, 32)
+	w.await(floodWrites)
+	if err := w.stop(); err != nil {
+		t.Fatal(err)
+	}
+	last := mustSet(t, conn, "/w/last", "x")
+	awaitHorizon(t, n, last-200)
+
+	resume()
+	events, err := eventsUpTo(t, slow, last)
+	if !errors.Is(err, kverr.ErrCompacted) {
+		t.Errorf("after %d events the stream gave %v", len(events), err)
+	}
+	for i, e := range events {
+		if e.Rev != first+int64(i) {
+			t.Fatalf("event %d has revision %d, and the first write %d", i, e.Rev, first)
+		}
+	}
+}
+
+// awaitHorizon waits until a revision has left the history.
+func awaitHorizon(t *testing.T, n *harness.Node, rev int64) {
+	t.Helper()
+	harness.Eventually(t, "the history to move on", func() error {
+		conn := n.Doozer()
+		defer conn.Close()
+		if _, err := conn.Watch("/**", rev).Next(patiently(t)); !errors.Is(err, kverr.ErrCompacted) {
+			return fmt.Errorf("a watch from %d gives %w", rev, err)
+		}
+		return nil
+	})
+}
+
+func TestWatcherMissesNothingWhenItsNodeInstallsASnapshot(t *testing.T) {
+	t.Parallel()
+	c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 1000)
+	follower := c.Follower()
+	stream := follower.Doozer().Watch(writtenGlob, 1)
+	w.start(c.Leader(), 2)
+	w.await(50)
+	follower.Pause()
+	awaitLogTrimmedPast(t, c, follower)
+	follower.Resume()
+	follower.WaitLog(installedLine)
+	w.await(50)
+	if err := w.stop(); err != nil {
+		t.Fatal(err)
+	}
+	w.verify(follower, stream)
+}

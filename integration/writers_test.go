@@ -1,0 +1,213 @@
+package integration
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+
+	"kvd/integration/harness"
+	"kvd/integration/internal/check"
+	"kvd/internal/kverr"
+	"kvd/internal/proto/doozer/streampb"
+)
+
+const (
+	writtenGlob = "/w/*"
+	writtenKeys = 200
+)
+
+// writers overwrite a set of files as fast as they are answered, each time with
+// a value of its own, and remember what they were told.
+type writers struct {
+	t       *testing.T
+	padding string
+	running sync.WaitGroup
+
+	mu       sync.Mutex
+	stopped  bool
+	sent     int
+	acked    int
+	ops      []check.Op
+	failures []error
+}
+
+func newWriters(t *testing.T, valueSize int) *writers {
+	w := &writers{t: t, padding: strings.Repeat(".", valueSize)}
+	t.Cleanup(w.running.Wait)
+	return w
+}
+
+// start runs callers on a node, each until its first failure.
+func (w *writers) start(n *harness.Node, callers int) {
+	conn := n.Doozer()
+	for range callers {
+		w.running.Go(func() {
+			for w.write(conn) {
+			}
+		})
+	}
+}
+
+func (w *writers) write(conn *harness.Doozer) (again bool) {
+	w.mu.Lock()
+	w.sent++
+	op := check.Op{Key: fmt.Sprint("/w/", w.sent%writtenKeys), Action: check.Set, Outcome: check.Done}
+	op.Value = fmt.Sprint(w.sent, w.padding)
+	w.mu.Unlock()
+	var err error
+	op.Cas, err = conn.Set(w.t.Context(), op.Key, harness.Clobber, op.Value)
+
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if err == nil {
+		w.acked++
+	} else if w.failures, op.Outcome = append(w.failures, err), check.Unknown; errors.Is(err, kverr.ErrUnavailable) {
+		op.Outcome = check.Refused
+	}
+	w.ops = append(w.ops, op)
+	return err == nil && !w.stopped
+}
+
+// await waits for so many more writes to be acknowledged.
+func (w *writers) await(count int) {
+	w.t.Helper()
+	w.mu.Lock()
+	goal := w.acked + count
+	w.mu.Unlock()
+	harness.Eventually(w.t, "more writes", func() error {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if w.acked < goal {
+			return fmt.Errorf("%d of %d are acknowledged; failures: %v", w.acked, goal, w.failures)
+		}
+		return nil
+	})
+}
+
+// stop ends the callers and returns their failures since the last stop.
+func (w *writers) stop() error {
+	w.mu.Lock()
+	w.stopped = true
+	w.mu.Unlock()
+	w.running.Wait()
+	err := errors.Join(w.failures...)
+	w.stopped, w.failures = false, nil
+	return err
+}
+
+// verify checks, after stop, that a node's history has every acknowledged write
+// once and with its cas, that its files are the result, and that each of the
+// streams, which watch writtenGlob from the first write on, tells the same story.
+func (w *writers) verify(n *harness.Node, streams ...*harness.Call) {
+	w.t.Helper()
+	conn := n.Doozer()
+	defer conn.Close()
+	w.stopped = true
+	w.write(conn)
+	if err := w.stop(); err != nil {
+		w.t.Fatal(err)
+	}
+	last := w.ops[len(w.ops)-1].Cas
+	seen := map[string][]check.Event{}
+	for i, stream := range append([]*harness.Call{conn.Watch(writtenGlob, 1)}, streams...) {
+		events, err := eventsUpTo(w.t, stream, last)
+		if err != nil {
+			w.t.Fatalf("stream %d, after %d events: %v", i, len(events), err)
+		}
+		seen[fmt.Sprint("stream ", i)] = events
+	}
+	if err := check.Watches(seen, w.ops); err != nil {
+		w.t.Fatalf("%.1000v", err)
+	}
+	result := map[string]check.Event{}
+	for _, e := range seen["stream 0"] {
+		result[e.Path] = e
+	}
+	if !maps.Equal(walkFiles(w.t, conn, writtenGlob), result) {
+		w.t.Fatalf("the files of %s are not what its history leads to", n.Name)
+	}
+}
+
+func patiently(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+func eventsUpTo(t *testing.T, stream *harness.Call, last int64) (events []check.Event, err error) {
+	for ctx := patiently(t); len(events) == 0 || events[len(events)-1].Rev < last; {
+		e, err := stream.Next(ctx)
+		if err != nil {
+			return events, err
+		}
+		events = append(events, check.Event{Rev: e.GetSeqn(), Path: e.GetPath(), Value: string(e.GetValue())})
+	}
+	return events, nil
+}
+
+func walkFiles(t *testing.T, conn *harness.Doozer, glob string) map[string]check.Event {
+	t.Helper()
+	files := map[string]check.Event{}
+	for ctx, walk := patiently(t), conn.Send(streampb.Request_WALK, &streampb.Request{Path: &glob}); ; {
+		file, err := walk.Next(ctx)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if file.Path == nil {
+			return files
+		}
+		files[file.GetPath()] = check.Event{Rev: file.GetCas(), Path: file.GetPath(), Value: string(file.GetValue())}
+	}
+}
+
+func mustSet(t *testing.T, conn *harness.Doozer, path, value string) (cas int64) {
+	t.Helper()
+	cas, err := conn.Set(patiently(t), path, harness.Clobber, value)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return cas
+}
+
+// logSegments returns the numbers of a node's oldest and newest log file.
+func logSegments(t *testing.T, n *harness.Node) (oldest, newest int) {
+	t.Helper()
+	files, err := os.ReadDir(filepath.Join(n.Dir, "log"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, file := range files {
+		if number, err := strconv.Atoi(strings.TrimSuffix(file.Name(), ".log")); err == nil {
+			if newest = number; oldest == 0 {
+				oldest = number
+			}
+		}
+	}
+	return oldest, newest
+}
+
+// awaitLogTrimmedPast waits, while something writes, until only a snapshot can bring an absent node back.
+func awaitLogTrimmedPast(t *testing.T, c *harness.Cluster, absent *harness.Node) {
+	t.Helper()
+	c.Leader(c.Others(absent)...)
+	ends := map[*harness.Node]int{}
+	for _, n := range c.Others(absent) {
+		_, ends[n] = logSegments(t, n)
+	}
+	harness.Eventually(t, "the logs to be trimmed", func() error {
+		for n, end := range ends {
+			// One file more, for an append that was on its way to the absent node.
+			if oldest, _ := logSegments(t, n); oldest <= end+1 {
+				return fmt.Errorf("%s still has file %d", n.Name, oldest)
+			}
+		}
+		return nil
+	})
+}
