@@ -46,7 +46,7 @@ func newSnapshotMeta(index, term uint64, members raft.Configuration, membersInde
 }
 
 func (s *storage) loadSnapshotMeta() error {
-	data, err := s.votes.Get(snapshotKey)
+	data, err := s.Get(snapshotKey)
 	if errors.Is(err, raftboltdb.ErrKeyNotFound) {
 		return nil
 	}

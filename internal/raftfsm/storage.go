@@ -5,14 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime/debug"
 	"sort"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	bolt "go.etcd.io/bbolt"
 
 	"kvd/internal/datadir"
 	"kvd/internal/failpoint"
@@ -30,8 +28,6 @@ var (
 
 // heldBytes bounds the log that is kept for a follower that is catching up.
 const heldBytes = 4 << 30
-
-var currentTermKey = []byte("CurrentTerm") // raft's
 
 // storage is raft's log, stable and snapshot store. Raft would carry on after
 // most disk errors, so each one stops the node here.
@@ -113,24 +109,6 @@ func (n *Node) prepare(restoredIndex uint64) error {
 	return n.saveIdentity(func(id *datadir.Identity) { id.Prepared = true })
 }
 
-func (s *storage) openVotes() (err error) {
-	path := s.node.dir.VotesPath()
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil { // how bbolt reports most damage
-			s.votes, err = nil, &fsutil.DamageError{Path: path, Cause: cause}
-		}
-	}()
-	s.votes, err = raftboltdb.New(raftboltdb.Options{Path: path, BoltOptions: &bolt.Options{Timeout: time.Second}})
-	if err == nil {
-		err = s.loadSnapshotMeta()
-	}
-	if pathErr := (*os.PathError)(nil); err != nil && !errors.As(err, &pathErr) {
-		err = &fsutil.DamageError{Path: path, Cause: err}
-	}
-	return err
-}
-
 func (s *storage) close() (err error) {
 	if s.log != nil {
 		err = s.log.Close()
@@ -147,24 +125,6 @@ func (s *storage) check(err error) error {
 	}
 	return nil
 }
-
-func (s *storage) writeVotes(write func() error) error {
-	if err := s.node.disk.votes.run("votes", write); err != nil {
-		s.node.fatal(fmt.Errorf("cannot write %s: %w", s.node.dir.VotesPath(), err))
-	}
-	return nil
-}
-
-func (s *storage) Set(key, value []byte) error {
-	return s.writeVotes(func() error { return s.votes.Set(key, value) })
-}
-
-func (s *storage) SetUint64(key []byte, value uint64) error {
-	return s.writeVotes(func() error { return s.votes.SetUint64(key, value) })
-}
-
-func (s *storage) Get(key []byte) ([]byte, error)       { return s.votes.Get(key) }
-func (s *storage) GetUint64(key []byte) (uint64, error) { return s.votes.GetUint64(key) }
 
 func (s *storage) FirstIndex() (uint64, error) {
 	first, _ := s.log.Bounds()

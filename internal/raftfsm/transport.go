@@ -40,7 +40,7 @@ type transport struct {
 }
 
 type followerState struct {
-	index      uint64 // it needs only the entries after this one
+	index      uint64 // it needs the entries after this one, and this one's term
 	answered   time.Time
 	installing bool
 }
@@ -140,6 +140,9 @@ func (t *transport) InstallSnapshot(id raft.ServerID, addr raft.ServerAddress, r
 	defer n.network.Hangup(c)
 	t.note(id, followerState{index: req.LastLogIndex, installing: true})
 	defer t.note(id, followerState{index: req.LastLogIndex})
+	if n.storage.GetLog(req.LastLogIndex, new(raft.Log)) != nil && req.LastLogIndex != n.storage.snapshotIndex() {
+		return errors.New("the log was trimmed past the snapshot while the follower was away") // raft picks the newest
+	}
 	file, size, err := n.export()
 	if err != nil {
 		return err
@@ -175,7 +178,7 @@ func (t *transport) slowestFollower() uint64 {
 	slowest := uint64(math.MaxUint64)
 	for id, f := range t.followers {
 		if f.installing || time.Since(f.answered) < followerMemory {
-			slowest = min(slowest, f.index)
+			slowest = min(slowest, max(f.index, 1)-1)
 		} else {
 			delete(t.followers, id)
 		}

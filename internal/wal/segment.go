@@ -18,7 +18,8 @@ import (
 )
 
 // A segment is a header, records, and zeros up to its full size. It has that
-// size from its creation, so a shorter file has been truncated.
+// size from its creation, so a shorter file has been truncated. It grows by one
+// byte once the next segment exists, so the loss of the newest shows too.
 //
 //	header  magic, version(1), salt(8), size(8), end of the previous segment(8), checksum(4)
 //	record  salt(8), flags(1), type(1), index(8), term(8), length(4), data, checksum(4)
@@ -45,6 +46,8 @@ type segment struct {
 	size    int64
 	end     int64  // of its records
 	highest uint64 // index ever written to it
+	// followed tells that the file was found with the mark of having a successor.
+	followed bool
 }
 
 func segmentPath(dir string, number uint64) string {
@@ -67,6 +70,9 @@ func createSegment(dir string, number uint64, size, previousEnd int64) (*segment
 	s.file, err = os.OpenFile(path, os.O_RDWR, 0)
 	return s, err
 }
+
+// markFollowed needs no sync: a mark that a power cut takes away is made again by Open.
+func (s *segment) markFollowed() error { return s.file.Truncate(s.size + 1) }
 
 func (s *segment) appendRecord(buf []byte, entry *raft.Log, flags byte) []byte {
 	start := len(buf)
@@ -118,6 +124,7 @@ func loadSegment(dir string, number uint64, visit func(*segment, *raft.Log, int)
 		number: number, salt: bytes.Clone(fields[:saltSize]),
 		size: int64(binary.BigEndian.Uint64(fields[saltSize:])), end: int64(headerSize),
 	}
+	s.followed = int64(len(data)) > s.size
 	if int64(len(data)) < s.size {
 		return nil, 0, 0, damage(fmt.Sprintf("truncated to %d of %d bytes", len(data), s.size))
 	}
@@ -139,16 +146,8 @@ func loadSegment(dir string, number uint64, visit func(*segment, *raft.Log, int)
 	return s, int64(binary.BigEndian.Uint64(fields[saltSize+8:])), torn, err
 }
 
-// hasLaterAppend tells damage from a torn write: a crash can tear only the last append.
+// hasLaterAppend tells damage from a torn write: a crash can tear only the last
+// append. The later one need not be whole, as it too may be damaged or torn.
 func (s *segment) hasLaterAppend(tail []byte) bool {
-	for {
-		at := bytes.Index(tail, s.salt)
-		if at < 0 {
-			return false
-		}
-		if _, flags, size := s.parseRecord(tail[at:]); size > 0 && flags&startsAppend != 0 {
-			return true
-		}
-		tail = tail[at+1:]
-	}
+	return len(tail) > 0 && bytes.Contains(tail[1:], append(bytes.Clone(s.salt), startsAppend))
 }

@@ -109,8 +109,11 @@ func (l *Log) load(number uint64, isLast bool) error {
 	if n := len(l.segments); n > 1 && l.segments[n-2].end != previousEnd {
 		return &fsutil.DamageError{Path: l.segments[n-2].file.Name(), Cause: "its last records are bad"}
 	}
-	if !isLast {
-		return nil
+	switch {
+	case isLast && s.followed:
+		return &fsutil.DamageError{Path: segmentPath(l.dir, number+1), Cause: "it is missing"}
+	case !isLast:
+		return s.markFollowed()
 	}
 	// Sync even a whole tail: a killed process may have written it and no more.
 	if _, err := s.file.WriteAt(make([]byte, torn), s.end); err != nil {
@@ -225,7 +228,10 @@ func (l *Log) roomFor(size int64) (*segment, error) {
 	var s *segment
 	err := l.opts.Write(func() (err error) {
 		s, err = createSegment(l.dir, last.number+1, max(l.opts.SegmentBytes, int64(headerSize)+size), last.end)
-		return err
+		if err != nil {
+			return err
+		}
+		return last.markFollowed()
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cannot write in %s: %w", l.dir, err)
