@@ -90,7 +90,7 @@ func (n *Node) followLeadership() {
 	}
 	ticker := time.NewTicker(tickInterval)
 	defer ticker.Stop()
-	w := vigil{led: time.Now()}
+	var w vigil
 	for {
 		select {
 		case <-n.ctx.Done():
@@ -143,17 +143,17 @@ func (n *Node) openTerm(r *reign) {
 
 // A vigil notices when the node is cut off, and when it stalls as leader.
 type vigil struct {
-	led     time.Time // when it last had a leader
-	cutOff  bool
-	moved   time.Time // when it last applied an entry or had none to apply
-	applied uint64
+	leaderless int // ticks, so that a pause of the process itself does not count
+	cutOff     bool
+	moved      time.Time // when it last applied an entry or had none to apply
+	applied    uint64
 }
 
 func (w *vigil) tick(n *Node, now time.Time) {
-	if n.reign().leader.ID != "" && !n.disk.frozen() {
-		w.led = now
+	if w.leaderless++; n.reign().leader.ID != "" && !n.disk.frozen() {
+		w.leaderless = 0
 	}
-	if cutOff := now.Sub(w.led) >= n.cfg.QuorumWait; cutOff != w.cutOff {
+	if cutOff := time.Duration(w.leaderless)*tickInterval >= n.cfg.QuorumWait; cutOff != w.cutOff {
 		if w.cutOff = cutOff; cutOff {
 			n.cfg.Logger.Warn("no leader: streams end and requests fail until a quorum is back", "disk_frozen", n.disk.frozen())
 		}
