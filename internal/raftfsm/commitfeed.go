@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"sync"
+	"time"
 
 	"kvd/internal/codec"
 	"kvd/internal/machine"
@@ -19,36 +20,54 @@ func (p commitPoint) append(buf []byte) []byte {
 
 func readCommitPoint(in *codec.Reader) commitPoint { return commitPoint{in.Uint(), in.Uint()} }
 
+// interestTime is how long after a follower's last frame it is told of each commit.
+const interestTime = time.Second
+
 // commitFeed tells followers of each commit at once. Raft would tell them with
-// its next append, which leaves a lone write unanswered there until a timer fires.
+// its next append, which leaves a lone write unanswered there until a timer
+// fires. A follower on which nobody waits is spared the extra work.
 type commitFeed struct {
 	mu     sync.Mutex
 	latest commitPoint
-	links  map[chan struct{}]struct{}
+	links  map[chan struct{}]time.Time // until when each is interested
 }
 
 func (f *commitFeed) announce(point commitPoint) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.latest = point
-	for wake := range f.links {
-		signal(wake)
+	for wake, until := range f.links {
+		if time.Now().Before(until) {
+			signal(wake)
+		}
 	}
 }
 
-func (f *commitFeed) subscribe(wake chan struct{}) (cancel func()) {
+func (f *commitFeed) renew(wake chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.links == nil {
-		f.links = map[chan struct{}]struct{}{}
+		f.links = map[chan struct{}]time.Time{}
 	}
-	f.links[wake] = struct{}{}
-	signal(wake)
-	return func() {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		delete(f.links, wake)
-		close(wake)
+	now := time.Now()
+	if !now.Before(f.links[wake]) {
+		signal(wake)
+	}
+	f.links[wake] = now.Add(interestTime)
+}
+
+func (f *commitFeed) drop(wake chan struct{}) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	delete(f.links, wake)
+	close(wake)
+}
+
+// ExpectCommits says that someone here waits for what other nodes write. For
+// the next moments, a follower then applies each commit without delay.
+func (n *Node) ExpectCommits() {
+	if !n.proposer.interested.Swap(true) {
+		signal(n.proposer.wake)
 	}
 }
 
@@ -61,7 +80,8 @@ func (f *commitFeed) point() commitPoint {
 // serveFollower takes a follower's entries and sends it commit points, until the link ends.
 func (n *Node) serveFollower(link *peer.Conn) error {
 	wake := make(chan struct{}, 1)
-	defer n.followers.subscribe(wake)()
+	n.followers.renew(wake)
+	defer n.followers.drop(wake)
 	n.work.Go(func() {
 		var buf []byte
 		for range wake {
@@ -74,6 +94,9 @@ func (n *Node) serveFollower(link *peer.Conn) error {
 		_, entry, err := link.Receive()
 		if err != nil {
 			return err
+		}
+		if n.followers.renew(wake); len(entry) == 0 {
+			continue
 		}
 		// An entry that no node can apply must never reach the log.
 		if h, _, err := machine.Unseal(entry); err != nil || h.Origin != link.From {

@@ -28,13 +28,11 @@ type introduction struct {
 func (n *Node) introduce() introduction {
 	id := n.identity.Load()
 	intro := introduction{ID: n.id, Cluster: id.Cluster, Seeds: n.cfg.Founders, Founders: id.Founders}
-	select {
-	case <-n.started:
+	if n.hasStarted() {
 		intro.LeadingTerm = n.leadingTerm()
 		for _, s := range n.servers() {
 			intro.Members = append(intro.Members, string(s.ID))
 		}
-	default:
 	}
 	return intro
 }

@@ -1,6 +1,7 @@
 package raftfsm
 
 import (
+	"cmp"
 	"io"
 	"sync"
 
@@ -80,7 +81,8 @@ func (in *inbox) serveAppend(c *peer.Conn, payload []byte) error {
 		return raft.ErrRaftShutdown
 	}
 	resp, err := in.await(answer)
-	if err != nil {
+	// A former leader may hold these entries already, and still be syncing them.
+	if err := cmp.Or(err, n.storage.log.AwaitSync(req.PrevLogEntry+uint64(len(req.Entries)))); err != nil {
 		return err
 	}
 	return sendAppendResponse(c, resp.(*raft.AppendEntriesResponse))

@@ -204,6 +204,15 @@ func signal(wake chan<- struct{}) {
 	}
 }
 
+func (n *Node) hasStarted() bool {
+	select {
+	case <-n.started:
+		return true
+	default:
+		return false
+	}
+}
+
 // awaitStart is for raft's own goroutines, which run before NewRaft returns.
 func (n *Node) awaitStart() bool {
 	select {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"kvd/internal/kverr"
@@ -46,6 +47,8 @@ type batch struct {
 type proposer struct {
 	node *Node
 	wake chan struct{}
+	// interested asks for an empty frame to the leader, which renews the commit feed.
+	interested atomic.Bool
 
 	mu       sync.Mutex
 	batches  []*batch // those that have been sent come first
@@ -172,6 +175,11 @@ func (p *proposer) feed(r *reign, broken <-chan struct{}, send func(entry []byte
 	p.sent = 0
 	p.mu.Unlock()
 	for {
+		if isRemote := broken != nil; isRemote && p.interested.Swap(false) {
+			if err := send(nil); err != nil {
+				return err
+			}
+		}
 		for entry := p.next(); entry != nil; entry = p.next() {
 			if err := send(entry); err != nil {
 				return err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sort"
 	"sync"
 	"time"
@@ -150,8 +151,24 @@ func (s *storage) GetLog(index uint64, entry *raft.Log) error {
 	return err
 }
 
-func (s *storage) StoreLog(entry *raft.Log) error      { return s.StoreLogs([]*raft.Log{entry}) }
-func (s *storage) StoreLogs(entries []*raft.Log) error { return s.check(s.log.Append(entries)) }
+func (s *storage) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
+
+// StoreLogs lets a leader sync while its followers do. Raft counts the leader's
+// copy at once, so the transport holds back each follower's answer until that
+// copy is durable, and nothing can commit earlier. That needs a second voter,
+// also under the configuration that an entry brings.
+func (s *storage) StoreLogs(entries []*raft.Log) error {
+	n := s.node
+	onlyCommands := !slices.ContainsFunc(entries, func(e *raft.Log) bool { return e.Type != raft.LogCommand })
+	if !onlyCommands || !n.hasStarted() || n.raft.State() != raft.Leader || countVoters(n.servers()) < 2 {
+		return s.check(s.log.Append(entries))
+	}
+	sync, err := s.log.Stage(entries)
+	if err == nil {
+		go func() { _ = s.check(sync()) }() // closing the log waits for it
+	}
+	return s.check(err)
+}
 
 // IsMonotonic makes raft drop the whole log after it installs a snapshot.
 func (s *storage) IsMonotonic() bool { return true }

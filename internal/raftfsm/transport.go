@@ -109,10 +109,12 @@ func (t *transport) AppendEntries(id raft.ServerID, addr raft.ServerAddress, req
 		}
 	}
 	err := t.persist(id, req.Term, func() error { return send(appendTime) })
-	if err == nil && resp.Success {
-		t.note(id, followerState{index: req.PrevLogEntry + uint64(len(req.Entries))})
+	if err != nil || !resp.Success {
+		return err
 	}
-	return err
+	last := req.PrevLogEntry + uint64(len(req.Entries))
+	t.note(id, followerState{index: last})
+	return t.node.storage.log.AwaitSync(last) // see StoreLogs
 }
 
 // persist retries for as long as this node leads that member. After a few

@@ -47,6 +47,9 @@ func (s *Service) keepHouse() {
 		if slow {
 			h.showLife()
 		}
+		if s.cfg.LocalReads || s.hub.Awaited() || s.tickets.busy() || s.topics.any() {
+			s.node.ExpectCommits()
+		}
 		now := time.Now()
 		term, steadySince := s.node.Leading(now)
 		if term == 0 {

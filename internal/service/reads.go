@@ -34,6 +34,9 @@ func (s *Service) PinAt(rev store.Revision) (*store.Snapshot, error) {
 // if it is cut off first. After cancel, done may not be called. While a wait is
 // only a little ahead, the revision advances by itself once a second.
 func (s *Service) AtRevision(rev store.Revision, done func(error)) (cancel func()) {
+	if rev > s.Rev() {
+		s.node.ExpectCommits()
+	}
 	return s.hub.AtRevision(rev, done)
 }
 
@@ -51,5 +54,6 @@ func (s *Service) Watch(glob *tree.Glob, from store.Revision, wake func()) (*wat
 			return nil, errCutOff
 		}
 	}
+	s.node.ExpectCommits()
 	return s.hub.Watch(glob, from, wake)
 }

@@ -130,5 +130,6 @@ func (l *Locks) end() (txn uint64, err error) {
 // some may have been missed, as the node was cut off or installed a snapshot.
 // Neither may block or change topics. After cancel, a call may still be under way.
 func (s *Service) Subscribe(keyspace string, deliver func(topics []string), gap func()) (cancel func()) {
+	s.node.ExpectCommits()
 	return s.topics.add(keyspace, &subscriber{deliver, gap})
 }

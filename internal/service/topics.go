@@ -38,6 +38,12 @@ func (t *topics) add(keyspace string, sub *subscriber) (cancel func()) {
 	}
 }
 
+func (t *topics) any() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.byKeyspace) > 0
+}
+
 func (t *topics) deliver(notice machine.Notice) {
 	t.mu.Lock()
 	subs := slices.Collect(maps.Keys(t.byKeyspace[notice.Keyspace]))

@@ -50,7 +50,9 @@ func (s *Store) freeze(whole bool) {
 	if whole {
 		next = &saved{pos: s.pos, state: s.opts.State()}
 	} else {
-		s.active.trees[side], frozen.trees[side] = frozen.trees[side], s.active.trees[side]
+		frozen.trees[side].Scan(func(key, rec string) bool { s.active.set(side, key, asBytes(rec)); return true })
+		frozen.trees[side].Clear()
+		s.active.bytes = 0 // or many of these alone would make the batch spill at every step
 	}
 	s.work.Go(func() {
 		if err := s.checkpoint(db, frozen, next); err != nil {

@@ -8,11 +8,12 @@ package wal
 import (
 	"errors"
 	"fmt"
+	"math"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
@@ -35,9 +36,10 @@ type Options struct {
 
 // Log may be read at any time. Its changes must come one at a time, except for Trim.
 type Log struct {
-	dir  string
-	opts Options
-	buf  []byte
+	dir    string
+	opts   Options
+	buf    []byte
+	staged atomic.Pointer[staging]
 
 	mu       sync.RWMutex
 	segments []*segment // never empty
@@ -170,80 +172,9 @@ func (l *Log) Get(index uint64, entry *raft.Log) error {
 	return nil
 }
 
-// Append makes consecutive entries durable. After an error the log must not be used.
-func (l *Log) Append(entries []*raft.Log) error {
-	if len(entries) == 0 {
-		return nil
-	}
-	size := int64(0)
-	for _, e := range entries {
-		size += int64(recordExtra + len(e.Data))
-	}
-	s, err := l.roomFor(size)
-	if err != nil {
-		return err
-	}
-	buf, flags := slices.Grow(l.buf[:0], int(size)), byte(startsAppend)
-	for _, e := range entries {
-		buf, flags = s.appendRecord(buf, e, flags), 0
-	}
-	if size <= cacheBytes/4 {
-		l.buf = buf
-	}
-	err = l.opts.Write(func() error {
-		if _, err := s.file.WriteAt(buf, s.end); err != nil {
-			return err
-		}
-		return syncData(s.file)
-	})
-	if err != nil {
-		return fmt.Errorf("cannot write %s: %w", s.file.Name(), err)
-	}
-
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if entries[0].Index != l.next() {
-		l.cache, l.cached = nil, 0
-	}
-	for _, e := range entries {
-		l.note(s, e, recordExtra+len(e.Data))
-		// A copy, since the leader's entry is part of a future that holds more.
-		l.cache = append(l.cache, &raft.Log{Index: e.Index, Term: e.Term, Type: e.Type, Data: e.Data})
-		l.cached += len(e.Data) + cacheOverhead
-	}
-	for l.cached > cacheBytes && len(l.cache) > len(entries) {
-		l.cached -= len(l.cache[0].Data) + cacheOverhead
-		l.cache[0], l.cache = nil, l.cache[1:]
-	}
-	return nil
-}
-
-func (l *Log) roomFor(size int64) (*segment, error) {
-	l.mu.RLock()
-	last := l.segments[len(l.segments)-1]
-	l.mu.RUnlock()
-	if last.end+size <= last.size {
-		return last, nil
-	}
-	var s *segment
-	err := l.opts.Write(func() (err error) {
-		s, err = createSegment(l.dir, last.number+1, max(l.opts.SegmentBytes, int64(headerSize)+size), last.end)
-		if err != nil {
-			return err
-		}
-		return last.markFollowed()
-	})
-	if err != nil {
-		return nil, fmt.Errorf("cannot write in %s: %w", l.dir, err)
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.segments = append(l.segments, s)
-	return s, nil
-}
-
 // DropFrom forgets the entries from index on. That is durable with the next Append.
 func (l *Log) DropFrom(index uint64) {
+	_ = l.AwaitSync(math.MaxUint64) // the next Stage reports a failure
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if index < l.next() {
@@ -288,6 +219,7 @@ func (l *Log) BytesAfter(index uint64) int64 {
 
 // Close releases the files.
 func (l *Log) Close() (err error) {
+	err = l.AwaitSync(math.MaxUint64)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, s := range l.segments {

@@ -177,6 +177,13 @@ func (h *Hub) Fail(err error) {
 	})
 }
 
+// Awaited reports whether there is any watcher or alarm.
+func (h *Hub) Awaited() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return len(h.byPrefix)+len(h.alarms) > 0
+}
+
 // Count returns the number of open watchers.
 func (h *Hub) Count() (n int) {
 	h.mu.Lock()
