@@ -34,7 +34,7 @@ func addOperatorFlags(cmd *cobra.Command) *operator {
 	flags := cmd.Flags()
 	flags.StringVar(&o.addr, "http", "127.0.0.1:8049", "the `HOST:PORT` of any node's HTTP port")
 	flags.DurationVar(&o.timeout, "timeout", 20*time.Second, "how long to wait for the node")
-	o.credentials.addFlags(flags)
+	o.addFlags(flags)
 	return o
 }
 
