@@ -14,7 +14,10 @@ import (
 
 const (
 	// electionTimeout is also raft's heartbeat timeout and leader lease.
-	electionTimeout = 400 * time.Millisecond
+	electionTimeout = 500 * time.Millisecond
+	// leadingTimeout replaces it while the node leads. Raft then uses it only to
+	// space heartbeats, by a tenth to a fifth of it, and those are an idle node's main cost.
+	leadingTimeout = 2 * electionTimeout
 	// tickInterval is the grain of every deadline in this package.
 	tickInterval = 100 * time.Millisecond
 	// retryInterval is the pause before a peer that failed is tried again.

@@ -110,7 +110,7 @@ func (n *Node) foundAlone(waited time.Duration) (obstacle, err error) {
 	switch {
 	case n.misdialled.Load():
 		return nil, n.errWiped()
-	case n.cfg.Listener != nil && waited < electionTimeout*3/4:
+	case n.cfg.Listener != nil && waited < 6*retryInterval:
 		return errNoLeader, nil
 	}
 	return nil, n.found([]datadir.Founder{{ID: n.id, Addr: n.cfg.Addr}})

@@ -88,16 +88,15 @@ func (n *Node) followLeadership() {
 	if servers := n.servers(); countVoters(servers) == 1 && isVoter(servers, n.id) {
 		n.transport.campaign()
 	}
-	ticker := time.NewTicker(tickInterval)
-	defer ticker.Stop()
 	var w vigil
-	for {
+	for tick := NextTick(tickInterval); ; {
 		select {
 		case <-n.ctx.Done():
 			return
 		case <-observations:
 			n.noteLeader()
-		case <-ticker.C:
+		case <-tick:
+			tick = NextTick(tickInterval)
 			n.noteLeader()
 			now := time.Now()
 			n.proposer.expire(now)
@@ -117,6 +116,9 @@ func (n *Node) noteLeader() {
 	n.leadership.current.Store(next)
 	close(old.over)
 	n.proposer.abandonLink()
+	if leads := next.leader.ID == n.id; leads != (old.leader.ID == n.id) {
+		n.setTimeouts(leads)
+	}
 	if id == "" {
 		return
 	}
@@ -124,6 +126,17 @@ func (n *Node) noteLeader() {
 	n.cfg.Logger.Info("new leader", "leader", datadir.NameOf(next.leader.ID), "term", next.term)
 	if next.leader.ID == n.id {
 		n.work.Go(func() { n.openTerm(next) })
+	}
+}
+
+func (n *Node) setTimeouts(leads bool) {
+	c := n.raft.ReloadableConfig()
+	if c.HeartbeatTimeout = electionTimeout; leads {
+		c.HeartbeatTimeout = leadingTimeout
+	}
+	c.ElectionTimeout = c.HeartbeatTimeout
+	if err := n.raft.ReloadConfig(c); err != nil {
+		n.fatal(err)
 	}
 }
 

@@ -113,7 +113,7 @@ func (n *Node) raftConfig() *raft.Config {
 	c.LocalID = raft.ServerID(n.id)
 	c.Logger = newRaftLogger(n.cfg.Logger)
 	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = electionTimeout, electionTimeout, electionTimeout
-	c.CommitTimeout = 100 * time.Millisecond // a fallback: the commit feed is what tells followers
+	c.CommitTimeout = electionTimeout // a fallback: the commit feed is what tells followers
 	c.MaxAppendEntries, c.BatchApplyCh = 32, true
 	c.ShutdownOnRemove = false
 	c.NoLegacyTelemetry = true
@@ -168,6 +168,22 @@ func (n *Node) Close() (err error) {
 func (n *Node) fatal(err error) {
 	n.cfg.Fatal(err)
 	panic(err)
+}
+
+// NextTick returns a channel that fires at the next multiple of period on the
+// clock. Loops that wait on it wake together, which keeps an idle node cheap.
+func NextTick(period time.Duration) <-chan time.Time {
+	return time.After(period - time.Duration(time.Now().UnixNano())%period)
+}
+
+// awaitTick reports false if the node is closing.
+func (n *Node) awaitTick(period time.Duration) bool {
+	select {
+	case <-n.ctx.Done():
+		return false
+	case <-NextTick(period):
+		return true
+	}
 }
 
 // pause waits, and reports false if the node is closing.

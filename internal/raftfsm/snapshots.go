@@ -175,7 +175,7 @@ func (checkpointed) Release() {}
 
 // keepSnapshots lets raft trim its log. Raft itself would count entries, not bytes.
 func (n *Node) keepSnapshots() {
-	for last := time.Now(); n.pause(2 * tickInterval); {
+	for last := time.Now(); n.awaitTick(2 * tickInterval); {
 		covered := n.storage.snapshotIndex()
 		refused := n.transport.installFailed.Swap(false)
 		if refused {

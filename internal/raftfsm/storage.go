@@ -183,6 +183,7 @@ func (s *storage) DeleteRange(from, to uint64) error {
 	keeping := func(bytes int64) uint64 {
 		return first - 1 + uint64(sort.Search(int(last-first+1), func(i int) bool { return s.log.BytesAfter(first+uint64(i)) < bytes }))
 	}
+	// The snapshot's own entry stays: a follower that installs it must be told that entry's term.
 	needed := max(s.node.transport.slowestFollower(), keeping(heldBytes))
-	return s.check(cmp.Or(s.log.Trim(min(to, keeping(int64(trailingBytes)), needed)), failpoint.Hit("log/trimmed")))
+	return s.check(cmp.Or(s.log.Trim(min(to-1, keeping(int64(trailingBytes)), needed)), failpoint.Hit("log/trimmed")))
 }

@@ -18,7 +18,7 @@ import (
 // and on the leader keeps addresses and the discovery files true.
 func (n *Node) keepMembership() {
 	var complained, searched time.Time
-	for n.pause(tickInterval) {
+	for n.awaitTick(tickInterval) {
 		var err error
 		self, member := findServer(n.servers(), n.id)
 		admitted := n.identity.Load().Admitted

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"kvd/internal/machine"
+	"kvd/internal/raftfsm"
 	"kvd/internal/session"
 	"kvd/internal/store"
 	"kvd/internal/store/tree"
@@ -35,13 +36,11 @@ type housekeeper struct {
 func (s *Service) keepHouse() {
 	h := housekeeper{Service: s}
 	h.sessions, _ = tree.ParseGlob(session.Dir + "/*")
-	ticker := time.NewTicker(s.cfg.Lease / roundsPerLease)
-	defer ticker.Stop()
 	for round := 1; ; round++ {
 		select {
 		case <-s.ctx.Done():
 			return
-		case <-ticker.C:
+		case <-raftfsm.NextTick(s.cfg.Lease / roundsPerLease):
 		}
 		slow := round%slowRounds == 0
 		if slow {

@@ -127,6 +127,9 @@ func (v *View) blockAt(rev Revision) block {
 	if b, ok := v.store.frozen.blockAt(rev); ok {
 		return b
 	}
+	if v.block.first <= rev && rev <= v.block.last {
+		return v.block
+	}
 	if v.history == nil {
 		v.history = v.begin().Bucket(historyBucket).Cursor()
 	}
@@ -134,7 +137,8 @@ func (v *View) blockAt(rev Revision) block {
 	if key == nil || parseBlock(key, data).first > rev {
 		panic(fmt.Sprintf("the history lacks revision %d", rev))
 	}
-	return parseBlock(key, data)
+	v.block = parseBlock(key, data)
+	return v.block
 }
 
 // rewind walks from a key's newest version back to the one it had at rev.

@@ -11,13 +11,13 @@ import (
 // A record is one version of a key: its revision, its shortcuts as distances
 // from it, the value, and a checksum over the key and all of these.
 //
-// Shortcut i is the key's newest version in an earlier block of 16^(i+1)
+// Shortcut i is the key's newest version in an earlier block of 8^(i+1)
 // revisions, so a read finds any old version in a few dozen steps.
 type record []byte
 
 const (
-	shortcutLevels = 4
-	shortcutShift  = 4
+	shortcutLevels = 6
+	shortcutShift  = 3
 )
 
 type header struct {

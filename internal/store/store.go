@@ -27,7 +27,7 @@ type Index uint64
 // ErrClosed reports use after Close.
 var ErrClosed = errors.New("store is closed")
 
-const defaultLayerBytes = 24 << 20
+const defaultLayerBytes = 36 << 20
 
 // Options configure a Store. All may be zero.
 type Options struct {

@@ -20,6 +20,7 @@ type View struct {
 	tx      *bolt.Tx // begun at the first need
 	cursors [spaces]*bolt.Cursor
 	history *bolt.Cursor
+	block   block // the last one read from tx
 }
 
 // Item is a value and the revision that wrote it.
@@ -136,7 +137,7 @@ func (v *View) end() {
 	if v.tx != nil {
 		_ = v.tx.Rollback() // fails only if already ended
 	}
-	v.tx, v.cursors, v.history = nil, [spaces]*bolt.Cursor{}, nil
+	*v = View{store: v.store, pos: v.pos}
 }
 
 // guard is deferred by code that reads the file: bbolt reports damage by panicking.
