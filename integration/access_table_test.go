@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"kvd/integration/harness"
-	"kvd/integration/talk"
+	"kvd/integration/internal/harness"
+	"kvd/integration/internal/talk"
 	"kvd/internal/proto/obig"
 	"kvd/internal/proto/obig/extprot"
 	"kvd/internal/proto/obig/obdump"

@@ -21,8 +21,8 @@ import (
 	"testing"
 	"time"
 
-	"kvd/integration/harness"
-	"kvd/integration/talk"
+	"kvd/integration/internal/harness"
+	"kvd/integration/internal/talk"
 	"kvd/internal/admin"
 	"kvd/internal/kverr"
 )

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"kvd/client"
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 // restoreInto makes n's directory from a backup, and returns the backup's revision.

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 // clientCommand starts kvd with the cluster's nodes in KVD_ADDR.

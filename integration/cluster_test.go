@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"kvd/client"
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 const installedLine = "installed a snapshot"

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 func awaitReadyOrExit(t *testing.T, n *harness.Node) (ready bool) {

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"kvd/integration/harness"
-	"kvd/integration/talk"
+	"kvd/integration/internal/harness"
+	"kvd/integration/internal/talk"
 )
 
 func TestFileSetOverOneProtocolIsReadAndWatchedOverAllOnOtherNodes(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 // expectRefusal waits for a node to exit with one line that has all the given parts.

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/integration/internal/workload"
 )
 

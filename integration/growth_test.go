@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 var overwriteRounds = flag.Int("overwrites.rounds", 10, "the rounds of TestOverwritesLevelOff, 8 MB each")

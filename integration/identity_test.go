@@ -3,7 +3,7 @@ package integration
 import (
 	"testing"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 func TestWipedNodeNeitherVotesNorFoundsACluster(t *testing.T) {

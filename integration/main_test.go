@@ -5,7 +5,7 @@ package integration
 import (
 	"testing"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 func TestMain(m *testing.M) { harness.Main(m) }

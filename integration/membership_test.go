@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"kvd/client"
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 func joinThrough(n, member *harness.Node) {

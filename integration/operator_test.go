@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"kvd/client"
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/internal/admin"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"kvd/integration/harness"
-	"kvd/integration/talk"
+	"kvd/integration/internal/harness"
+	"kvd/integration/internal/talk"
 )
 
 // BenchmarkOverload reports a node's peak memory under besiege, and how long a

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"kvd/integration/harness"
-	"kvd/integration/talk"
+	"kvd/integration/internal/harness"
+	"kvd/integration/internal/talk"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 )

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/proto/doozer/streampb"

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"kvd/client"
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 // rider is a Go client that holds a lock, waits for it in a second session, and

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 )
 
 // A fault does its harm and lets it last. Repairs follow by themselves.

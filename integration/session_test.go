@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/internal/proto/doozer/streampb"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"testing"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 )
 

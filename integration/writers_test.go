@@ -12,8 +12,8 @@ import (
 	"sync"
 	"testing"
 
-	"kvd/integration/harness"
 	"kvd/integration/internal/check"
+	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/proto/doozer/streampb"
 )

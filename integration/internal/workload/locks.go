@@ -7,8 +7,8 @@ import (
 	"strconv"
 
 	"kvd/client"
-	"kvd/integration/harness"
 	"kvd/integration/internal/check"
+	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 )
 

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"kvd/integration/harness"
 	"kvd/integration/internal/check"
+	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/textconn"
 )

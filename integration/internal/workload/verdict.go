@@ -7,8 +7,8 @@ import (
 	"maps"
 	"slices"
 
-	"kvd/integration/harness"
 	"kvd/integration/internal/check"
+	"kvd/integration/internal/harness"
 )
 
 // AwaitProgress waits until every kind of client has succeeded once more.

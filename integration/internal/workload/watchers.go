@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"kvd/integration/harness"
 	"kvd/integration/internal/check"
+	"kvd/integration/internal/harness"
 )
 
 const (

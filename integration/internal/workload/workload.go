@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"kvd/integration/harness"
 	"kvd/integration/internal/check"
+	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 )
 

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/internal/auth"
 	"kvd/internal/filecmd"
 	"kvd/internal/kverr"

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/internal/filecmd"
 	"kvd/internal/kverr"
 )

@@ -9,7 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/proto/doozer"
 	"kvd/internal/proto/doozer/streampb"

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"kvd/integration/harness"
+	"kvd/integration/internal/harness"
 	"kvd/internal/proto/shp"
 )
 
