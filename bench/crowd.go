@@ -8,7 +8,7 @@ import (
 
 const (
 	crowdSize = 10_000
-	// renewalCycle is a whole number of renewal periods of both kinds of session.
+	// renewalCycle is how often a doozer client checks in.
 	// Sessions that start evenly over it are renewed evenly, as unrelated clients' are.
 	renewalCycle = 3 * time.Second
 )

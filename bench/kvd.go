@@ -126,8 +126,3 @@ func (c kvdConn) getRow(ctx context.Context, key string) ([][]byte, error) {
 	row, err := c.keyspace.Get(ctx, rowTable, key)
 	return each(row.Columns, func(cell client.Column) []byte { return cell.Value }), err
 }
-
-func (c kvdConn) startSession(ctx context.Context, _ int) (func() error, error) {
-	session, err := c.NewSession(ctx)
-	return func() error { return errors.Join(session.Err(), session.Close(ctx)) }, err
-}

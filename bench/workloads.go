@@ -59,9 +59,8 @@ func workloads() []workload {
 	add("watch-1000", workload{run: trial.fanOut, callers: 1000, target: target{rate: 2}}, onLeader, spread)
 	add("watch-delay", workload{run: trial.fanOut, callers: 1, target: target{p50: true}}, onFollower)
 	crowded := workload{run: trial.crowdedWrites, callers: 64, kvdOnly: true, target: target{ownRate: 0.8}}
-	add("crowded-64", crowded, onLeader, spread)
 	crowded.doozer = true
-	add("crowded-64", crowded, spread)
+	add("crowded-64", crowded, onLeader, spread)
 	add("sput-64", workload{run: trial.rowWrites, callers: 64, target: target{rate: 3}}, onLeader, spread)
 	return append(all,
 		workload{name: "leader-killed", run: leaderStops(syscall.SIGKILL), target: target{p50: true, p50AtMost: 1500 * time.Millisecond}},

@@ -21,6 +21,8 @@ const (
 	ringEvents = 1 << 14
 	ringBytes  = 8 << 20
 	queueLimit = 2048
+	// queuePool is shared out when there are so many watchers that queueLimit would cost too much memory.
+	queuePool = 4 << 20
 )
 
 // Hub connects a node's applies to its watchers.
@@ -31,6 +33,7 @@ type Hub struct {
 	rev     store.Revision // published so far
 	failure error          // refuses new watchers while set
 
+	count       int // of watchers
 	byPrefix    map[string]map[*Watcher]struct{}
 	prefixSizes map[int]int // how many keys of byPrefix have each length
 	sizes       []int       // its keys, ascending
@@ -73,6 +76,7 @@ func (h *Hub) Watch(glob *tree.Glob, from store.Revision, wake func()) (*Watcher
 		h.countPrefix(len(prefix), 1)
 	}
 	h.byPrefix[prefix][w] = struct{}{}
+	h.count++
 	return w, nil
 }
 
@@ -82,6 +86,7 @@ func (h *Hub) remove(w *Watcher) {
 	if _, ok := group[w]; !ok {
 		return
 	}
+	h.count--
 	if delete(group, w); len(group) == 0 {
 		delete(h.byPrefix, prefix)
 		h.countPrefix(len(prefix), -1)
@@ -122,7 +127,7 @@ func (h *Hub) route(e *tree.Event, calls []func()) []func() {
 			if len(w.queue) == 0 {
 				w.next = e.Rev
 			}
-			if len(w.queue) < queueLimit {
+			if len(w.queue) < queueLimit && len(w.queue)*h.count < queuePool {
 				w.queue, wanted = append(w.queue, position), true
 			} else {
 				w.fallBehind()
@@ -181,17 +186,14 @@ func (h *Hub) Fail(err error) {
 func (h *Hub) Awaited() bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return len(h.byPrefix)+len(h.alarms) > 0
+	return h.count+len(h.alarms) > 0
 }
 
 // Count returns the number of open watchers.
-func (h *Hub) Count() (n int) {
+func (h *Hub) Count() int {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for _, group := range h.byPrefix {
-		n += len(group)
-	}
-	return n
+	return h.count
 }
 
 func (h *Hub) each(visit func(*Watcher)) {

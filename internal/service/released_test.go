@@ -1,0 +1,100 @@
+package service_test
+
+import (
+	"archive/tar"
+	"compress/gzip"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"kvd/internal/datadir"
+	"kvd/internal/service"
+	"kvd/internal/service/servicetest"
+	"kvd/internal/store"
+	"kvd/internal/store/table"
+	"kvd/internal/store/tree"
+)
+
+// Each archive in testdata holds what a release stored, and is never made again:
+// "data" is the directory of node n1, killed with its last writes only in its
+// log, and "backup" was taken just before. testdata/README.md says what was written.
+
+func unpack(t *testing.T, archive string) (dir string) {
+	dir = t.TempDir()
+	file, err := os.Open(archive)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer file.Close()
+	unzipped, err := gzip.NewReader(file)
+	for files := tar.NewReader(unzipped); err == nil; {
+		var header *tar.Header
+		if header, err = files.Next(); err == nil && header.Typeflag == tar.TypeReg {
+			path := filepath.Join(dir, header.Name)
+			data, readErr := io.ReadAll(files)
+			err = errors.Join(readErr, os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, data, 0o600))
+		}
+	}
+	if !errors.Is(err, io.EOF) {
+		t.Fatal(err)
+	}
+	return dir
+}
+
+func checkReleasedContents(t *testing.T, dir string) {
+	s := servicetest.Start(t, func(cfg *service.Config) { cfg.Node.Dir = dir })
+	_, overwritten := get(t, s, "/kept")
+	for path, want := range map[string]string{"/kept": "second", "/deleted": "", "/logged": "tail"} {
+		if got, _ := get(t, s, path); got != want {
+			t.Errorf("%s holds %q, want %q", path, got, want)
+		}
+	}
+	past, err := s.PinAt(overwritten - 1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer past.Release()
+	err = errors.Join(past.View(func(v *store.View) error {
+		kept, _ := tree.Get(v, "/kept")
+		if deleted, _ := tree.Get(v, "/deleted"); string(kept.Value) != "first" || string(deleted.Value) != "gone" {
+			t.Errorf("the history has %q and %q", kept.Value, deleted.Value)
+		}
+		return nil
+	}), s.View(func(v *store.View) error {
+		for _, key := range []string{"saved", "logged"} {
+			cell, _ := table.Table{Keyspace: "ks", Name: "t"}.Get(v, []byte(key), []byte("c"))
+			if string(cell.Value) != "v" || cell.Timestamp != 7 || !table.HasKeyspace(v, "ks") {
+				t.Errorf("cell %s is %+v", key, cell)
+			}
+		}
+		return nil
+	}))
+	_, writeErr := write(s, tree.Op{Action: tree.Delete, Path: "/session/s", Cas: tree.Clobber})
+	if _, rev := get(t, s, "/lock/l"); err != nil || writeErr != nil || rev != tree.Missing {
+		t.Errorf("the session's lock is at %d after its end: %v, %v", rev, err, writeErr)
+	}
+}
+
+func TestReleasedFormatsOpen(t *testing.T) {
+	t.Parallel()
+	archives, _ := filepath.Glob("testdata/*.tar.gz")
+	if len(archives) == 0 {
+		t.Fatal("no archives")
+	}
+	for _, archive := range archives {
+		dir := unpack(t, archive)
+		checkReleasedContents(t, filepath.Join(dir, "data"))
+
+		backup, err := os.Open(filepath.Join(dir, "backup"))
+		if err == nil {
+			_, err = datadir.Restore(filepath.Join(dir, "restored"), backup)
+			err = errors.Join(err, backup.Close())
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		checkReleasedContents(t, filepath.Join(dir, "restored"))
+	}
+}
