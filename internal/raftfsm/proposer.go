@@ -113,7 +113,7 @@ func (p *proposer) run() {
 		switch r.leader.ID {
 		case "":
 		case n.id:
-			p.feed(r, nil, func(entry []byte) error { n.submit(entry); return nil })
+			_ = p.feed(r, nil, func(entry []byte) error { n.submit(entry); return nil }) // only a link can fail
 			continue
 		default:
 			if p.forward(r) == nil {

@@ -88,7 +88,10 @@ func TestCancelledFileLockNeverStaysHeld(t *testing.T) {
 		cancel() // the grant takes an fsync, so this nearly always comes first
 		next, _ := lockFile(s, path)
 		select {
-		case <-granted:
+		case err := <-granted:
+			if err != nil {
+				t.Fatal(err)
+			}
 		case err := <-next:
 			if undone++; err != nil {
 				t.Fatal(err)
