@@ -100,10 +100,12 @@ func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 		return viaDoozer(files.Send(streampb.Request_SET, &streampb.Request{Path: &path, Cas: new(int64(harness.Clobber))}))
 	}
 
-	// These reach the leader while it still leads, and nobody else.
-	lone.Failpoint("log/after-write=stall")
+	// These reach the leader while it still leads, and nobody else's disk.
+	for _, n := range c.Others(lone) {
+		n.Failpoint("log/before-write=stall")
+	}
 	expect("a doozer write in the log", kverr.ErrUnknown, set("/logged"))
-	lone.WaitLog("failpoint hit: log/after-write")
+	c.Others(lone)[0].WaitLog("failpoint hit: log/before-write")
 	expect("an obigstore write on its way there", textconn.Code(504), viaText("SET", "/handed-over", "-1", "x"))
 	if err := viaText("GET", "/before")(); err != nil {
 		t.Fatal(err)
@@ -111,7 +113,6 @@ func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 	for _, n := range c.Others(lone) {
 		n.Kill()
 	}
-	lone.Failpoint("log/after-write=off")
 	awaitLeaderless(t, lone)
 
 	expect("a watch", kverr.ErrUnavailable, viaDoozer(stream))
