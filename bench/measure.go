@@ -113,7 +113,7 @@ func (t trial) measure(ctx context.Context, callers, weight int, operationOf fun
 					abort(err)
 				case err != nil:
 					if failed.Add(1) == 1 && ctx.Err() == nil {
-						log.Printf("%s %s: a request failed: %v", t.system.name(), t.workload.name, err)
+						log.Printf("%s %s: a request failed: %v", t.system.name(), t.name, err)
 					}
 				case phase.Load() == counting:
 					taken = append(taken, latency)
