@@ -104,7 +104,6 @@ func (m *Machine) Apply(entries []Entry) (fx *Effects, err error) {
 			if err := m.applyEntry(b, e); err != nil {
 				return fmt.Errorf("log entry %d: %w", e.Index, err)
 			}
-			b.Spill()
 		}
 		m.fx.Rev = b.Rev()
 		return nil
@@ -143,7 +142,7 @@ func (m *Machine) applyEntry(b *store.Batch, e Entry) error {
 		if in.Err() != nil {
 			return in.Err()
 		}
-		if own {
+		if b.Spill(); own {
 			results = append(results, result)
 		}
 	}

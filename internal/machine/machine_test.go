@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"kvd/internal/codec"
@@ -246,6 +247,32 @@ func TestCommitFailsOnceItsNodeWasEvicted(t *testing.T) {
 		if err := fx.Receipts[0].Results[0].Err; !errors.Is(err, c.want) || len(m.Holders()) > 0 {
 			t.Errorf("commit %d: %v, with holders %v", i, err, m.Holders())
 		}
+	}
+}
+
+func TestSmallEntryOfLargeDeletesIsNotHeldInMemory(t *testing.T) {
+	commits := new(atomic.Int64)
+	m, err := Open(tempPath(t), store.Options{LayerBytes: 1 << 20, Commit: func(commit func() error) error {
+		commits.Add(1)
+		return commit()
+	}}, "a", 1)
+	must(t, err)
+	defer m.Store().Close()
+	var txn WriteFiles
+	var deletes []Command
+	for i := range 17 {
+		op := tree.Op{Path: fmt.Sprint("/f", i), Cas: tree.Clobber, Value: make([]byte, 4<<20)}
+		apply(t, m, 1, seal(Header{Term: 1}, WriteFiles{op}))
+		op.Action, op.Value = tree.Delete, nil
+		txn, deletes = append(txn, op), append(deletes, WriteFiles{op})
+	}
+	if err := apply(t, m, 1, seal(Header{Origin: "a", Boot: 1, Seq: 1}, txn)).Receipts[0].Results[0].Err; !errors.Is(err, kverr.ErrTooLarge) {
+		t.Errorf("as one transaction: %v", err)
+	}
+	must(t, m.Store().Sync(m.Store().Position().Applied))
+	commits.Store(0)
+	if apply(t, m, 1, seal(Header{Term: 1}, deletes[:4]...)); commits.Load() < 3 {
+		t.Errorf("%d writes to disk during four deletes", commits.Load())
 	}
 }
 

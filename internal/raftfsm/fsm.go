@@ -60,6 +60,8 @@ func (f *fsm) Restore(io.ReadCloser) error {
 	if err := cmp.Or(failpoint.Hit("install/recorded"), n.install(), failpoint.Hit("install/adopted")); err != nil {
 		n.fatal(fmt.Errorf("cannot install a snapshot: %w", err))
 	}
+	_, last := n.storage.log.Bounds()
+	n.storage.superseded.Store(last > 0)
 	return nil
 }
 

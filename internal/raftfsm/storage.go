@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sort"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -36,6 +37,8 @@ type storage struct {
 	node  *Node
 	log   *wal.Log
 	votes *raftboltdb.BoltStore
+
+	superseded atomic.Bool // by an install, so raft is about to drop the whole log
 
 	recording sync.Mutex // held across the write, which mu must not be
 	mu        sync.Mutex
@@ -176,7 +179,11 @@ func (s *storage) IsMonotonic() bool { return true }
 // DeleteRange drops a suffix exactly. A prefix is only permission to trim.
 func (s *storage) DeleteRange(from, to uint64) error {
 	first, last := s.log.Bounds()
-	if to >= last {
+	if last == 0 {
+		return nil
+	}
+	// Raft trims from another goroutine, whose idea of the last index may be out of date.
+	if to >= last && (from > s.snapshotIndex() || s.superseded.Swap(false)) {
 		s.log.DropFrom(from)
 		return nil
 	}

@@ -9,12 +9,16 @@ import (
 	"kvd/internal/store/tree"
 )
 
+// maxReplaced bounds what one Write moves to the history, all of which is in memory until it ends.
+const maxReplaced = 2 * limits.TxnWrites
+
 // Files is the one way to write the file tree, so that sessions and lock queues
 // follow every change. The zero value is an empty state.
 type Files struct {
 	arrivals uint64         // waiters ever queued
 	waiting  map[string]int // by origin
 	removed  []string       // paths whose consequences settle has yet to draw
+	replaced int            // bytes, by the running Write
 }
 
 // Write applies valid ops, all or none, and returns the revision of the last
@@ -22,8 +26,13 @@ type Files struct {
 // take the live data past quota.
 func (f *Files) Write(b *store.Batch, fx *Effects, ops []tree.Op, quota int64) (store.Revision, error) {
 	applyAll := func() error {
+		f.replaced = 0
 		for i := range ops {
-			if err := f.apply(b, fx, &ops[i], quota); err != nil {
+			err := f.apply(b, fx, &ops[i], quota)
+			if err == nil && len(ops) > 1 {
+				err = kverr.CheckSize("size of the values that a transaction replaces", f.replaced, maxReplaced)
+			}
+			if err != nil {
 				return err
 			}
 		}
@@ -51,6 +60,9 @@ func (f *Files) apply(b *store.Batch, fx *Effects, op *tree.Op, quota int64) err
 		return kverr.ErrNoSession
 	}
 	old, err := op.Judge(b)
+	if op.Action != tree.Check {
+		f.replaced += len(old.Value)
+	}
 	switch {
 	case err != nil:
 		return err

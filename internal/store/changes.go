@@ -52,8 +52,8 @@ func (v *View) ChangesAfter(rev Revision, yield func(Change) bool) error {
 
 // Replay yields, with their values, the matching changes among a bounded number
 // of revisions starting at from. It stops after a change for which yield
-// returns false, and returns the revision to continue at.
-func (v *View) Replay(from Revision, match func(key []byte) bool, yield func(Change) bool) (Revision, error) {
+// returns false, or for which match is tired, and returns the revision to continue at.
+func (v *View) Replay(from Revision, match func(key []byte) (matches, tired bool), yield func(Change) bool) (Revision, error) {
 	if from <= v.pos.Horizon {
 		return from, kverr.ErrCompacted
 	}
@@ -64,7 +64,14 @@ func (v *View) Replay(from Revision, match func(key []byte) bool, yield func(Cha
 	var written []record
 	latest := map[string]int{}
 	for i, c := range changes {
-		if !match(c.Key) {
+		if c.Rev >= next {
+			break
+		}
+		wanted, tired := match(c.Key)
+		if tired {
+			next = c.Rev + 1
+		}
+		if !wanted {
 			continue
 		}
 		if earlier, ok := latest[asString(c.Key)]; ok {

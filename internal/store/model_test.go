@@ -180,7 +180,7 @@ func (tr *trial) checkReplay(v *View) error {
 	}
 	for next := from; next <= v.Rev(); {
 		var err error
-		next, err = v.Replay(next, func(key []byte) bool { return key[0] == 'a' }, func(c Change) bool {
+		next, err = v.Replay(next, func(key []byte) (bool, bool) { return key[0] == 'a', tr.rng.IntN(200) == 0 }, func(c Change) bool {
 			got = append(got, modelChange{string(c.Key), string(c.Value), c.Deleted})
 			return tr.rng.IntN(40) > 0
 		})

@@ -45,7 +45,7 @@ type Log struct {
 	segments []*segment // never empty
 	first    uint64
 	places   []place // of the entries from first on
-	written  int64   // bytes of records since Open, those found then included
+	written  int64   // a running total of the entries' bytes
 	cache    []*raft.Log
 	cached   int
 }
@@ -128,6 +128,9 @@ func (l *Log) load(number uint64, isLast bool) error {
 func (l *Log) note(s *segment, entry *raft.Log, size int) {
 	if entry.Index <= l.first || entry.Index > l.next() {
 		l.first, l.places = entry.Index, nil
+	}
+	if kept := entry.Index - l.first; kept > 0 {
+		l.written = l.places[kept-1].written // entries that were replaced no longer count
 	}
 	l.written += int64(size)
 	l.places = append(l.places[:entry.Index-l.first], place{s, uint32(s.end), uint32(size), l.written})

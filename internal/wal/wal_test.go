@@ -90,7 +90,7 @@ func TestLogAgreesWithModel(t *testing.T) {
 				}
 				size += int64(recordExtra + len(got.Data))
 			}
-			if !errors.Is(l.Get(next, &raft.Log{}), raft.ErrLogNotFound) || l.BytesAfter(0) < size || l.BytesAfter(last) != 0 {
+			if !errors.Is(l.Get(next, &raft.Log{}), raft.ErrLogNotFound) || l.BytesAfter(0) != size || l.BytesAfter(last) != 0 {
 				t.Fatalf("seed %d step %d: wrong end or size", seed, step)
 			}
 		}

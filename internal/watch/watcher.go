@@ -82,7 +82,7 @@ func (w *Watcher) Poll(yield func(tree.Event) bool) (more bool, err error) {
 
 func (w *Watcher) replay(from store.Revision, yield func(tree.Event) bool) (next store.Revision, err error) {
 	err = w.hub.store.View(func(v *store.View) (err error) {
-		next, err = v.Replay(from, w.glob.MatchKey, func(c store.Change) bool {
+		next, err = v.Replay(from, w.glob.Matcher(), func(c store.Change) bool {
 			e := tree.Event{Rev: c.Rev, Deleted: c.Deleted}
 			e.Path, _ = tree.PathOf(c.Key)
 			if !c.Deleted {

@@ -95,6 +95,21 @@ func (g *Glob) MatchKey(key []byte) bool {
 	return ok && g.matchSimple(len(rest), bytes.IndexByte(rest, separator))
 }
 
+// matchBudget bounds the work of matching in one view, in bytes of key times bytes of pattern.
+const matchBudget = 4 << 20
+
+// Matcher returns MatchKey for one view. It tires once it has done enough work
+// to hold up the store's writer, which a long pattern does on a few long keys.
+func (g *Glob) Matcher() func(key []byte) (matches, tired bool) {
+	work := 0
+	return func(key []byte) (bool, bool) {
+		if g.rest == restGeneral {
+			work += len(key) * (len(g.pattern) - len(g.prefix))
+		}
+		return g.MatchKey(key), work > matchBudget
+	}
+}
+
 func (g *Glob) matchSimple(restSize, firstSlash int) bool {
 	return restSize == 0 || g.rest == restAnything || g.rest == restName && firstSlash < 0
 }

@@ -145,19 +145,23 @@ func justAfter(key []byte) []byte { return append(key[:len(key):len(key)], 0) }
 // Step yields the next few files, perhaps none, stopping after one for which
 // yield returns false, and reports whether the walk has ended.
 func (w *Walk) Step(v *store.View, yield func(path string, file File) bool) (done bool) {
-	c := v.Scan(w.from, w.end, false)
+	c, match := v.Scan(w.from, w.end, false), w.glob.Matcher()
 	for range stepKeys {
 		if !c.Next() {
 			w.from = w.end
 			return true
 		}
-		if w.glob.MatchKey(c.Key()) {
+		matches, tired := match(c.Key())
+		if matches {
 			path, _ := PathOf(c.Key())
 			if !yield(path, FileOf(c.Item())) {
 				break
 			}
 		} else if dir := w.tooDeep(c.Key()); dir != nil {
 			c.Seek(pastSubtree(dir))
+		}
+		if tired {
+			break
 		}
 	}
 	w.from = justAfter(c.Key())

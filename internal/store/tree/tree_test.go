@@ -97,6 +97,19 @@ func TestLongWalksAndListingsResume(t *testing.T) {
 	}
 }
 
+func TestCostlyGlobEndsAStepEarly(t *testing.T) {
+	long := "/" + strings.Repeat("a", 4000)
+	s, costly := plant(t, long+"1", long+"2", long+"3"), "/**"+strings.Repeat("b", 1100)
+	glob, _ := ParseGlob(costly)
+	w, steps := NewWalk(glob), 0
+	for done := false; !done; steps++ {
+		storetest.View(t, s, func(v *store.View) { done = w.Step(v, nil) })
+	}
+	if steps != 4 {
+		t.Errorf("three keys took %d steps, want one each and one for the end", steps)
+	}
+}
+
 func TestJudge(t *testing.T) {
 	s := plant(t, "/pad", "/d/f") // /d/f has revision 2
 	for _, c := range []struct {
