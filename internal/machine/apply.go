@@ -1,8 +1,6 @@
 package machine
 
 import (
-	"cmp"
-
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
 	"kvd/internal/session"
@@ -70,7 +68,10 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) (r R
 
 func (m *Machine) checkOps(ops ...tree.Op) error {
 	for i := range ops {
-		if err := cmp.Or(ops[i].Validate(), m.checkWritable(&ops[i])); err != nil {
+		if err := ops[i].Validate(); err != nil {
+			return err
+		}
+		if err := m.checkWritable(&ops[i]); err != nil {
 			return err
 		}
 	}

@@ -313,6 +313,7 @@ func FuzzEntry(f *testing.F) {
 	for range 60 {
 		f.Add(randomCommand(rng, 3).Append(randomCommand(rng, 3).Append(nil)))
 	}
+	f.Add(WriteFiles{{Path: ""}}.Append(nil))
 	path := tempPath(f)
 	m := open(f, path, 0)
 	f.Fuzz(func(t *testing.T, commands []byte) {
