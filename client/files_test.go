@@ -165,7 +165,7 @@ func TestClientLinksNoServerCode(t *testing.T) {
 	t.Parallel()
 	deps, err := exec.Command("go", "list", "-deps", ".").Output()
 	check(t, err)
-	for _, heavy := range []string{"raft", "bbolt", "prometheus", "kvd/internal/store"} {
+	for _, heavy := range []string{"raft", "bbolt", "prometheus", "kvd/store"} {
 		if bytes.Contains(deps, []byte(heavy)) {
 			t.Errorf("the client depends on %s", heavy)
 		}

@@ -18,8 +18,8 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"kvd/internal/service/servicetest"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 var screenshots = flag.String("screenshots", "", "save a picture of each page in this directory")

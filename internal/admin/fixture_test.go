@@ -15,9 +15,9 @@ import (
 	"kvd/internal/auth"
 	"kvd/internal/service"
 	"kvd/internal/service/servicetest"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 // site is a port on a real node.

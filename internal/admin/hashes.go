@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"kvd/internal/service"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // Hashes is the reply of /v1/hashes.

@@ -8,9 +8,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"kvd/internal/raftfsm"
-	"kvd/internal/session"
-	"kvd/internal/store/tree"
 	"kvd/internal/version"
+	"kvd/session"
+	"kvd/store/tree"
 )
 
 // registerMetrics returns the counter of HTTP requests.

@@ -11,8 +11,8 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/raftfsm"
-	"kvd/internal/store"
 	"kvd/internal/version"
+	"kvd/store"
 )
 
 // The roles of a Member.

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // changeWait bounds a long poll, so that its caller's rights are checked again.

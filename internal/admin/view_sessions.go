@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"kvd/internal/datadir"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"net/url"
 
-	"kvd/internal/store"
-	"kvd/internal/store/table"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 // Names in tables are any bytes, which neither JSON nor JavaScript would keep.

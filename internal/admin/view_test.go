@@ -9,8 +9,8 @@ import (
 
 	"kvd/internal/service"
 	"kvd/internal/service/servicetest"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 func TestTextIsShownAsItIsOrElseEscaped(t *testing.T) {

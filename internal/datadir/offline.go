@@ -12,8 +12,8 @@ import (
 	"kvd/internal/backup"
 	"kvd/internal/fsutil"
 	"kvd/internal/machine"
-	"kvd/internal/store"
 	"kvd/internal/wal"
+	"kvd/store"
 )
 
 // Restore fills an empty directory from a backup. The node that is started on

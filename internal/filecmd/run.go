@@ -7,9 +7,9 @@ import (
 
 	"kvd/internal/files"
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // Field is the kind of an argument, or of a part of a reply.

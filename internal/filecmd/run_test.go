@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store/tree"
+	"kvd/store/tree"
 )
 
 // parseLine splits a request at spaces. The word "nil" is nil, and two spaces

@@ -10,7 +10,7 @@ import (
 
 	"kvd/internal/auth"
 	"kvd/internal/files"
-	"kvd/internal/store/tree"
+	"kvd/store/tree"
 )
 
 // Flow is the course that a command takes.

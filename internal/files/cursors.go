@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sync"
 
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 const (

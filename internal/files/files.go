@@ -10,10 +10,10 @@ import (
 
 	"kvd/internal/auth"
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
-	"kvd/internal/watch"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/tree"
+	"kvd/watch"
 )
 
 // ErrNoEntry is the ErrNotDir of listing a path that does not exist.

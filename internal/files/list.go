@@ -5,9 +5,9 @@ import (
 	"math"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // None is the Limit of a page without entries.

@@ -2,9 +2,9 @@ package files
 
 import (
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // At says which state to read. The zero At is the newest, linearizably.

@@ -5,8 +5,8 @@ import (
 	"strings"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // subject is what is listed: the names in dir, or the matches of pattern.

@@ -1,10 +1,10 @@
 package files
 
 import (
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
-	"kvd/internal/watch"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/tree"
+	"kvd/watch"
 )
 
 // Watch sends the Rev, Path, Cas and Value of each change that matches glob, from

@@ -5,10 +5,10 @@ import (
 	"fmt"
 
 	"kvd/internal/kverr"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
 	"kvd/internal/wire"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 var errNoCheckin = fmt.Errorf("%w: check in on this connection first", kverr.ErrNoSession)

@@ -3,10 +3,10 @@ package machine
 import (
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 // applyCommand reads one command and applies it. It checks the command again,

@@ -4,10 +4,10 @@ import (
 	"encoding/binary"
 
 	"kvd/internal/codec"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 // Command is one step of the state machine.

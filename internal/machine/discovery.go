@@ -11,9 +11,9 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // Member is a node of the cluster. ID is also its origin.

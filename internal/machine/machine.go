@@ -8,10 +8,10 @@ import (
 	"sync"
 
 	"kvd/internal/codec"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 // Entry is a committed log entry. One without Data only advances the index.

@@ -14,10 +14,10 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 func must(t testing.TB, err error) {

@@ -6,7 +6,7 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/fsutil"
-	"kvd/internal/session"
+	"kvd/session"
 )
 
 const stateVersion = 1

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"kvd/internal/machine"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"kvd/internal/datadir"
 	"kvd/internal/failpoint"
 	"kvd/internal/peer"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // introduction is what a node tells any caller that knows the cluster key.

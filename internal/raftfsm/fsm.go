@@ -11,7 +11,7 @@ import (
 	"kvd/internal/datadir"
 	"kvd/internal/failpoint"
 	"kvd/internal/machine"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // backlogBytes bounds the committed entries that wait for the state machine,

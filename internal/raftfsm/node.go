@@ -14,7 +14,7 @@ import (
 	"kvd/internal/failpoint"
 	"kvd/internal/machine"
 	"kvd/internal/peer"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // ErrRemoved is why a node stops that is no longer a member.

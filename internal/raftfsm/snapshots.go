@@ -19,7 +19,7 @@ import (
 	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
 	"kvd/internal/machine"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // A raft snapshot here is only a record that the store file reflects the log up

@@ -8,7 +8,7 @@ import (
 
 	"kvd/internal/datadir"
 	"kvd/internal/machine"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // Status is what a node knows without asking any other.

@@ -18,8 +18,8 @@ import (
 	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
 	"kvd/internal/machine"
-	"kvd/internal/store"
 	"kvd/internal/wal"
+	"kvd/store"
 )
 
 var (

@@ -13,7 +13,7 @@ import (
 	"kvd/internal/netaddr"
 	"kvd/internal/raftfsm"
 	"kvd/internal/service"
-	"kvd/internal/store/tree"
+	"kvd/store/tree"
 )
 
 // Off as an address leaves that port closed.

@@ -7,9 +7,9 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/machine"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // WriteFiles applies ops, all or none. done gets the revision of the last

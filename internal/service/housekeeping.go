@@ -5,9 +5,9 @@ import (
 
 	"kvd/internal/machine"
 	"kvd/internal/raftfsm"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // Housekeeping counts its rounds instead of reading the clock, so that a

@@ -1,9 +1,9 @@
 package service
 
 import (
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
-	"kvd/internal/watch"
+	"kvd/store"
+	"kvd/store/tree"
+	"kvd/watch"
 )
 
 // Linearize calls done once View and Pin show every write that was acknowledged

@@ -12,9 +12,9 @@ import (
 	"kvd/internal/datadir"
 	"kvd/internal/service"
 	"kvd/internal/service/servicetest"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 // Each archive in testdata holds what a release stored, and is never made again:

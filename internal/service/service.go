@@ -22,8 +22,8 @@ import (
 	"kvd/internal/limits"
 	"kvd/internal/machine"
 	"kvd/internal/raftfsm"
-	"kvd/internal/store"
-	"kvd/internal/watch"
+	"kvd/store"
+	"kvd/watch"
 )
 
 // Defaults of Config.

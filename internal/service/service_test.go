@@ -9,9 +9,9 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/service"
 	"kvd/internal/service/servicetest"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/table"
+	"kvd/store/tree"
 )
 
 func write(s *service.Service, ops ...tree.Op) (rev store.Revision, err error) {

@@ -7,9 +7,9 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/machine"
-	"kvd/internal/session"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 // RegisterKeyspace creates a keyspace unless it exists.

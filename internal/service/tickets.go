@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // A ticket is a lock request of this node that waits for its outcome.

@@ -8,7 +8,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/store/table"
+	"kvd/store/table"
 )
 
 // Handle is a keyspace handle or a transaction handle. The methods that take a

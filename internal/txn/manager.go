@@ -17,8 +17,8 @@ import (
 
 	"kvd/internal/raftfsm"
 	"kvd/internal/service"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 // ErrHandle means that the handle is unknown or has ended, perhaps while the

@@ -5,8 +5,8 @@ import (
 
 	"github.com/tidwall/btree"
 
-	"kvd/internal/store"
-	"kvd/internal/store/table"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 // itemCost stands for the structures around a pending write, a watch, a lock or

@@ -8,7 +8,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/store/table"
+	"kvd/store/table"
 )
 
 // Unlimited is the MaxKeys or MaxColumns that leaves nothing out.

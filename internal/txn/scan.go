@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sort"
 
-	"kvd/internal/store"
-	"kvd/internal/store/table"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"kvd/internal/store/table"
+	"kvd/store/table"
 )
 
 // The counters, in the order of CounterNames.

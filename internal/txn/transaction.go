@@ -9,8 +9,8 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/service"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 // outermost is what an outermost transaction shares with its descendants.

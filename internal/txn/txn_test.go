@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"kvd/internal/service/servicetest"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 // connection is the Budget and the Handles of a session.

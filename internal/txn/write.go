@@ -6,8 +6,8 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/service"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 // submit sends a commit to the cluster, unless it would do nothing.

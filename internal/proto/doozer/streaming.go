@@ -6,9 +6,9 @@ import (
 	"kvd/internal/files"
 	"kvd/internal/kverr"
 	pb "kvd/internal/proto/doozer/streampb"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 var streamVerbs = map[pb.Request_Verb]verb[*streamRequest]{

@@ -6,9 +6,9 @@ import (
 	"kvd/internal/files"
 	"kvd/internal/kverr"
 	pb "kvd/internal/proto/doozer/v08pb"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 var v08Verbs = map[pb.Request_Verb]verb[*v08Request]{

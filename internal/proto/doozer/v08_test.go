@@ -9,10 +9,10 @@ import (
 	"kvd/internal/files"
 	"kvd/internal/kverr"
 	"kvd/internal/service/servicetest"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
-	"kvd/internal/watch"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/tree"
+	"kvd/watch"
 )
 
 func TestV08Files(t *testing.T) {

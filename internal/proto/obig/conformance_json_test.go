@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store/table"
 	"kvd/internal/txn"
+	"kvd/store/table"
 )
 
 // This file turns the captures' descriptions of frames into this package's

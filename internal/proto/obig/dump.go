@@ -7,10 +7,10 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/proto/obig/obdump"
-	"kvd/internal/store"
-	"kvd/internal/store/table"
 	"kvd/internal/txn"
 	"kvd/internal/wire"
+	"kvd/store"
+	"kvd/store/table"
 )
 
 // dump answers with one chunk of committed cells. It reads the cursor in name,

@@ -5,9 +5,9 @@ import (
 
 	"kvd/internal/auth"
 	"kvd/internal/kverr"
-	"kvd/internal/store"
 	"kvd/internal/txn"
 	"kvd/internal/wire"
+	"kvd/store"
 )
 
 // operation is what a request does, whichever framing brought it.

@@ -4,9 +4,9 @@ import (
 	"math"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store"
 	"kvd/internal/txn"
 	"kvd/internal/wire"
+	"kvd/store"
 )
 
 // A read takes the cheapest of three ways. Outside a transaction it is first

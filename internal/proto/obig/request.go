@@ -3,8 +3,8 @@ package obig
 import (
 	"errors"
 
-	"kvd/internal/store/table"
 	"kvd/internal/txn"
+	"kvd/store/table"
 )
 
 var (

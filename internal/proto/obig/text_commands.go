@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"kvd/internal/proto/obig/textframe"
-	"kvd/internal/store/table"
 	"kvd/internal/txn"
+	"kvd/store/table"
 )
 
 // textCommand is a table command of the text framing.

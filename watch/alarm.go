@@ -3,7 +3,7 @@ package watch
 import (
 	"container/heap"
 
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // An alarm waits for the store to reach a revision.

@@ -9,8 +9,8 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/store"
-	"kvd/internal/store/storetest"
+	"kvd/store"
+	"kvd/store/storetest"
 )
 
 func plant(t *testing.T, paths ...string) *store.Store {

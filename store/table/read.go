@@ -3,7 +3,7 @@ package table
 import (
 	"encoding/binary"
 
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 const timestampSize = 8

@@ -11,8 +11,8 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // Dir holds one file per session, whose value is its deadline in decimal Unix nanoseconds.

@@ -4,7 +4,7 @@ import (
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // Action is what an Op does once its condition holds.

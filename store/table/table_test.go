@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/storetest"
+	"kvd/store"
+	"kvd/store/storetest"
 )
 
 var users = Table{"ks", "users"}

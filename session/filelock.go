@@ -10,8 +10,8 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // Lock creates the file of a valid op, at once or when its turn comes, and

@@ -10,7 +10,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // Action is what a Write does.

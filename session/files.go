@@ -5,8 +5,8 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // maxReplaced bounds what one Write moves to the history, all of which is in memory until it ends.

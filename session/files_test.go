@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/storetest"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/storetest"
+	"kvd/store/tree"
 )
 
 type world struct {

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"kvd/internal/codec"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // OwnedFiles yields the paths that end with the named session, ascending, until yield returns false.

@@ -13,8 +13,8 @@ import (
 	"sync"
 
 	"kvd/internal/kverr"
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // Revisions with a special meaning.

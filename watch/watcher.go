@@ -1,8 +1,8 @@
 package watch
 
 import (
-	"kvd/internal/store"
-	"kvd/internal/store/tree"
+	"kvd/store"
+	"kvd/store/tree"
 )
 
 // pollEvents bounds the events that one Poll of a current watcher yields.

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // Open returns an empty store, and closes it when the test ends. Its layers

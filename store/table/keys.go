@@ -7,7 +7,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/store"
+	"kvd/store"
 )
 
 // A cell's store key is cellPrefix, then its keyspace, table and key as fields,
