@@ -13,9 +13,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"kvd/internal/auth"
 	"kvd/internal/kverr"
-	"kvd/internal/service"
+	"kvd/service"
+	"kvd/service/auth"
 )
 
 // Config describes what the port serves.

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"kvd/internal/backup"
-	"kvd/internal/service"
-	"kvd/internal/service/servicetest"
+	"kvd/service"
+	"kvd/service/servicetest"
 )
 
 func TestClusterShowsEachMemberAndSurvivesTheirLoss(t *testing.T) {

@@ -17,7 +17,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"kvd/internal/service/servicetest"
+	"kvd/service/servicetest"
 	"kvd/store/table"
 	"kvd/store/tree"
 )

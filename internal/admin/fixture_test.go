@@ -12,9 +12,9 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"kvd/internal/auth"
-	"kvd/internal/service"
-	"kvd/internal/service/servicetest"
+	"kvd/service"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 	"kvd/store"
 	"kvd/store/table"
 	"kvd/store/tree"

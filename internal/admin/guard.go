@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"kvd/internal/auth"
 	"kvd/internal/kverr"
+	"kvd/service/auth"
 )
 
 // contentPolicy lets the web view load its own files and nothing else, and

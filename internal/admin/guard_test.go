@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"kvd/internal/service/servicetest"
+	"kvd/service/servicetest"
 )
 
 func basic(login string) []string {

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"kvd/internal/service"
+	"kvd/service"
 	"kvd/store"
 )
 

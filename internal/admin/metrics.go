@@ -7,8 +7,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"kvd/internal/raftfsm"
 	"kvd/internal/version"
+	"kvd/raftfsm"
 	"kvd/session"
 	"kvd/store/tree"
 )

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"kvd/internal/raftfsm"
+	"kvd/raftfsm"
 )
 
 // removeMember answers with the status once this node has heard of the removal, or soon anyway.

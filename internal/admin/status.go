@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
-	"kvd/internal/raftfsm"
 	"kvd/internal/version"
+	"kvd/raftfsm"
 	"kvd/store"
 )
 

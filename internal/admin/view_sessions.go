@@ -4,7 +4,7 @@ import (
 	"net/http"
 	"time"
 
-	"kvd/internal/datadir"
+	"kvd/raftfsm/datadir"
 	"kvd/session"
 	"kvd/store"
 	"kvd/store/tree"

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"kvd/internal/service"
-	"kvd/internal/service/servicetest"
+	"kvd/service"
+	"kvd/service/servicetest"
 	"kvd/store/table"
 	"kvd/store/tree"
 )

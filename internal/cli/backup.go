@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"kvd/internal/backup"
-	"kvd/internal/datadir"
+	"kvd/raftfsm/datadir"
 )
 
 func newBackupCommand() *cobra.Command {

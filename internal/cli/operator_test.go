@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"kvd/internal/backup"
-	"kvd/internal/peer"
+	"kvd/raftfsm/peer"
 )
 
 // operate runs a command, and fails unless it ends with the code and says the text.

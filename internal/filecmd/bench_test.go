@@ -5,11 +5,11 @@ import (
 	"io"
 	"testing"
 
-	"kvd/internal/auth"
 	"kvd/internal/files"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
 	"kvd/internal/wire/wiretest"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 // oneByte answers with 1 for success and 0 for failure.

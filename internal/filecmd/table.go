@@ -8,8 +8,8 @@ import (
 	"bytes"
 	"slices"
 
-	"kvd/internal/auth"
 	"kvd/internal/files"
+	"kvd/service/auth"
 	"kvd/store/tree"
 )
 

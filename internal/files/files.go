@@ -8,9 +8,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"kvd/internal/auth"
 	"kvd/internal/kverr"
 	"kvd/internal/wire"
+	"kvd/service/auth"
 	"kvd/store"
 	"kvd/store/tree"
 	"kvd/watch"

@@ -11,8 +11,8 @@ import (
 	"strings"
 
 	"kvd/internal/netaddr"
-	"kvd/internal/raftfsm"
-	"kvd/internal/service"
+	"kvd/raftfsm"
+	"kvd/service"
 	"kvd/store/tree"
 )
 

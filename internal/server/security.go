@@ -8,10 +8,10 @@ import (
 	"log/slog"
 	"strings"
 
-	"kvd/internal/auth"
 	"kvd/internal/netaddr"
-	"kvd/internal/peer"
 	"kvd/internal/textfile"
+	"kvd/raftfsm/peer"
+	"kvd/service/auth"
 )
 
 // security is what protects a node's ports.

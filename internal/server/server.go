@@ -15,11 +15,11 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"kvd/internal/admin"
-	"kvd/internal/machine"
-	"kvd/internal/raftfsm"
-	"kvd/internal/service"
 	"kvd/internal/version"
 	"kvd/internal/wire"
+	"kvd/raftfsm"
+	"kvd/raftfsm/machine"
+	"kvd/service"
 )
 
 // drainTime is how long a stopping node lets running requests finish.

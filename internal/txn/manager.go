@@ -15,8 +15,8 @@ import (
 	"sync"
 	"time"
 
-	"kvd/internal/raftfsm"
-	"kvd/internal/service"
+	"kvd/raftfsm"
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/table"
 )

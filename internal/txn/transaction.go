@@ -8,7 +8,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/service"
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/table"
 )

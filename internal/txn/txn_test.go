@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"kvd/internal/service/servicetest"
+	"kvd/service/servicetest"
 	"kvd/store"
 	"kvd/store/table"
 )

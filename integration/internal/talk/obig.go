@@ -7,13 +7,13 @@ import (
 	"strings"
 
 	"kvd/integration/internal/harness"
-	"kvd/internal/auth"
 	"kvd/internal/filecmd"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/proto/obig"
 	"kvd/internal/proto/obig/binframe"
 	"kvd/internal/proto/obig/textframe"
+	"kvd/service/auth"
 )
 
 // Text is obigstore's text framing, with the table and the file commands.

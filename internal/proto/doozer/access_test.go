@@ -5,9 +5,9 @@ import (
 	"path/filepath"
 	"testing"
 
-	"kvd/internal/auth"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 const denied = "err_code:OTHER err_detail:permission denied"

@@ -17,13 +17,13 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
-	"kvd/internal/auth"
 	"kvd/internal/files"
 	"kvd/internal/proto/doozer/streampb"
 	"kvd/internal/proto/doozer/v08pb"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
 	"kvd/internal/wire/wiretest"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 // node serves both dialects over one backend.

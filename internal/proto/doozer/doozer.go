@@ -18,10 +18,10 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
-	"kvd/internal/auth"
 	"kvd/internal/files"
 	"kvd/internal/kverr"
 	"kvd/internal/wire"
+	"kvd/service/auth"
 )
 
 const headerSize = 4

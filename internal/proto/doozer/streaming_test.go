@@ -8,11 +8,11 @@ import (
 	"testing"
 	"time"
 
-	"kvd/internal/auth"
 	"kvd/internal/limits"
 	"kvd/internal/proto/doozer/streampb"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 func TestStreamingFiles(t *testing.T) {

@@ -5,11 +5,11 @@ import (
 	"strconv"
 	"testing"
 
-	"kvd/internal/auth"
 	"kvd/internal/files"
 	"kvd/internal/kverr"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 	"kvd/store"
 	"kvd/store/tree"
 	"kvd/watch"

@@ -3,8 +3,8 @@ package obig
 import (
 	"testing"
 
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
+	"kvd/service/servicetest"
 )
 
 func TestEveryTableCommandChecksTheRole(t *testing.T) {

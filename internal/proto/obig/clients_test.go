@@ -11,11 +11,11 @@ import (
 	"strings"
 	"testing"
 
-	"kvd/internal/auth"
 	"kvd/internal/proto/obig/binframe"
 	"kvd/internal/proto/obig/extprot"
 	"kvd/internal/proto/obig/textframe"
 	"kvd/internal/wire/wiretest"
+	"kvd/service/auth"
 )
 
 // client is a connection in either framing.

@@ -9,12 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"kvd/internal/auth"
 	"kvd/internal/proto/obig/extprot"
-	"kvd/internal/service"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/txn"
 	"kvd/internal/wire"
+	"kvd/service"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 // inParallel runs work with a connection and a keyspace handle for each of n

@@ -13,11 +13,11 @@ import (
 	"testing"
 	"time"
 
-	"kvd/internal/auth"
 	"kvd/internal/proto/obig/binframe"
 	"kvd/internal/proto/obig/extprot"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 // The tests in this file check kvd against traffic captured from obigstore itself.

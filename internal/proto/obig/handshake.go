@@ -5,9 +5,9 @@ import (
 	"regexp"
 	"strconv"
 
-	"kvd/internal/auth"
 	"kvd/internal/proto/obig/textframe"
 	"kvd/internal/wire"
+	"kvd/service/auth"
 )
 
 const (

@@ -7,14 +7,14 @@ import (
 	"strings"
 	"testing"
 
-	"kvd/internal/auth"
 	"kvd/internal/limits"
 	"kvd/internal/proto/obig/binframe"
 	"kvd/internal/proto/obig/extprot"
 	"kvd/internal/proto/obig/textframe"
-	"kvd/internal/service"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
+	"kvd/service"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 func TestSizeLimits(t *testing.T) {

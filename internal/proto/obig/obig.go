@@ -8,11 +8,11 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"kvd/internal/auth"
 	"kvd/internal/filecmd"
 	"kvd/internal/files"
 	"kvd/internal/txn"
 	"kvd/internal/wire"
+	"kvd/service/auth"
 )
 
 // concurrentScans bounds the reads of one connection that have a goroutine and

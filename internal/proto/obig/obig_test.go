@@ -13,12 +13,12 @@ import (
 
 	"go.uber.org/goleak"
 
-	"kvd/internal/auth"
-	"kvd/internal/service"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/txn"
 	"kvd/internal/wire"
 	"kvd/internal/wire/wiretest"
+	"kvd/service"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

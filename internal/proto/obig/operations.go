@@ -3,10 +3,10 @@ package obig
 import (
 	"strconv"
 
-	"kvd/internal/auth"
 	"kvd/internal/kverr"
 	"kvd/internal/txn"
 	"kvd/internal/wire"
+	"kvd/service/auth"
 	"kvd/store"
 )
 

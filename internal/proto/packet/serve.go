@@ -9,11 +9,11 @@ import (
 	"fmt"
 	"strconv"
 
-	"kvd/internal/auth"
 	"kvd/internal/filecmd"
 	"kvd/internal/files"
 	"kvd/internal/kverr"
 	"kvd/internal/wire"
+	"kvd/service/auth"
 )
 
 // login is the one call that is not a file command.

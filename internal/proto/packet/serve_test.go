@@ -9,11 +9,11 @@ import (
 	"regexp"
 	"testing"
 
-	"kvd/internal/auth"
 	"kvd/internal/limits"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
 	"kvd/internal/wire/wiretest"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 func start(t *testing.T, bounds wire.Limits) string {

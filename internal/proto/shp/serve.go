@@ -7,12 +7,12 @@ import (
 	"errors"
 	"fmt"
 
-	"kvd/internal/auth"
 	"kvd/internal/filecmd"
 	"kvd/internal/files"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/wire"
+	"kvd/service/auth"
 )
 
 const commandInit = "INIT"

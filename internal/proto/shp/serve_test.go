@@ -12,11 +12,11 @@ import (
 	"testing"
 	"time"
 
-	"kvd/internal/auth"
 	"kvd/internal/limits"
-	"kvd/internal/service/servicetest"
 	"kvd/internal/wire"
 	"kvd/internal/wire/wiretest"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
 )
 
 func start(t *testing.T, cfg wire.Config) string {

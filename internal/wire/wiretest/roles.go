@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"kvd/internal/auth"
+	"kvd/service/auth"
 )
 
 // Roles loads a role file with that content. rewrite changes it and reloads.

@@ -10,10 +10,10 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/datadir"
 	"kvd/internal/failpoint"
-	"kvd/internal/machine"
-	"kvd/internal/peer"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
+	"kvd/raftfsm/peer"
 	"kvd/store"
 )
 

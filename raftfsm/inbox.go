@@ -7,7 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/peer"
+	"kvd/raftfsm/peer"
 )
 
 // inbox hands other nodes' requests to raft's main goroutine.

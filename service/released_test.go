@@ -9,9 +9,9 @@ import (
 	"path/filepath"
 	"testing"
 
-	"kvd/internal/datadir"
-	"kvd/internal/service"
-	"kvd/internal/service/servicetest"
+	"kvd/raftfsm/datadir"
+	"kvd/service"
+	"kvd/service/servicetest"
 	"kvd/store"
 	"kvd/store/table"
 	"kvd/store/tree"

@@ -10,10 +10,10 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/datadir"
 	"kvd/internal/kverr"
-	"kvd/internal/machine"
-	"kvd/internal/peer"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
+	"kvd/raftfsm/peer"
 )
 
 var errNoLeader = fmt.Errorf("%w: no leader with a quorum", kverr.ErrUnavailable)

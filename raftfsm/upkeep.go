@@ -8,10 +8,10 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/datadir"
 	"kvd/internal/kverr"
-	"kvd/internal/machine"
-	"kvd/internal/peer"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
+	"kvd/raftfsm/peer"
 )
 
 // keepMembership gets a new node admitted and promoted, notices its removal,

@@ -8,7 +8,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/codec"
-	"kvd/internal/peer"
+	"kvd/raftfsm/peer"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/machine"
+	"kvd/raftfsm/machine"
 	"kvd/session"
 	"kvd/store"
 	"kvd/store/table"

@@ -11,8 +11,8 @@ import (
 
 	"kvd/internal/backup"
 	"kvd/internal/fsutil"
-	"kvd/internal/machine"
-	"kvd/internal/wal"
+	"kvd/raftfsm/machine"
+	"kvd/raftfsm/wal"
 	"kvd/store"
 )
 

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"kvd/internal/machine"
-	"kvd/internal/raftfsm"
-	"kvd/internal/service"
+	"kvd/raftfsm"
+	"kvd/raftfsm/machine"
+	"kvd/service"
 )
 
 // Start returns a single node that is ready, and closes it when the test ends.

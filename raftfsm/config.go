@@ -8,7 +8,7 @@ import (
 	"net"
 	"time"
 
-	"kvd/internal/machine"
+	"kvd/raftfsm/machine"
 	"kvd/store"
 )
 

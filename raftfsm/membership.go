@@ -9,9 +9,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/datadir"
 	"kvd/internal/kverr"
-	"kvd/internal/peer"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/peer"
 )
 
 func (n *Node) servers() []raft.Server { return n.raft.GetConfiguration().Configuration().Servers }

@@ -7,7 +7,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/codec"
-	"kvd/internal/peer"
+	"kvd/raftfsm/peer"
 )
 
 // A read index is the commit index of a leader in term T, noted before a

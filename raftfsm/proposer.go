@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
-	"kvd/internal/machine"
-	"kvd/internal/peer"
+	"kvd/raftfsm/machine"
+	"kvd/raftfsm/peer"
 )
 
 const (

@@ -14,11 +14,11 @@ import (
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
-	"kvd/internal/datadir"
 	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
-	"kvd/internal/machine"
-	"kvd/internal/wal"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
+	"kvd/raftfsm/wal"
 	"kvd/store"
 )
 

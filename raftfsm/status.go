@@ -6,8 +6,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/datadir"
-	"kvd/internal/machine"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
 	"kvd/store"
 )
 

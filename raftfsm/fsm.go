@@ -8,9 +8,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/datadir"
 	"kvd/internal/failpoint"
-	"kvd/internal/machine"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
 	"kvd/store"
 )
 

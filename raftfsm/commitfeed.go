@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"kvd/internal/codec"
-	"kvd/internal/machine"
-	"kvd/internal/peer"
+	"kvd/raftfsm/machine"
+	"kvd/raftfsm/peer"
 )
 
 // A commitPoint is a committed entry and its term.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
-	"kvd/internal/service"
-	"kvd/internal/service/servicetest"
+	"kvd/service"
+	"kvd/service/servicetest"
 	"kvd/store"
 	"kvd/store/table"
 	"kvd/store/tree"

@@ -12,7 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/failpoint"
-	"kvd/internal/peer"
+	"kvd/raftfsm/peer"
 )
 
 const (

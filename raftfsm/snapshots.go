@@ -18,7 +18,7 @@ import (
 	"kvd/internal/backup"
 	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
-	"kvd/internal/machine"
+	"kvd/raftfsm/machine"
 	"kvd/store"
 )
 

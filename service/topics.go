@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"kvd/internal/machine"
+	"kvd/raftfsm/machine"
 )
 
 type subscriber struct {

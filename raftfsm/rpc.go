@@ -11,9 +11,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/datadir"
 	"kvd/internal/kverr"
-	"kvd/internal/peer"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/peer"
 )
 
 // The kinds of frame between nodes. The numbers are part of the peer protocol.

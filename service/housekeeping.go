@@ -3,8 +3,8 @@ package service
 import (
 	"time"
 
-	"kvd/internal/machine"
-	"kvd/internal/raftfsm"
+	"kvd/raftfsm"
+	"kvd/raftfsm/machine"
 	"kvd/session"
 	"kvd/store"
 	"kvd/store/tree"

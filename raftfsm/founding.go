@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"kvd/internal/datadir"
 	"kvd/internal/failpoint"
-	"kvd/internal/peer"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/peer"
 	"kvd/store"
 )
 

@@ -20,8 +20,8 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/machine"
-	"kvd/internal/raftfsm"
+	"kvd/raftfsm"
+	"kvd/raftfsm/machine"
 	"kvd/store"
 	"kvd/watch"
 )
