@@ -16,7 +16,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	pb "kvd/internal/proto/doozer/streampb"
+	pb "kvd/proto/doozer/streampb"
 )
 
 const (

@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"kvd/client"
+	"kvd/cmd/kvd/server"
 	"kvd/internal/limits"
-	"kvd/internal/server"
 )
 
 func TestFilesAndTheirErrors(t *testing.T) {

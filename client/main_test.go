@@ -14,8 +14,8 @@ import (
 	"go.uber.org/goleak"
 
 	"kvd/client"
-	"kvd/internal/server"
-	"kvd/internal/server/servertest"
+	"kvd/cmd/kvd/server"
+	"kvd/cmd/kvd/server/servertest"
 )
 
 // TestMain starts the node that the examples find in KVD_ADDR.

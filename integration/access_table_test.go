@@ -8,9 +8,9 @@ import (
 
 	"kvd/integration/internal/harness"
 	"kvd/integration/internal/talk"
-	"kvd/internal/proto/obig"
-	"kvd/internal/proto/obig/extprot"
-	"kvd/internal/proto/obig/obdump"
+	"kvd/proto/obig"
+	"kvd/proto/obig/extprot"
+	"kvd/proto/obig/obdump"
 )
 
 // standing is who a client is, and the least that a command needs.

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"kvd/integration/internal/harness"
-	"kvd/internal/proto/doozer/streampb"
+	"kvd/proto/doozer/streampb"
 )
 
 const contendedLock = "/contended"

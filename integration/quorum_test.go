@@ -9,8 +9,8 @@ import (
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/proto/doozer/streampb"
 	"kvd/internal/textconn"
+	"kvd/proto/doozer/streampb"
 )
 
 func dialObigText(t *testing.T, n *harness.Node) *textconn.Conn {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"kvd/integration/internal/harness"
-	"kvd/internal/proto/doozer/streampb"
+	"kvd/proto/doozer/streampb"
 )
 
 // openSession checks in, without waiting for the held reply, and sets the

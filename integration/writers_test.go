@@ -15,7 +15,7 @@ import (
 	"kvd/integration/internal/check"
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
-	"kvd/internal/proto/doozer/streampb"
+	"kvd/proto/doozer/streampb"
 )
 
 const (

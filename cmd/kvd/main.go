@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"kvd/internal/cli"
+	"kvd/cmd/kvd/cli"
 )
 
 func main() {

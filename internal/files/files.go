@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 
 	"kvd/internal/kverr"
-	"kvd/internal/wire"
+	"kvd/proto/wire"
 	"kvd/service/auth"
 	"kvd/store"
 	"kvd/store/tree"

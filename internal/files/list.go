@@ -5,7 +5,7 @@ import (
 	"math"
 
 	"kvd/internal/kverr"
-	"kvd/internal/wire"
+	"kvd/proto/wire"
 	"kvd/store"
 	"kvd/store/tree"
 )

@@ -2,7 +2,7 @@ package files
 
 import (
 	"kvd/internal/kverr"
-	"kvd/internal/wire"
+	"kvd/proto/wire"
 	"kvd/store"
 	"kvd/store/tree"
 )

@@ -1,7 +1,7 @@
 package files
 
 import (
-	"kvd/internal/wire"
+	"kvd/proto/wire"
 	"kvd/store"
 	"kvd/store/tree"
 	"kvd/watch"

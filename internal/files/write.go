@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"kvd/internal/kverr"
-	"kvd/internal/wire"
+	"kvd/proto/wire"
 	"kvd/session"
 	"kvd/store"
 	"kvd/store/tree"

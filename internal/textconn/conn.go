@@ -17,7 +17,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/proto/obig/textframe"
+	"kvd/proto/obig/textframe"
 )
 
 // maxBacklog bounds the bytes that wait for the socket. Requests are refused past it.

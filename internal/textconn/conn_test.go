@@ -14,7 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	"kvd/internal/kverr"
-	"kvd/internal/proto/obig/textframe"
+	"kvd/proto/obig/textframe"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -15,11 +15,11 @@ import (
 	"sync"
 	"time"
 
-	"kvd/internal/doozerclient"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/netaddr"
-	"kvd/internal/proto/obig/textframe"
+	"kvd/proto/doozer/doozerclient"
+	"kvd/proto/obig/textframe"
 )
 
 const (

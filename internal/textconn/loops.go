@@ -7,7 +7,7 @@ import (
 	"runtime"
 	"time"
 
-	"kvd/internal/proto/obig/textframe"
+	"kvd/proto/obig/textframe"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"strconv"
 
 	"kvd/internal/kverr"
-	"kvd/internal/proto/obig/textframe"
+	"kvd/proto/obig/textframe"
 )
 
 // Arg is one element of a request. The first is the command's name.

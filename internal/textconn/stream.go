@@ -5,7 +5,7 @@ import (
 	"errors"
 	"io"
 
-	"kvd/internal/proto/obig/textframe"
+	"kvd/proto/obig/textframe"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"kvd/internal/kverr"
-	"kvd/internal/proto/doozer/streampb"
+	"kvd/proto/doozer/streampb"
 )
 
 // Clobber is the cas that any file matches.

@@ -11,9 +11,9 @@ import (
 
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
-	"kvd/internal/proto/doozer"
-	"kvd/internal/proto/doozer/streampb"
-	"kvd/internal/proto/doozer/v08pb"
+	"kvd/proto/doozer"
+	"kvd/proto/doozer/streampb"
+	"kvd/proto/doozer/v08pb"
 )
 
 // Doozer is the streaming dialect.

@@ -7,12 +7,12 @@ import (
 	"strings"
 
 	"kvd/integration/internal/harness"
-	"kvd/internal/filecmd"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/proto/obig"
-	"kvd/internal/proto/obig/binframe"
-	"kvd/internal/proto/obig/textframe"
+	"kvd/proto/filecmd"
+	"kvd/proto/obig"
+	"kvd/proto/obig/binframe"
+	"kvd/proto/obig/textframe"
 	"kvd/service/auth"
 )
 

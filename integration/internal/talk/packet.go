@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"kvd/integration/internal/harness"
-	"kvd/internal/proto/packet"
+	"kvd/proto/packet"
 )
 
 // Packet is the typed-packet protocol.

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"kvd/integration/internal/harness"
-	"kvd/internal/proto/shp"
+	"kvd/proto/shp"
 )
 
 // SHP is SHP-1.0 in its textual form.

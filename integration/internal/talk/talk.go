@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"kvd/integration/internal/harness"
-	"kvd/internal/filecmd"
 	"kvd/internal/kverr"
+	"kvd/proto/filecmd"
 )
 
 // Request is a command. A protocol takes the fields that the verb needs.

@@ -1,0 +1,84 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/spf13/cobra"
+
+	"kvd/cmd/kvd/server"
+	"kvd/internal/netaddr"
+)
+
+const (
+	devNodes = 3
+	// devPortStep separates the nodes by port, since not every system has a second loopback address.
+	devPortStep = 100
+)
+
+func newDevCommand() *cobra.Command {
+	o := server.DefaultOptions()
+	var logging logFlags
+	cmd := &cobra.Command{
+		Use:   "dev",
+		Short: "Run a three-node cluster on loopback",
+		Long: "Run a durable three-node cluster in one process. Node n1 has the default ports,\n" +
+			"n2 those plus 100, and n3 those plus 200.",
+		Example: "  kvd dev\n  kvd get --addr :12150 /ping",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			log, err := logging.logger(cmd.ErrOrStderr())
+			if err != nil {
+				return err
+			}
+			o.Host = strings.Trim(o.Host, "[] ")
+			if !netaddr.IsLoopback(net.JoinHostPort(o.Host, "0")) {
+				return usagef("--host must be a loopback address: use 'kvd serve' for anything else")
+			}
+			ctx, stopAll := context.WithCancel(cmd.Context())
+			defer stopAll()
+			var failure error
+			var first sync.Once
+			var nodes sync.WaitGroup
+			for _, node := range devOptions(o) {
+				nodes.Go(func() {
+					err := runNode(ctx, node, log.With("node", node.ID), cmd.ErrOrStderr())
+					first.Do(func() { failure = err })
+					stopAll()
+				})
+			}
+			nodes.Wait()
+			return failure
+		},
+	}
+	f := cmd.Flags()
+	f.SortFlags = false
+	f.StringVar(&o.Data, "data", "kvd-dev", "the `directory` that holds each node's own")
+	f.StringVar(&o.Host, "host", o.Host, "the loopback `address` at which every port listens")
+	addNodeFlags(f, &o, &logging)
+	return cmd
+}
+
+func devOptions(shared server.Options) (nodes [devNodes]server.Options) {
+	var founders []string
+	for i := range nodes {
+		o := shared
+		o.ID = fmt.Sprintf("n%d", i+1)
+		o.Data = filepath.Join(shared.Data, o.ID)
+		for port, info := range server.Ports {
+			if info.Number != 0 {
+				o.Addrs[port] = net.JoinHostPort(o.Host, strconv.Itoa(info.Number+i*devPortStep))
+			}
+		}
+		nodes[i], founders = o, append(founders, o.ID+"="+o.Addrs[server.Peer])
+	}
+	for i := range nodes {
+		nodes[i].Cluster = strings.Join(founders, ",")
+	}
+	return nodes
+}

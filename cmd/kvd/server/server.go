@@ -1,0 +1,196 @@
+// Package server wires one node together: its flags, ports, protection and service.
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"kvd/internal/admin"
+	"kvd/internal/version"
+	"kvd/proto/wire"
+	"kvd/raftfsm"
+	"kvd/raftfsm/machine"
+	"kvd/service"
+)
+
+// drainTime is how long a stopping node lets running requests finish.
+const drainTime = 2 * time.Second
+
+// Server is one running node.
+type Server struct {
+	plan     *plan
+	log      *slog.Logger
+	security security
+	metrics  *prometheus.Registry
+
+	listeners [portCount]net.Listener // nil if off
+	public    [portCount]string       // empty if off
+
+	service *service.Service
+	clients *wire.Server
+	admin   *admin.API
+	http    *admin.Port // nil if off
+}
+
+// Start runs a node. It returns when the node serves, which may be before it
+// has a leader. fatal is told of a disk error or of damage, and must end the process.
+func Start(ctx context.Context, o Options, log *slog.Logger, fatal func(error)) (*Server, error) {
+	p, err := o.plan()
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{plan: p, log: log, metrics: prometheus.NewRegistry()}
+	if s.security, err = loadSecurity(p, log); err != nil {
+		return nil, err
+	}
+	if err := s.start(ctx, fatal); err != nil {
+		return nil, errors.Join(err, s.Stop())
+	}
+	return s, nil
+}
+
+func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
+	if err := s.listen(); err != nil {
+		return err
+	}
+	if l := s.listeners[HTTP]; l != nil {
+		s.listenHTTP(l)
+	}
+	if s.service, err = service.Start(ctx, s.serviceConfig(fatal)); err != nil {
+		return err
+	}
+	s.clients = wire.NewServer(wire.Config{TLS: s.security.tls(), Metrics: s.metrics, Log: s.log})
+	for port, protocol := range s.protocols() {
+		if l := s.listeners[port]; l != nil {
+			s.clients.Serve(l, protocol)
+		}
+	}
+	s.startAdmin()
+	return nil
+}
+
+func (s *Server) listen() error {
+	for port, addr := range s.plan.listen {
+		if addr == "" {
+			continue
+		}
+		l, err := net.Listen("tcp", addr)
+		switch flag := Ports[port].Flag(); {
+		case errors.Is(err, syscall.EADDRINUSE):
+			return fmt.Errorf("%s is already in use: stop what listens there, or change --%s or --host", addr, flag)
+		case errors.Is(err, syscall.EADDRNOTAVAIL):
+			return fmt.Errorf("%s is not an address of this machine: change --host or --%s", addr, flag)
+		case err != nil:
+			return fmt.Errorf("--%s: %w", flag, err)
+		}
+		s.listeners[port], s.public[port] = spareDescriptors(l, Port(port), s.log), s.plan.public(Port(port), l.Addr())
+	}
+	return nil
+}
+
+func (s *Server) serviceConfig(fatal func(error)) service.Config {
+	p := s.plan
+	syncs := prometheus.NewHistogramVec(prometheus.HistogramOpts{
+		Name: "kvd_fsync_seconds", Help: "Time of each durable write, by file.",
+		Buckets: prometheus.ExponentialBuckets(0.000125, 2, 17),
+	}, []string{"file"})
+	s.metrics.MustRegister(syncs)
+	hostname, _ := os.Hostname()
+	return service.Config{
+		Node: raftfsm.Config{
+			Name: p.ID, Dir: p.Data, Listener: s.listeners[Peer], Addr: cmp.Or(s.public[Peer], Off), Key: s.security.clusterKey,
+			Founders: p.founders, Join: p.join, Replica: p.Replica, ClusterName: p.ClusterName,
+			Quota: p.MaxStoreBytes, Logger: s.log, Fatal: fatal,
+			OnSync: func(file string, took time.Duration) { syncs.WithLabelValues(file).Observe(took.Seconds()) },
+		},
+		Info: machine.Info{
+			Doozer: s.public[Doozer], Doozer08: s.public[Doozer08], Obig: s.public[Obig], HTTP: s.public[HTTP],
+			Hostname: hostname, Version: version.String(),
+		},
+		History: p.History, LocalReads: p.ReadMode == "local",
+	}
+}
+
+// Service returns the node's service.
+func (s *Server) Service() *service.Service { return s.service }
+
+// Addr returns where a port listens, or "" if it is off.
+func (s *Server) Addr(port Port) string {
+	if s.listeners[port] == nil {
+		return ""
+	}
+	return s.listeners[port].Addr().String()
+}
+
+// Run reports when the node is ready and reloads its roles and certificate on
+// request, until ctx ends or the node is removed from the cluster.
+func (s *Server) Run(ctx context.Context, reload <-chan os.Signal) error {
+	for ready := s.service.Ready(); ; {
+		select {
+		case <-ready:
+			ready = nil
+			s.reportReady()
+		case <-reload:
+			if err := s.security.reload(); err != nil {
+				s.log.Error("reload failed, and what was in force stays", "reason", err)
+			} else {
+				s.log.Info("reloaded roles and certificate")
+			}
+		case <-s.service.Node().Removed():
+			return raftfsm.ErrRemoved
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (s *Server) reportReady() {
+	status := s.service.Node().Status()
+	fields := []any{"id", status.Name, "leader", status.Leader, "revision", status.Rev}
+	for port, info := range Ports {
+		if addr := s.Addr(Port(port)); addr != "" {
+			fields = append(fields, info.Name, addr)
+		}
+	}
+	s.log.Info("ready", fields...)
+}
+
+// Stop hands leadership over, answers the requests that are running, and closes the node.
+func (s *Server) Stop() (err error) {
+	if s.service != nil {
+		if err := s.service.Node().HandOver(context.Background()); err != nil {
+			s.log.Warn("stopping without a successor", "reason", err)
+		}
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), drainTime)
+	defer cancel()
+	if s.clients != nil {
+		s.clients.Shutdown(ctx)
+	}
+	if s.http != nil {
+		s.http.Close(ctx)
+	}
+	if s.admin != nil {
+		s.admin.Close()
+	}
+	for _, l := range s.listeners {
+		if l != nil && l != s.listeners[Peer] {
+			_ = l.Close() // closed already, unless the start failed
+		}
+	}
+	if s.service != nil {
+		err = s.service.Close()
+	} else if l := s.listeners[Peer]; l != nil {
+		_ = l.Close()
+	}
+	return err
+}

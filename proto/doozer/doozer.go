@@ -1,0 +1,190 @@
+// Package doozer speaks doozer's two dialects: the streaming one of its protocol
+// specification, and 0.8, which nearly every published client speaks. They share
+// a framing and most meanings, but not their numbers, so each has its own port.
+//
+// A dialect is a table of verbs and a way to word replies. What the verbs do is
+// in package files.
+package doozer
+
+//go:generate go run ./gen streampb/stream.proto v08pb/v08.proto
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
+
+	"kvd/internal/files"
+	"kvd/internal/kverr"
+	"kvd/proto/wire"
+	"kvd/service/auth"
+)
+
+const headerSize = 4
+
+// Refusals that package files never gives.
+var (
+	errUnknownVerb = errors.New("unknown verb")
+	errMissingArg  = errors.New("missing argument")
+	errTagInUse    = errors.New("tag in use")
+	errRange       = errors.New("offset out of range")
+)
+
+// need is a set of preconditions of a verb.
+type need uint8
+
+const (
+	canRead need = 1 << iota
+	canWrite
+	hasPath
+	hasVersion // cas or rev
+	hasID
+	hasOffset
+)
+
+// verb is a row of a dialect's table. R is the dialect's request.
+type verb[R any] struct {
+	needs need
+	run   func(R)
+}
+
+// names lists a table's verbs.
+func names[V comparable, R any](table map[V]verb[R]) (list []string) {
+	for v := range table {
+		list = append(list, fmt.Sprint(v))
+	}
+	slices.Sort(list)
+	return list
+}
+
+// client is what both dialects know of a connection.
+type client struct {
+	*files.Client
+	conn    *wire.Conn
+	roles   *auth.Roles
+	cursors *files.Cursors
+}
+
+func newClient(c *wire.Conn, backend files.Backend, roles *auth.Roles, cursors *files.Cursors) client {
+	return client{files.NewClient(c, backend, roles.Anonymous()), c, roles, cursors}
+}
+
+// check says why a request with the given fields cannot run a verb.
+func (c *client) check(needs, fields need) error {
+	if needs&canRead != 0 && !c.Grant().CanRead() || needs&canWrite != 0 && !c.Grant().CanWrite() {
+		return kverr.ErrDenied
+	}
+	if needs&^(canRead|canWrite)&^fields != 0 {
+		return errMissingArg
+	}
+	return nil
+}
+
+func fieldIf(present bool, field need) need {
+	if present {
+		return field
+	}
+	return 0
+}
+
+// access is ACCESS: it adds the rights of whichever role has that password.
+func (c *client) access(call files.Call, secret []byte) {
+	if !c.roles.Enabled() && len(secret) > 0 {
+		// The client expects a protection that this server lacks.
+		call.Fail(kverr.ErrDenied)
+		return
+	}
+	grant, err := c.roles.Login(c.conn.Context(), c.conn.RemoteAddr(), auth.AnyRole, string(secret))
+	if err != nil {
+		call.Fail(err)
+		return
+	}
+	c.SetGrant(c.Grant().Or(grant))
+	call.Succeed(files.Item{})
+}
+
+// readFrame decodes the next frame into m. If the frame is too large the error
+// is an ErrTooLarge, and m has its tag if that has arrived.
+func readFrame(c *wire.Conn, m proto.Message) error {
+	if err := c.NextFrame(); err != nil {
+		return err
+	}
+	header, err := c.Next(headerSize)
+	if err != nil {
+		return err
+	}
+	body, tooLarge := c.Next(int(min(binary.BigEndian.Uint32(header), math.MaxInt32)))
+	if errors.Is(tooLarge, kverr.ErrTooLarge) {
+		body = leadingField(c)
+	} else if tooLarge != nil {
+		return tooLarge
+	}
+	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(body, m); err != nil && tooLarge == nil {
+		return err
+	}
+	return tooLarge
+}
+
+// leadingField returns the first field of the bytes at hand. Encoders put the tag there.
+func leadingField(c *wire.Conn) []byte {
+	start, _ := c.Peek(c.Reader().Buffered())
+	_, _, size := protowire.ConsumeField(start)
+	return start[:max(size, 0)]
+}
+
+func appendFrame(out *wire.Out, m proto.Message) {
+	start := len(out.Buf)
+	buf, err := proto.MarshalOptions{AllowPartial: true}.MarshalAppend(append(out.Buf, 0, 0, 0, 0), m)
+	if err != nil {
+		panic(fmt.Sprintf("cannot encode a reply: %v", err))
+	}
+	binary.BigEndian.PutUint32(buf[start:], uint32(len(buf)-start-headerSize))
+	out.Buf = buf
+}
+
+// present makes an empty value differ from an absent one on the wire.
+func present(value []byte) []byte {
+	if value == nil {
+		return []byte{}
+	}
+	return value
+}
+
+// errorCode is a row of a dialect's table of errors. The first match counts.
+type errorCode[C any] struct {
+	err  error
+	code C
+}
+
+func codeOf[C any](table []errorCode[C], err error) (code C, ok bool) {
+	for _, row := range table {
+		if errors.Is(err, row.err) {
+			return row.code, true
+		}
+	}
+	return code, false
+}
+
+// wrongPort words the refusal of a request that bears the other dialect's version field.
+func wrongPort(field, dialect, addr, flag string) error {
+	where := "on " + addr
+	if addr == "" {
+		where = "with " + flag + ", which is off"
+	}
+	return fmt.Errorf("wrong port: the field %s belongs to doozer's %s dialect, which this node serves %s", field, dialect, where)
+}
+
+// Config describes the node to both dialects.
+type Config struct {
+	Backend files.Backend
+	Roles   *auth.Roles
+	// NodeID answers SELF.
+	NodeID string
+	// The dialects' advertised addresses, for clients that dial the wrong one.
+	// Empty means off.
+	StreamingAddr, V08Addr string
+}

@@ -1,0 +1,205 @@
+package doozer
+
+import (
+	"errors"
+
+	"kvd/internal/files"
+	"kvd/internal/kverr"
+	pb "kvd/proto/doozer/streampb"
+	"kvd/proto/wire"
+	"kvd/store"
+	"kvd/store/tree"
+)
+
+var streamVerbs = map[pb.Request_Verb]verb[*streamRequest]{
+	pb.Request_GET:      {canRead | hasPath, func(r *streamRequest) { r.Get(r.call, r.in.GetPath(), r.at()) }},
+	pb.Request_STAT:     {canRead | hasPath, func(r *streamRequest) { r.Stat(r.call, r.in.GetPath(), r.at()) }},
+	pb.Request_GETDIR:   {canRead | hasPath, func(r *streamRequest) { r.GetDir(r.call, r.in.GetPath(), r.at(), r.page()) }},
+	pb.Request_WALK:     {canRead | hasPath, (*streamRequest).walk},
+	pb.Request_WATCH:    {canRead | hasPath, func(r *streamRequest) { r.Watch(r.call, r.in.GetPath(), max(r.cas(), 0)) }},
+	pb.Request_MONITOR:  {canRead | hasPath, func(r *streamRequest) { r.Monitor(r.call, r.in.GetPath()) }},
+	pb.Request_SYNCPATH: {canRead | hasPath, func(r *streamRequest) { r.AwaitFile(r.call, r.in.GetPath()) }},
+	pb.Request_SNAP:     {canRead, func(r *streamRequest) { r.Snap(r.call) }},
+	pb.Request_DELSNAP:  {canRead | hasID, func(r *streamRequest) { r.DelSnap(r.call, int64(r.in.GetId())) }},
+
+	pb.Request_SET:     {canWrite | hasPath | hasVersion, func(r *streamRequest) { r.Write(r.call, r.op(tree.Set)) }},
+	pb.Request_DEL:     {canWrite | hasPath | hasVersion, func(r *streamRequest) { r.Write(r.call, r.op(tree.Delete)) }},
+	pb.Request_ESET:    {canWrite | hasPath | hasVersion, func(r *streamRequest) { r.SetEphemeral(r.call, r.op(tree.Set)) }},
+	pb.Request_CHECKIN: {canWrite | hasPath | hasVersion, func(r *streamRequest) { r.Checkin(r.call, r.in.GetPath(), r.cas()) }},
+	pb.Request_ELOCK:   {canWrite | hasPath, func(r *streamRequest) { r.Lock(r.call, r.in.GetPath(), r.in.Value, true) }},
+	pb.Request_LOCK:    {canWrite | hasPath, func(r *streamRequest) { r.Lock(r.call, r.in.GetPath(), r.in.Value, false) }},
+	pb.Request_NOOP:    {canWrite, func(r *streamRequest) { r.Noop(r.call) }},
+
+	pb.Request_CANCEL: {hasID, func(r *streamRequest) { r.Cancel(r.call, tagOf(r.in.GetId())) }},
+	pb.Request_ACCESS: {0, func(r *streamRequest) { r.access(r.call, r.in.Value) }},
+}
+
+var streamErrors = []errorCode[pb.Response_Err]{
+	{errTagInUse, pb.Response_TAG_IN_USE},
+	{errUnknownVerb, pb.Response_UNKNOWN_VERB},
+	{errMissingArg, pb.Response_MISSING_ARG},
+	{kverr.ErrInvalidSnapshot, pb.Response_INVALID_SNAP},
+	{kverr.ErrCASMismatch, pb.Response_CAS_MISMATCH},
+	{kverr.ErrBadPath, pb.Response_BAD_PATH},
+	{kverr.ErrNotDir, pb.Response_NOTDIR},
+	{kverr.ErrIsDir, pb.Response_ISDIR},
+}
+
+const (
+	valid = int32(pb.Response_VALID)
+	done  = int32(pb.Response_DONE)
+)
+
+// Streaming returns the dialect of doozer's protocol specification.
+func Streaming(cfg Config) wire.Protocol {
+	cursors := new(files.Cursors)
+	misdirected := wrongPort("rev", "0.8", cfg.V08Addr, "--doozer08-addr")
+	return wire.Protocol{Name: "doozer", Verbs: names(streamVerbs), Serve: func(c *wire.Conn) error {
+		sc := &streamClient{client: newClient(c, cfg.Backend, cfg.Roles, cursors), misdirected: misdirected}
+		for {
+			if err := sc.serveRequest(); err != nil {
+				return err
+			}
+		}
+	}}
+}
+
+type streamClient struct {
+	client
+	misdirected error
+
+	// The writer builds every reply here; out's fields point into the others.
+	out        pb.Response
+	item       files.Item
+	tag, flags int32
+}
+
+type streamRequest struct {
+	*streamClient
+	in   pb.Request
+	call files.Call
+}
+
+func (c *streamClient) serveRequest() error {
+	r := &streamRequest{streamClient: c}
+	in := &r.in
+	fatal := readFrame(c.conn, in)
+	if fatal != nil && !errors.Is(fatal, kverr.ErrTooLarge) {
+		return fatal
+	}
+	v, known := streamVerbs[in.GetVerb()]
+	name := pb.Request_Verb_name[int32(in.GetVerb())]
+	if in.Verb == nil { // which the getter takes for CHECKIN
+		known, name = false, ""
+	}
+	request, err := c.conn.Begin(name)
+	if err != nil {
+		return err
+	}
+	r.call = files.Call{Request: request, Reply: r}
+
+	switch {
+	case fatal != nil:
+		err = fatal
+	case in.ForeignRev != nil:
+		err = c.misdirected
+	case !known:
+		err = errUnknownVerb
+	case in.Tag == nil:
+		err = errMissingArg
+	case !request.Claim(tagOf(in.GetTag())):
+		err = errTagInUse
+	default:
+		err = c.check(v.needs, fieldIf(in.Path != nil, hasPath)|fieldIf(in.Cas != nil, hasVersion)|fieldIf(in.Id != nil, hasID))
+	}
+	if err != nil {
+		r.call.Fail(err)
+	} else {
+		v.run(r)
+	}
+	return fatal
+}
+
+func tagOf(tag int32) wire.Tag { return wire.Tag{Number: uint64(uint32(tag))} }
+
+func (r *streamRequest) cas() store.Revision { return store.Revision(r.in.GetCas()) }
+
+func (r *streamRequest) at() files.At { return files.At{Snapshot: int64(r.in.GetId())} }
+
+func (r *streamRequest) op(action tree.Action) tree.Op {
+	op := tree.Op{Action: action, Path: r.in.GetPath(), Cas: r.cas()}
+	if action == tree.Set {
+		op.Value = r.in.Value
+	}
+	return op
+}
+
+func (r *streamRequest) page() files.Page {
+	return files.Page{Offset: max(int(r.in.GetOffset()), 0), Limit: max(int(r.in.GetLimit()), 0), Cursors: r.cursors}
+}
+
+func (r *streamRequest) walk() {
+	page := r.page()
+	if r.in.Limit != nil && r.in.GetLimit() == 0 { // which to GETDIR means all
+		page.Limit = files.None
+	}
+	r.Walk(r.call, r.in.GetPath(), r.at(), page)
+}
+
+// reply starts a reply that has only its tag and flags.
+func (r *streamRequest) reply(flags int32, item files.Item) *pb.Response {
+	r.tag, r.flags, r.item = r.in.GetTag(), flags, item
+	r.out.Tag, r.out.Flags = &r.tag, &r.flags
+	return &r.out
+}
+
+func (r *streamRequest) send(out *wire.Out) {
+	appendFrame(out, &r.out)
+	r.out, r.item = pb.Response{}, files.Item{}
+}
+
+// Item words an entry or an event.
+func (r *streamRequest) Item(out *wire.Out, item files.Item) {
+	m := r.reply(valid, item)
+	m.Path = &r.item.Path
+	if r.in.GetVerb() != pb.Request_GETDIR {
+		m.Cas, m.Value = (*int64)(&r.item.Cas), present(item.Value)
+	}
+	if item.Rev != 0 {
+		m.Seqn = (*int64)(&r.item.Rev)
+	}
+	r.send(out)
+}
+
+// Done words the last reply.
+func (r *streamRequest) Done(out *wire.Out, item files.Item, err error) {
+	// Errors are Valid too, or the original Go client would drop them.
+	m := r.reply(valid|done, item)
+	defer r.send(out)
+	if err != nil {
+		code, ok := codeOf(streamErrors, err)
+		// That client also knows most codes only if they come without a detail.
+		if !ok {
+			code, m.ErrDetail = pb.Response_OTHER, new(err.Error())
+		} else if code == pb.Response_BAD_PATH {
+			m.ErrDetail = r.in.Path
+		}
+		m.ErrCode = &code
+		return
+	}
+	cas := (*int64)(&r.item.Cas)
+	switch r.in.GetVerb() {
+	case pb.Request_GET, pb.Request_SYNCPATH:
+		m.Cas, m.Value = cas, present(item.Value)
+	case pb.Request_STAT:
+		m.Cas, m.Len = cas, new(int32(item.Len))
+	case pb.Request_SET, pb.Request_ESET, pb.Request_ELOCK, pb.Request_LOCK:
+		m.Cas = cas
+	case pb.Request_CHECKIN:
+		m.Cas = new(int64(tree.Clobber))
+	case pb.Request_SNAP:
+		m.Seqn, m.Id = (*int64)(&r.item.Rev), new(int32(item.ID))
+	case pb.Request_WALK, pb.Request_GETDIR:
+		r.flags = done
+	}
+}

@@ -1,0 +1,203 @@
+package doozer
+
+import (
+	"errors"
+
+	"kvd/internal/files"
+	"kvd/internal/kverr"
+	pb "kvd/proto/doozer/v08pb"
+	"kvd/proto/wire"
+	"kvd/store"
+	"kvd/store/tree"
+)
+
+var v08Verbs = map[pb.Request_Verb]verb[*v08Request]{
+	pb.Request_GET:    {canRead | hasPath, func(r *v08Request) { r.Get(r.call, r.in.GetPath(), r.at()) }},
+	pb.Request_STAT:   {canRead, func(r *v08Request) { r.Stat(r.call, r.in.GetPath(), r.at()) }},
+	pb.Request_GETDIR: {canRead | hasPath | hasOffset, func(r *v08Request) { r.GetDir(r.call, r.in.GetPath(), r.at(), r.page()) }},
+	pb.Request_WALK:   {canRead | hasPath | hasOffset, func(r *v08Request) { r.Walk(r.call, r.in.GetPath(), r.at(), r.page()) }},
+	pb.Request_WAIT:   {canRead | hasPath | hasVersion, func(r *v08Request) { r.AwaitChange(r.call, r.in.GetPath(), r.at().Rev) }},
+
+	pb.Request_SET: {canWrite | hasPath | hasVersion, func(r *v08Request) { r.write(tree.Set, r.in.Value) }},
+	pb.Request_DEL: {canWrite | hasPath | hasVersion, func(r *v08Request) { r.write(tree.Delete, nil) }},
+	pb.Request_NOP: {canWrite, func(r *v08Request) { r.Noop(r.call) }},
+
+	pb.Request_REV:    {0, func(r *v08Request) { r.RevForAnyone(r.call) }},
+	pb.Request_SELF:   {0, func(r *v08Request) { r.call.Succeed(files.Item{Value: r.self}) }},
+	pb.Request_ACCESS: {0, func(r *v08Request) { r.access(r.call, r.in.Value) }},
+}
+
+var v08Errors = []errorCode[pb.Response_Err]{
+	{errUnknownVerb, pb.Response_UNKNOWN_VERB},
+	{errMissingArg, pb.Response_MISSING_ARG},
+	{errRange, pb.Response_RANGE},
+	{files.ErrNoEntry, pb.Response_NOENT},
+	{kverr.ErrCompacted, pb.Response_TOO_LATE},
+	{kverr.ErrInvalidSnapshot, pb.Response_TOO_LATE}, // the revision was lost in mid-read
+	{kverr.ErrCASMismatch, pb.Response_REV_MISMATCH},
+	{kverr.ErrBadPath, pb.Response_BAD_PATH},
+	{kverr.ErrNotDir, pb.Response_NOTDIR},
+	{kverr.ErrIsDir, pb.Response_ISDIR},
+}
+
+// V08 returns the dialect of doozer 0.8.
+func V08(cfg Config) wire.Protocol {
+	cursors, self := new(files.Cursors), []byte(cfg.NodeID)
+	misdirected := wrongPort("cas", "streaming", cfg.StreamingAddr, "--doozer-addr")
+	return wire.Protocol{Name: "doozer08", Verbs: names(v08Verbs), Serve: func(c *wire.Conn) error {
+		vc := &v08Client{client: newClient(c, cfg.Backend, cfg.Roles, cursors), self: self, misdirected: misdirected}
+		for {
+			if err := vc.serveRequest(); err != nil {
+				return err
+			}
+		}
+	}}
+}
+
+type v08Client struct {
+	client
+	self        []byte
+	misdirected error
+
+	// The writer builds every reply here; out's fields point into item.
+	out  pb.Response
+	item files.Item
+}
+
+type v08Request struct {
+	*v08Client
+	in     pb.Request
+	call   files.Call
+	writes bool
+	listed bool // WALK or GETDIR has sent its one entry
+}
+
+// serveRequest claims no tags: nothing can be cancelled, and several clients use one tag for everything.
+func (c *v08Client) serveRequest() error {
+	r := &v08Request{v08Client: c}
+	in := &r.in
+	fatal := readFrame(c.conn, in)
+	if fatal != nil && !errors.Is(fatal, kverr.ErrTooLarge) {
+		return fatal
+	}
+	v, known := v08Verbs[in.GetVerb()]
+	name := pb.Request_Verb_name[int32(in.GetVerb())]
+	if in.Verb == nil { // which the getter takes for GET
+		known, name = false, ""
+	}
+	request, err := c.conn.Begin(name)
+	if err != nil {
+		return err
+	}
+	r.call, r.writes = files.Call{Request: request, Reply: r}, v.needs&canWrite != 0
+
+	switch {
+	case fatal != nil:
+		err = fatal
+	case in.ForeignCas != nil:
+		err = c.misdirected
+	case !known:
+		err = errUnknownVerb
+	default:
+		err = c.check(v.needs, fieldIf(in.Path != nil, hasPath)|fieldIf(in.Rev != nil, hasVersion)|fieldIf(in.Offset != nil, hasOffset))
+	}
+	if err != nil {
+		r.call.Fail(err)
+	} else {
+		v.run(r)
+	}
+	return fatal
+}
+
+// at takes a rev below 1 for 1, as doozerd did. Only an absent one means now.
+func (r *v08Request) at() files.At {
+	if r.in.Rev == nil {
+		return files.At{}
+	}
+	return files.At{Rev: store.Revision(max(r.in.GetRev(), 1))}
+}
+
+func (r *v08Request) page() files.Page {
+	if r.in.GetOffset() < 0 {
+		return files.Page{Limit: files.None}
+	}
+	return files.Page{Offset: int(r.in.GetOffset()), Limit: 1, Cursors: r.cursors}
+}
+
+func (r *v08Request) write(action tree.Action, value []byte) {
+	r.Write(r.call, tree.Op{Action: action, Path: r.in.GetPath(), Cas: store.Revision(r.in.GetRev()), OrLater: true, Value: value})
+}
+
+func (r *v08Request) send(out *wire.Out) {
+	r.out.Tag = r.in.Tag
+	appendFrame(out, &r.out)
+	r.out, r.item = pb.Response{}, files.Item{}
+}
+
+// Item words the entry that WALK or GETDIR asked for.
+func (r *v08Request) Item(out *wire.Out, item files.Item) {
+	r.listed, r.item = true, item
+	m := &r.out
+	m.Path = &r.item.Path
+	if r.in.GetVerb() == pb.Request_WALK {
+		m.Flags, m.Rev, m.Value = new(int32(pb.Response_SET)), (*int64)(&r.item.Cas), present(item.Value)
+	}
+	r.send(out)
+}
+
+// Done words every other reply.
+func (r *v08Request) Done(out *wire.Out, item files.Item, err error) {
+	if r.listed {
+		return
+	}
+	if r.writes && (errors.Is(err, kverr.ErrUnavailable) || errors.Is(err, kverr.ErrUnknown)) {
+		// No code says this, and some clients take OTHER for success.
+		_ = out.Flush() // the connection closes either way
+		r.conn.Close()
+		return
+	}
+	defer r.send(out)
+	r.item = item
+	m, cas := &r.out, (*int64)(&r.item.Cas)
+	if err = r.reinterpret(err); err != nil {
+		code, ok := codeOf(v08Errors, err)
+		if !ok {
+			code, m.ErrDetail = pb.Response_OTHER, new(err.Error())
+		}
+		m.ErrCode = &code
+		return
+	}
+	switch r.in.GetVerb() {
+	case pb.Request_GET:
+		m.Rev, m.Value = cas, present(item.Value)
+	case pb.Request_STAT:
+		m.Rev, m.Len = cas, new(int32(item.Len))
+	case pb.Request_SET:
+		m.Rev = cas
+	case pb.Request_REV:
+		m.Rev = (*int64)(&r.item.Rev)
+	case pb.Request_SELF:
+		m.Value = present(item.Value)
+	case pb.Request_WAIT:
+		flags := pb.Response_SET
+		if item.Cas == tree.Missing {
+			flags = pb.Response_DEL
+		}
+		m.Flags, m.Rev, m.Path, m.Value = new(int32(flags)), (*int64)(&r.item.Rev), &r.item.Path, present(item.Value)
+	}
+}
+
+// reinterpret applies this dialect's view of reads: an illegal path is merely
+// missing, and a listing that has no entry to send is out of range.
+func (r *v08Request) reinterpret(err error) error {
+	illegal := errors.Is(err, kverr.ErrBadPath)
+	switch verb := r.in.GetVerb(); {
+	case illegal && (verb == pb.Request_GET || verb == pb.Request_STAT):
+		return nil
+	case illegal && verb == pb.Request_GETDIR:
+		return files.ErrNoEntry
+	case err == nil && (verb == pb.Request_GETDIR || verb == pb.Request_WALK):
+		return errRange
+	}
+	return err
+}

@@ -1,0 +1,103 @@
+package doozer
+
+import (
+	"fmt"
+	"strconv"
+	"testing"
+
+	"kvd/internal/files"
+	"kvd/internal/kverr"
+	"kvd/proto/wire"
+	"kvd/service/auth"
+	"kvd/service/servicetest"
+	"kvd/store"
+	"kvd/store/tree"
+	"kvd/watch"
+)
+
+func TestV08Files(t *testing.T) {
+	t.Parallel()
+	start(t).v08().script(`
+		verb:SET path:"/d/f" rev:0 value:"x"          => rev:$one
+		tag:0 verb:SET path:"/d/f" rev:0              => tag:0 err_code:REV_MISMATCH
+		verb:SET path:"/d/f" rev:-2                   => err_code:REV_MISMATCH
+		verb:SET path:"/d/f" rev:4611686018427387904  => rev:$two
+		verb:GET path:"/d/f"                          => rev:$two value:
+		verb:GET path:"/d/f" rev:$one                 => rev:$one value:x
+		verb:GET path:"/d/f" rev:0                    => rev:0 value:
+		verb:GET path:""                              => rev:0 value:
+		verb:GET path:"xd/f"                          => rev:0 value:
+		verb:GET path:"/d"                            => err_code:ISDIR
+		verb:STAT                                     => rev:0 len:0
+		verb:STAT path:"/d"                           => rev:-2 len:1
+		verb:GETDIR path:"/d" offset:0                => path:f
+		verb:GETDIR path:"/d" offset:1                => err_code:RANGE
+		verb:GETDIR path:"/d" offset:-1               => err_code:RANGE
+		verb:GETDIR path:"/d/f" offset:-1             => err_code:NOTDIR
+		verb:GETDIR path:"/e" offset:-1               => err_code:NOENT
+		verb:GETDIR path:"/d/" offset:0               => err_code:NOENT
+		verb:GETDIR path:"/d"                         => err_code:MISSING_ARG
+		verb:WALK path:"/d/*" offset:0 rev:$one       => flags:4 rev:$one path:/d/f value:x
+		verb:WALK path:"/d/*" offset:2147483647       => err_code:RANGE
+		verb:DEL path:"/d_f" rev:-1                   => err_code:BAD_PATH
+		tag:1 verb:DEL path:"/d/f" rev:$two           => tag:1
+		verb:WAIT path:"/d/*" rev:$two                => flags:4 rev:$two path:/d/f value:
+		verb:SELF                                     => value:n1
+		tag:3                                         => tag:3 err_code:UNKNOWN_VERB`)
+}
+
+func TestV08WaitsForTheFuture(t *testing.T) {
+	t.Parallel()
+	n := start(t)
+	n.fill(nil, "/f")
+	writer := n.v08().script(`verb:REV => rev:$now`)
+	now, _ := strconv.Atoi(n.vars["now"])
+	n.vars["next"] = strconv.Itoa(now + 1)
+	reader := n.v08().script(`
+		tag:1 verb:GET path:"/f" rev:$next
+		tag:1 verb:REV => tag:1 rev:$now`)
+	waiter := n.v08().send(`verb:WAIT path:"/*" rev:$next`)
+	writer.script(`
+		tag:1 verb:DEL path:"/f" rev:-1 => tag:1
+		verb:SET path:"/f" rev:0        => rev:...`)
+	reader.expect("tag:1 rev:0 value:")
+	waiter.expect("flags:8 rev:$next path:/f value:")
+}
+
+func TestV08ReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
+	t.Parallel()
+	p := start(t).v08().script(`verb:REV => rev:$now`)
+	now, _ := strconv.Atoi(p.vars["now"])
+	p.script(fmt.Sprintf(`verb:STAT path:"/none" rev:%d => rev:0 len:0`, now+1))
+}
+
+// failing is a node that refuses every write, and every old revision, with err.
+type failing struct {
+	files.Backend
+	err error
+}
+
+func (f failing) WriteFiles(_ []tree.Op, done func(store.Revision, error)) { done(0, f.err) }
+func (f failing) Noop(done func(store.Revision, error))                    { done(0, f.err) }
+func (f failing) PinAt(store.Revision) (*store.Snapshot, error)            { return nil, f.err }
+func (f failing) Watch(*tree.Glob, store.Revision, func()) (*watch.Watcher, error) {
+	return nil, f.err
+}
+
+func TestFailuresOfTheCluster(t *testing.T) {
+	t.Parallel()
+	backend := servicetest.Start(t)
+	with := func(err error) *node { return serve(t, failing{backend, err}, auth.Open(), wire.Limits{}) }
+	for _, err := range []error{kverr.ErrUnavailable, kverr.ErrUnknown} {
+		n := with(fmt.Errorf("%w: no leader", err))
+		n.streaming().script(fmt.Sprintf(`tag:1 verb:NOOP => tag:1 flags:3 err_code:OTHER err_detail:%v...`, err))
+		for _, write := range []string{`verb:NOP`, `verb:SET path:"/a" rev:0`, `verb:DEL path:"/a" rev:0`} {
+			n.v08().send(`verb:SELF`, write).expect("value:n1").expectClosed()
+		}
+	}
+	with(kverr.ErrFull).v08().script(`verb:SET path:"/a" rev:0 => err_code:OTHER err_detail:store full`)
+	with(kverr.ErrCompacted).v08().script(`
+		verb:GET path:"/a" rev:1           => err_code:TOO_LATE
+		verb:WALK path:"/a" rev:0 offset:0 => err_code:TOO_LATE
+		verb:WAIT path:"/a" rev:-1         => err_code:TOO_LATE`)
+}

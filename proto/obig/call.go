@@ -1,0 +1,126 @@
+package obig
+
+import (
+	"kvd/internal/kverr"
+	"kvd/proto/obig/binframe"
+	"kvd/proto/obig/textframe"
+	"kvd/proto/obig/txn"
+	"kvd/proto/wire"
+)
+
+// framing encodes the payloads that are not rows.
+type framing interface {
+	appendResult(dst []byte, result any) []byte
+	// appendFailure also reports whether the code tells the client that its
+	// transaction was aborted for an internal error.
+	appendFailure(dst []byte, err error) (payload []byte, internal bool)
+}
+
+// call is a request on its way to an answer. It is a txn.Call.
+type call struct {
+	request
+	conn     *conn
+	textID   []byte // nil in the binary framing
+	binaryID binframe.ID
+	pending  *wire.Request
+	rows     *layout
+	target   *txn.Handle
+}
+
+func (c *conn) newCall(textID []byte) *call {
+	return &call{request: newRequest(), conn: c, textID: textID}
+}
+
+// start admits the request and runs op, or answers with the refusal that
+// decoding met. Its own error ends the connection.
+func (c *call) start(verb string, op *operation, rows *layout, refusal error) (err error) {
+	if c.pending, err = c.conn.Begin(verb); err != nil {
+		return err
+	}
+	if c.rows = rows; c.timestamps {
+		c.rows = rows.withTimestamps
+	}
+	if op != nil && !op.allows(c.conn.grant) {
+		refusal = kverr.ErrDenied
+	}
+	if refusal == nil && op.handle != noHandle {
+		if c.target, _ = c.conn.handles.Get(c.handle); c.target == nil && op.handle == liveHandle {
+			refusal = txn.ErrHandle
+		}
+	}
+	if refusal != nil {
+		c.Done(nil, refusal)
+	} else {
+		op.run(c)
+	}
+	return nil
+}
+
+// Wait implements txn.Call.
+func (c *call) Wait() error { return c.pending.Wait() }
+
+// Done implements txn.Call.
+func (c *call) Done(result any, err error) {
+	c.pending.Post(func(out *wire.Out) { c.reply(out, result, err) })
+}
+
+func (c *call) reply(out *wire.Out, result any, err error) {
+	// A collector lends its buffer, so that small replies allocate nothing.
+	buf := newCollector(nil, 0)
+	defer buf.free()
+	internal := false
+	if err == nil {
+		buf.body = c.conn.framing.appendResult(buf.body, result)
+	} else {
+		buf.body, internal = c.conn.framing.appendFailure(buf.body, err)
+	}
+	if internal && c.target != nil {
+		c.target.Fail()
+	}
+	c.send(out, nil, buf.body, err != nil)
+}
+
+// send ends the call with a payload in two parts, or reports that there is no
+// room, in which case the producer runs again.
+func (c *call) send(out *wire.Out, head, body []byte, failed bool) bool {
+	if !out.Room(len(head) + len(body)) {
+		return false
+	}
+	f := c.beginFrame(out, len(head)+len(body))
+	f.write(head)
+	f.write(body)
+	f.end()
+	c.pending.Finish(failed)
+	return true
+}
+
+// frame is a reply being appended to the output.
+type frame struct {
+	out    *wire.Out
+	binary bool
+	sum    binframe.Sum
+}
+
+// beginFrame needs the exact size of the payload only in the binary framing.
+func (c *call) beginFrame(out *wire.Out, size int) frame {
+	f := frame{out: out, binary: c.textID == nil}
+	if f.binary {
+		out.Buf, f.sum = binframe.Begin(out.Buf, c.binaryID, size)
+	} else {
+		out.Buf = textframe.AppendID(out.Buf, c.textID)
+	}
+	return f
+}
+
+func (f *frame) write(piece []byte) {
+	if f.binary {
+		f.sum.Add(piece)
+	}
+	f.out.Buf = append(f.out.Buf, piece...)
+}
+
+func (f *frame) end() {
+	if f.binary {
+		f.out.Buf = f.sum.End(f.out.Buf)
+	}
+}
