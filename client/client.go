@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 const (
@@ -40,7 +40,7 @@ type Config struct {
 
 // Client is a connection to a cluster. It is safe for concurrent use.
 type Client struct {
-	dialer    *textconn.Dialer
+	dialer    *obigclient.Dialer
 	timeout   time.Duration
 	current   atomic.Pointer[link]
 	dialError atomic.Pointer[error] // why no node was found, while none is
@@ -54,7 +54,7 @@ type Client struct {
 // Dial connects to the first node that shows a quorum, and fails if none does.
 // ctx bounds only the dialling.
 func Dial(ctx context.Context, config Config) (*Client, error) {
-	dialer, err := textconn.NewDialer(config.Addrs, config.Role, config.Password, config.TLS)
+	dialer, err := obigclient.NewDialer(config.Addrs, config.Role, config.Password, config.TLS)
 	if err != nil {
 		return nil, err
 	}
@@ -161,7 +161,7 @@ func (c *Client) awaitNextLink(ctx context.Context, l *link, giveUp <-chan time.
 	return cause
 }
 
-func (c *Client) do(ctx context.Context, effect textconn.Effect, args ...textconn.Arg) (reply textconn.Reply, err error) {
+func (c *Client) do(ctx context.Context, effect obigclient.Effect, args ...obigclient.Arg) (reply obigclient.Reply, err error) {
 	err = c.retry(ctx, func(l *link) (err error) {
 		reply, err = l.Do(ctx, effect, args...)
 		return err

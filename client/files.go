@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 // Special values for the cas argument of a write. Any other must equal the file's CAS.
@@ -38,11 +38,11 @@ type Info struct {
 // Get reads a file. It sees every write that was acknowledged before it began,
 // on any node. For a missing file the error is ErrNotFound and the CAS is Missing.
 func (c *Client) Get(ctx context.Context, path string) (File, error) {
-	reply, err := c.do(ctx, textconn.Read, textconn.Text("GET"), textconn.Text(path))
+	reply, err := c.do(ctx, obigclient.Read, obigclient.Text("GET"), obigclient.Text(path))
 	return decodeGet(path, reply, err)
 }
 
-func decodeGet(path string, reply textconn.Reply, err error) (File, error) {
+func decodeGet(path string, reply obigclient.Reply, err error) (File, error) {
 	file := File{Path: path}
 	if err == nil {
 		fields := reply.Fields()
@@ -56,11 +56,11 @@ func decodeGet(path string, reply textconn.Reply, err error) (File, error) {
 
 // Stat describes a path without reading its value, or fails with ErrNotFound.
 func (c *Client) Stat(ctx context.Context, path string) (Info, error) {
-	reply, err := c.do(ctx, textconn.Read, textconn.Text("STAT"), textconn.Text(path))
+	reply, err := c.do(ctx, obigclient.Read, obigclient.Text("STAT"), obigclient.Text(path))
 	return decodeStat(path, reply, err)
 }
 
-func decodeStat(path string, reply textconn.Reply, err error) (info Info, _ error) {
+func decodeStat(path string, reply obigclient.Reply, err error) (info Info, _ error) {
 	if err == nil {
 		fields := reply.Fields()
 		info.CAS, info.Size = fields.Int(), fields.Int()
@@ -75,19 +75,19 @@ func decodeStat(path string, reply textconn.Reply, err error) (info Info, _ erro
 
 // Set writes a file if cas allows it, and returns the file's new CAS.
 func (c *Client) Set(ctx context.Context, path string, cas int64, value []byte) (int64, error) {
-	reply, err := c.do(ctx, textconn.Write, textconn.Text("SET"), textconn.Text(path), textconn.Int(cas), textconn.Bytes(value))
+	reply, err := c.do(ctx, obigclient.Write, obigclient.Text("SET"), obigclient.Text(path), obigclient.Int(cas), obigclient.Bytes(value))
 	return reply.Number, failed("set", path, err)
 }
 
 // Delete removes a file if cas allows it. With Any, a missing file is no error.
 func (c *Client) Delete(ctx context.Context, path string, cas int64) error {
-	_, err := c.do(ctx, textconn.Write, textconn.Text("DEL"), textconn.Text(path), textconn.Int(cas))
+	_, err := c.do(ctx, obigclient.Write, obigclient.Text("DEL"), obigclient.Text(path), obigclient.Int(cas))
 	return failed("delete", path, err)
 }
 
 // Rev returns the store's revision, which no acknowledged write has passed.
 func (c *Client) Rev(ctx context.Context) (int64, error) {
-	reply, err := c.do(ctx, textconn.Read, textconn.Text("REV"))
+	reply, err := c.do(ctx, obigclient.Read, obigclient.Text("REV"))
 	if err != nil {
 		return 0, fmt.Errorf("read the revision: %w", err)
 	}
@@ -116,14 +116,14 @@ func (c *Client) Txn(ctx context.Context, ops ...Op) (int64, error) {
 	if len(ops) == 0 {
 		return c.Rev(ctx)
 	}
-	args := append(make([]textconn.Arg, 0, 1+4*len(ops)), textconn.Text("TXN"))
+	args := append(make([]obigclient.Arg, 0, 1+4*len(ops)), obigclient.Text("TXN"))
 	for _, op := range ops {
-		args = append(args, textconn.Text(op.verb), textconn.Text(op.path), textconn.Int(op.cas))
+		args = append(args, obigclient.Text(op.verb), obigclient.Text(op.path), obigclient.Int(op.cas))
 		if op.verb == "SET" {
-			args = append(args, textconn.Bytes(op.value))
+			args = append(args, obigclient.Bytes(op.value))
 		}
 	}
-	reply, err := c.do(ctx, textconn.Write, args...)
+	reply, err := c.do(ctx, obigclient.Write, args...)
 	if err != nil {
 		return 0, fmt.Errorf("transaction: %w", err)
 	}

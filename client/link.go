@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"sync"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 const maxSpareLinks = 4
@@ -18,7 +18,7 @@ const maxSpareLinks = 4
 // another to the same node: a slow consumer can then hold back the node's
 // sending without holding up other calls, and a long read outlives an election.
 type link struct {
-	*textconn.Conn
+	*obigclient.Conn
 	node     int
 	replaced chan struct{}
 
@@ -27,7 +27,7 @@ type link struct {
 	spares    []*link
 }
 
-func newLink(conn *textconn.Conn, node int) *link {
+func newLink(conn *obigclient.Conn, node int) *link {
 	return &link{Conn: conn, node: node, replaced: make(chan struct{}), keyspaces: map[string]int64{}}
 }
 
@@ -47,7 +47,7 @@ func (l *link) retire() {
 func (c *Client) borrow(ctx context.Context, begin func(*link) error) (own *link, err error) {
 	err = c.retry(ctx, func(l *link) error {
 		// The node may have hung while the link was idle. A call on it finds that out soonest.
-		if _, err := l.Do(ctx, textconn.Read, textconn.Text("REV")); err != nil {
+		if _, err := l.Do(ctx, obigclient.Read, obigclient.Text("REV")); err != nil {
 			return err
 		}
 		if own = l.takeSpare(); own == nil {

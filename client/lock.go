@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 const (
@@ -144,12 +144,12 @@ func (l *Lock) request(ctx context.Context, node *link, wait bool, stray int64) 
 	l.interrupt = cancel
 	s.mu.Unlock()
 
-	args := []textconn.Arg{textconn.Text("ELOCK"), textconn.Text(l.path), textconn.Text(s.name)}
+	args := []obigclient.Arg{obigclient.Text("ELOCK"), obigclient.Text(l.path), obigclient.Text(s.name)}
 	if !wait || stray != Missing {
-		args = []textconn.Arg{textconn.Text("ESET"), textconn.Text(l.path), textconn.Int(stray), textconn.Text(s.name)}
+		args = []obigclient.Arg{obigclient.Text("ESET"), obigclient.Text(l.path), obigclient.Int(stray), obigclient.Text(s.name)}
 	}
-	var stream *textconn.Stream
-	if err := s.sendAs(ctx, node, func() { stream = node.Open(textconn.Drop, args...) }); err != nil {
+	var stream *obigclient.Stream
+	if err := s.sendAs(ctx, node, func() { stream = node.Open(obigclient.Drop, args...) }); err != nil {
 		return err
 	}
 	defer stream.Close()
@@ -173,7 +173,7 @@ func (l *Lock) withdraw(node *link) {
 	ctx, cancel := context.WithTimeout(s.ctx, withdrawTimeout)
 	defer cancel()
 	// Once this has been through the log, so has the cancellation before it.
-	_, err := node.Do(ctx, textconn.Read, textconn.Text("NOOP"))
+	_, err := node.Do(ctx, obigclient.Read, obigclient.Text("NOOP"))
 	if err == nil {
 		l.token, err = s.heldToken(ctx, l.path)
 	}

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 const (
@@ -116,7 +116,7 @@ func (s *Session) Close(ctx context.Context) error {
 
 // deleteSurely is for a delete that does no harm if it happens twice.
 func (c *Client) deleteSurely(ctx context.Context, path string, cas int64) error {
-	_, err := c.do(ctx, textconn.Read, textconn.Text("DEL"), textconn.Text(path), textconn.Int(cas))
+	_, err := c.do(ctx, obigclient.Read, obigclient.Text("DEL"), obigclient.Text(path), obigclient.Int(cas))
 	if errors.Is(err, ErrOutcomeUnknown) {
 		return c.Delete(ctx, path, cas)
 	}
@@ -126,9 +126,9 @@ func (c *Client) deleteSurely(ctx context.Context, path string, cas int64) error
 // Set is [Client.Set] of an ephemeral file, which is deleted when the session ends.
 func (s *Session) Set(ctx context.Context, path string, cas int64, value []byte) (newCAS int64, err error) {
 	err = s.client.retry(ctx, func(l *link) error {
-		var call *textconn.Call
+		var call *obigclient.Call
 		err := s.sendAs(ctx, l, func() {
-			call = l.Start(textconn.Write, textconn.Text("ESET"), textconn.Text(path), textconn.Int(cas), textconn.Bytes(value))
+			call = l.Start(obigclient.Write, obigclient.Text("ESET"), obigclient.Text(path), obigclient.Int(cas), obigclient.Bytes(value))
 		})
 		if err != nil {
 			return err
@@ -156,8 +156,8 @@ func (s *Session) sendAs(ctx context.Context, l *link, send func()) error {
 }
 
 // sendCheckIn needs l.mu.
-func (s *Session) sendCheckIn(l *link) *textconn.Stream {
-	return l.Open(textconn.Drop, textconn.Text("CHECKIN"), textconn.Text(s.name), textconn.Int(Any))
+func (s *Session) sendCheckIn(l *link) *obigclient.Stream {
+	return l.Open(obigclient.Drop, obigclient.Text("CHECKIN"), obigclient.Text(s.name), obigclient.Int(Any))
 }
 
 // explain finds out why a node saw no session behind a write.
@@ -180,7 +180,7 @@ func (s *Session) checkIn(ctx context.Context, l *link) (time.Time, error) {
 	l.mu.Lock()
 	held := s.sendCheckIn(l)
 	l.mu.Unlock()
-	_, err := l.Do(ctx, textconn.Read, textconn.Text("NOOP"))
+	_, err := l.Do(ctx, obigclient.Read, obigclient.Text("NOOP"))
 	if refusal := held.Close(); refusal != nil {
 		err = refusal
 	}

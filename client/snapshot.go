@@ -8,7 +8,7 @@ import (
 	"iter"
 	"sync/atomic"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 // Snapshot is the file tree at one revision, for up to an hour. It lives on one
@@ -27,7 +27,7 @@ func (c *Client) Snapshot(ctx context.Context) (*Snapshot, error) {
 	s := &Snapshot{client: c}
 	var err error
 	s.link, err = c.borrow(ctx, func(l *link) error {
-		reply, err := l.Do(ctx, textconn.Read, textconn.Text("SNAP"))
+		reply, err := l.Do(ctx, obigclient.Read, obigclient.Text("SNAP"))
 		if err != nil {
 			return err
 		}
@@ -47,7 +47,7 @@ func (s *Snapshot) Rev() int64 { return s.rev }
 // Close releases the snapshot.
 func (s *Snapshot) Close() error {
 	if !s.closed.Swap(true) {
-		s.link.Post(textconn.Text("DELSNAP"), textconn.Int(s.id))
+		s.link.Post(obigclient.Text("DELSNAP"), obigclient.Int(s.id))
 		s.client.giveBack(s.link)
 	}
 	return nil
@@ -65,19 +65,19 @@ func (s *Snapshot) Stat(ctx context.Context, path string) (Info, error) {
 	return decodeStat(path, reply, err)
 }
 
-func (s *Snapshot) do(ctx context.Context, command, path string) (textconn.Reply, error) {
+func (s *Snapshot) do(ctx context.Context, command, path string) (obigclient.Reply, error) {
 	if s.closed.Load() {
-		return textconn.Reply{}, ErrClosed
+		return obigclient.Reply{}, ErrClosed
 	}
-	return s.link.Do(ctx, textconn.Read, textconn.Text(command), textconn.Text(path), textconn.Int(s.id))
+	return s.link.Do(ctx, obigclient.Read, obigclient.Text(command), obigclient.Text(path), obigclient.Int(s.id))
 }
 
 // each calls yield with every item of a listing, until that returns false.
-func (s *Snapshot) each(ctx context.Context, command, path string, yield func(textconn.Fields) bool) error {
+func (s *Snapshot) each(ctx context.Context, command, path string, yield func(obigclient.Fields) bool) error {
 	if s.closed.Load() {
 		return ErrClosed
 	}
-	stream := s.link.Open(textconn.Pause, textconn.Text(command), textconn.Text(path), textconn.Int(s.id))
+	stream := s.link.Open(obigclient.Pause, obigclient.Text(command), obigclient.Text(path), obigclient.Int(s.id))
 	defer stream.Close()
 	for {
 		reply, err := stream.Next(ctx)
@@ -93,7 +93,7 @@ func (s *Snapshot) each(ctx context.Context, command, path string, yield func(te
 // List returns the names in a directory, in byte order.
 func (s *Snapshot) List(ctx context.Context, dir string) ([]string, error) {
 	var names []string
-	err := s.each(ctx, "GETDIR", dir, func(fields textconn.Fields) bool {
+	err := s.each(ctx, "GETDIR", dir, func(fields obigclient.Fields) bool {
 		names = append(names, fields.Text())
 		return true
 	})
@@ -117,7 +117,7 @@ func (s *Snapshot) List(ctx context.Context, dir string) ([]string, error) {
 func (s *Snapshot) Walk(ctx context.Context, glob string) iter.Seq2[File, error] {
 	return func(yield func(File, error) bool) {
 		var malformed error
-		err := s.each(ctx, "WALK", glob, func(fields textconn.Fields) bool {
+		err := s.each(ctx, "WALK", glob, func(fields obigclient.Fields) bool {
 			file := File{Path: fields.Text(), CAS: fields.Int(), Value: fields.Bytes()}
 			malformed = fields.Err()
 			return malformed == nil && yield(file, nil)

@@ -7,7 +7,7 @@ import (
 	"iter"
 	"time"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 // A scan asks for more rows at a time while they are small.
@@ -89,11 +89,11 @@ func (k *Keyspace) Delete(ctx context.Context, table, key string, columns ...str
 	return tableSender(k.send).delete(ctx, table, key, columns)
 }
 
-func (k *Keyspace) send(ctx context.Context, effect textconn.Effect, args []textconn.Arg) (reply textconn.Reply, err error) {
+func (k *Keyspace) send(ctx context.Context, effect obigclient.Effect, args []obigclient.Arg) (reply obigclient.Reply, err error) {
 	err = k.client.retry(ctx, func(l *link) error {
-		handle, err := k.handle(ctx, l, effect == textconn.Write)
+		handle, err := k.handle(ctx, l, effect == obigclient.Write)
 		if err == nil {
-			args[1] = textconn.Int(handle)
+			args[1] = obigclient.Int(handle)
 			reply, err = l.Do(ctx, effect, args...)
 		}
 		return err
@@ -121,17 +121,17 @@ func (k *Keyspace) handle(ctx context.Context, l *link, create bool) (int64, err
 	if l.keyspaces[k.name] == 0 {
 		l.keyspaces[k.name] = handle
 	} else {
-		l.Post(textconn.Text("KSRELEASE"), textconn.Int(handle))
+		l.Post(obigclient.Text("KSRELEASE"), obigclient.Int(handle))
 	}
 	return l.keyspaces[k.name], nil
 }
 
 // tableSender fills in args[1] with the handle of a keyspace or a transaction,
 // and sends the request.
-type tableSender func(ctx context.Context, effect textconn.Effect, args []textconn.Arg) (textconn.Reply, error)
+type tableSender func(ctx context.Context, effect obigclient.Effect, args []obigclient.Arg) (obigclient.Reply, error)
 
-func tableRequest(command, table string, more int) []textconn.Arg {
-	return append(make([]textconn.Arg, 0, 3+more), textconn.Text(command), textconn.Nil(), textconn.Text(table))
+func tableRequest(command, table string, more int) []obigclient.Arg {
+	return append(make([]obigclient.Arg, 0, 3+more), obigclient.Text(command), obigclient.Nil(), obigclient.Text(table))
 }
 
 func (send tableSender) put(ctx context.Context, table string, rows []Row) error {
@@ -139,18 +139,18 @@ func (send tableSender) put(ctx context.Context, table string, rows []Row) error
 	for _, row := range rows {
 		elements += 2 + 3*len(row.Columns)
 	}
-	args := append(tableRequest("SPUT", table, elements), textconn.Int(int64(len(rows))))
+	args := append(tableRequest("SPUT", table, elements), obigclient.Int(int64(len(rows))))
 	for _, row := range rows {
-		args = append(args, textconn.Text(row.Key), textconn.Int(int64(len(row.Columns))))
+		args = append(args, obigclient.Text(row.Key), obigclient.Int(int64(len(row.Columns))))
 		for _, column := range row.Columns {
-			stamp := textconn.Nil()
+			stamp := obigclient.Nil()
 			if !column.Time.IsZero() {
-				stamp = textconn.Int(column.Time.UnixMicro())
+				stamp = obigclient.Int(column.Time.UnixMicro())
 			}
-			args = append(args, textconn.Text(column.Name), textconn.Bytes(column.Value), stamp)
+			args = append(args, obigclient.Text(column.Name), obigclient.Bytes(column.Value), stamp)
 		}
 	}
-	_, err := send(ctx, textconn.Write, args)
+	_, err := send(ctx, obigclient.Write, args)
 	return failed("put in table", table, err)
 }
 
@@ -159,13 +159,13 @@ func (send tableSender) delete(ctx context.Context, table, key string, columns [
 	if len(columns) == 0 {
 		command = "KDEL"
 	}
-	args := append(tableRequest(command, table, 1+len(columns)), textconn.Text(key))
-	_, err := send(ctx, textconn.Write, textconn.AppendTexts(args, columns))
+	args := append(tableRequest(command, table, 1+len(columns)), obigclient.Text(key))
+	_, err := send(ctx, obigclient.Write, obigclient.AppendTexts(args, columns))
 	return failed("delete key", key, err)
 }
 
 func (send tableSender) get(ctx context.Context, table, key string, columns []string) (Row, error) {
-	rows, _, err := send.slice(ctx, table, "SGETD", 1, []textconn.Arg{textconn.Int(1), textconn.Text(key)}, columns)
+	rows, _, err := send.slice(ctx, table, "SGETD", 1, []obigclient.Arg{obigclient.Int(1), obigclient.Text(key)}, columns)
 	if err == nil && len(rows) == 0 {
 		err = ErrNotFound
 	}
@@ -208,15 +208,15 @@ func (send tableSender) scan(ctx context.Context, table string, keys Range, colu
 }
 
 // args is the protocol's form, in which the bounds swap places in reverse.
-func (r Range) args() []textconn.Arg {
-	from, to := textconn.Text(r.From), textconn.Nil()
+func (r Range) args() []obigclient.Arg {
+	from, to := obigclient.Text(r.From), obigclient.Nil()
 	if r.To != "" {
-		to = textconn.Text(r.To)
+		to = obigclient.Text(r.To)
 	}
 	if r.Reverse {
-		return []textconn.Arg{to, from, textconn.Int(1)}
+		return []obigclient.Arg{to, from, obigclient.Int(1)}
 	}
-	return []textconn.Arg{from, to, textconn.Int(0)}
+	return []obigclient.Arg{from, to, obigclient.Int(0)}
 }
 
 // skip narrows r to what follows rows, and reports whether anything can.
@@ -237,13 +237,13 @@ func (r *Range) skip(rows []Row) bool {
 
 // slice sends one of the four slice commands. Their last letter says whether the
 // columns are a range (C) or a list (D).
-func (send tableSender) slice(ctx context.Context, table, command string, maxRows int, keys []textconn.Arg, columns []string) (rows []Row, size int, err error) {
+func (send tableSender) slice(ctx context.Context, table, command string, maxRows int, keys []obigclient.Arg, columns []string) (rows []Row, size int, err error) {
 	form, selection := "C", Range{}.args()
 	if len(columns) > 0 {
-		form, selection = "D", textconn.AppendTexts([]textconn.Arg{textconn.Int(int64(len(columns)))}, columns)
+		form, selection = "D", obigclient.AppendTexts([]obigclient.Arg{obigclient.Int(int64(len(columns)))}, columns)
 	}
-	args := append(tableRequest(command+form, table, 2+len(keys)+len(selection)), textconn.Int(int64(maxRows)), textconn.Nil())
-	reply, err := send(ctx, textconn.Read, append(append(args, keys...), selection...))
+	args := append(tableRequest(command+form, table, 2+len(keys)+len(selection)), obigclient.Int(int64(maxRows)), obigclient.Nil())
+	reply, err := send(ctx, obigclient.Read, append(append(args, keys...), selection...))
 	if err != nil {
 		return nil, 0, err
 	}

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 const (
@@ -88,7 +88,7 @@ func (k *Keyspace) begin(ctx context.Context, l *link, writable bool) (*Tx, erro
 		level = "RC"
 	}
 	// The node answers by itself. Not waiting would leave a transaction open for good.
-	reply, err := l.Do(context.WithoutCancel(ctx), textconn.Read, textconn.Text("BEGIN"), textconn.Int(handle), textconn.Text(level))
+	reply, err := l.Do(context.WithoutCancel(ctx), obigclient.Read, obigclient.Text("BEGIN"), obigclient.Int(handle), obigclient.Text(level))
 	return &Tx{link: l, handle: reply.Number, writable: writable}, err
 }
 
@@ -97,32 +97,32 @@ func (tx *Tx) commit(ctx context.Context) error {
 		return err
 	}
 	tx.err = ErrClosed
-	_, err := tx.link.Start(textconn.Write, textconn.Text("COMMIT"), textconn.Int(tx.handle)).Wait(ctx)
+	_, err := tx.link.Start(obigclient.Write, obigclient.Text("COMMIT"), obigclient.Int(tx.handle)).Wait(ctx)
 	return err
 }
 
 func (tx *Tx) abort() {
 	if !errors.Is(tx.err, ErrClosed) {
-		tx.link.Post(textconn.Text("ABORT"), textconn.Int(tx.handle))
+		tx.link.Post(obigclient.Text("ABORT"), obigclient.Int(tx.handle))
 		tx.err = ErrClosed
 	}
 }
 
 // send treats a write as a read, since it only reaches the node's memory.
-func (tx *Tx) send(ctx context.Context, effect textconn.Effect, args []textconn.Arg) (textconn.Reply, error) {
+func (tx *Tx) send(ctx context.Context, effect obigclient.Effect, args []obigclient.Arg) (obigclient.Reply, error) {
 	if tx.err != nil {
-		return textconn.Reply{}, tx.err
+		return obigclient.Reply{}, tx.err
 	}
-	if effect == textconn.Write && !tx.writable {
-		return textconn.Reply{}, fmt.Errorf("%w: a View only reads", ErrDenied)
+	if effect == obigclient.Write && !tx.writable {
+		return obigclient.Reply{}, fmt.Errorf("%w: a View only reads", ErrDenied)
 	}
-	args[1] = textconn.Int(tx.handle)
-	reply, err := tx.link.Do(ctx, textconn.Read, args...)
+	args[1] = obigclient.Int(tx.handle)
+	reply, err := tx.link.Do(ctx, obigclient.Read, args...)
 	if errors.Is(err, ErrOutcomeUnknown) {
 		err = fmt.Errorf("%w: %s did not confirm a lock", ErrUnavailable, tx.link.Addr())
 	}
 	// A scan asks again for less after a reply that would be too large.
-	if effect == textconn.Write || !errors.Is(err, ErrTooLarge) {
+	if effect == obigclient.Write || !errors.Is(err, ErrTooLarge) {
 		tx.err = err
 	}
 	return reply, err
@@ -133,7 +133,7 @@ func (tx *Tx) watch(ctx context.Context, command, table, subject string) error {
 	if !tx.writable {
 		return nil
 	}
-	_, err := tx.send(ctx, textconn.Write, append(tableRequest(command, table, 1), textconn.Text(subject)))
+	_, err := tx.send(ctx, obigclient.Write, append(tableRequest(command, table, 1), obigclient.Text(subject)))
 	return failed("read table", table, err)
 }
 
@@ -174,8 +174,8 @@ func (tx *Tx) Delete(ctx context.Context, table, key string, columns ...string) 
 // Lock waits for exclusive use of names, until the transaction ends. Updates that
 // often collide can take a lock before they read, to queue instead of repeating.
 func (tx *Tx) Lock(ctx context.Context, names ...string) error {
-	args := textconn.AppendTexts([]textconn.Arg{textconn.Text("LOCK"), textconn.Nil(), textconn.Int(0)}, names)
-	if _, err := tx.send(ctx, textconn.Write, args); err != nil {
+	args := obigclient.AppendTexts([]obigclient.Arg{obigclient.Text("LOCK"), obigclient.Nil(), obigclient.Int(0)}, names)
+	if _, err := tx.send(ctx, obigclient.Write, args); err != nil {
 		return fmt.Errorf("lock %q: %w", names, err)
 	}
 	return nil

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"iter"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 // Event is one change to one file.
@@ -52,7 +52,7 @@ func (c *Client) watch(ctx context.Context, glob string, from int64, yield func(
 				continue
 			}
 		}
-		if !errors.Is(err, textconn.ErrOverflow) {
+		if !errors.Is(err, obigclient.ErrOverflow) {
 			return err
 		}
 	}
@@ -60,7 +60,7 @@ func (c *Client) watch(ctx context.Context, glob string, from int64, yield func(
 
 // watch moves next past every revision that it has dealt with.
 func (l *link) watch(ctx context.Context, glob string, next *int64, yield func(Event) bool) error {
-	stream := l.Open(textconn.Drop, textconn.Text("WATCH"), textconn.Text(glob), textconn.Int(*next))
+	stream := l.Open(obigclient.Drop, obigclient.Text("WATCH"), obigclient.Text(glob), obigclient.Int(*next))
 	defer stream.Close()
 	for {
 		reply, err := stream.Next(ctx)

@@ -23,8 +23,8 @@ import (
 
 	"kvd/integration/internal/harness"
 	"kvd/integration/internal/talk"
-	"kvd/internal/admin"
 	"kvd/internal/kverr"
+	"kvd/proto/httpapi"
 )
 
 // Every secret in these tests has this in it, so that one search finds any.
@@ -150,7 +150,7 @@ func TestEveryCommandAndRouteAsNobodyReaderAndWriter(t *testing.T) {
 			}
 		}
 	}
-	for _, route := range admin.Routes() {
+	for _, route := range httpapi.Routes() {
 		if _, ok := httpAccess[route.Method+" "+route.Pattern]; !ok {
 			t.Errorf("the access table lacks %s %s", route.Method, route.Pattern)
 		}

@@ -12,7 +12,7 @@ import (
 
 	"kvd/client"
 	"kvd/integration/internal/harness"
-	"kvd/internal/admin"
+	"kvd/proto/httpapi"
 )
 
 // mustRun runs kvd, and fails unless it ends with the code and says the text on either output.
@@ -29,7 +29,7 @@ func mustRun(t *testing.T, code int, text string, args ...string) *harness.Proce
 func awaitMembers(t *testing.T, n *harness.Node, want string) {
 	t.Helper()
 	harness.Eventually(t, "members "+want, func() error {
-		var status admin.Status
+		var status httpapi.Status
 		if err := n.GetJSON("/v1/status", &status); err != nil {
 			return err
 		}
@@ -49,7 +49,7 @@ func requireEqualReplicas(t *testing.T, n *harness.Node, members int) {
 	t.Helper()
 	harness.Eventually(t, "a hash of each member", func() error {
 		p := harness.Run(t, "status", "--json", "--http", n.HTTPAddr)
-		var report struct{ Hashes admin.Hashes }
+		var report struct{ Hashes httpapi.Hashes }
 		if err := json.Unmarshal([]byte(p.Stdout()), &report); err != nil {
 			return fmt.Errorf("%w: %s", err, p.Log())
 		}

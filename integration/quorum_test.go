@@ -9,13 +9,13 @@ import (
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/internal/textconn"
 	"kvd/proto/doozer/streampb"
+	"kvd/proto/obig/obigclient"
 )
 
-func dialObigText(t *testing.T, n *harness.Node) *textconn.Conn {
+func dialObigText(t *testing.T, n *harness.Node) *obigclient.Conn {
 	t.Helper()
-	dialer, err := textconn.NewDialer([]string{n.ObigAddr}, "", "", nil)
+	dialer, err := obigclient.NewDialer([]string{n.ObigAddr}, "", "", nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -27,8 +27,8 @@ func dialObigText(t *testing.T, n *harness.Node) *textconn.Conn {
 	return conn
 }
 
-func sendObigText(conn *textconn.Conn, words ...string) *textconn.Call {
-	return conn.Start(textconn.Write, textconn.AppendTexts(nil, words)...)
+func sendObigText(conn *obigclient.Conn, words ...string) *obigclient.Call {
+	return conn.Start(obigclient.Write, obigclient.AppendTexts(nil, words)...)
 }
 
 func awaitLeaderless(t *testing.T, n *harness.Node) {
@@ -106,7 +106,7 @@ func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 	}
 	expect("a doozer write in the log", kverr.ErrUnknown, set("/logged"))
 	c.Others(lone)[0].WaitLog("failpoint hit: log/before-write")
-	expect("an obigstore write on its way there", textconn.Code(504), viaText("SET", "/handed-over", "-1", "x"))
+	expect("an obigstore write on its way there", obigclient.Code(504), viaText("SET", "/handed-over", "-1", "x"))
 	if err := viaText("GET", "/before")(); err != nil {
 		t.Fatal(err)
 	}
@@ -117,9 +117,9 @@ func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 
 	expect("a watch", kverr.ErrUnavailable, viaDoozer(stream))
 	expect("a doozer write", kverr.ErrUnavailable, set("/refused/doozer"))
-	expect("an obigstore write", textconn.Code(503), viaText("SET", "/refused/text", "-1", "x"))
+	expect("an obigstore write", obigclient.Code(503), viaText("SET", "/refused/text", "-1", "x"))
 	expect("a doozer read", kverr.ErrUnavailable, viaDoozer(files.Send(streampb.Request_GET, &streampb.Request{Path: new("/before")})))
-	expect("an obigstore read", textconn.Code(503), viaText("GET", "/before"))
+	expect("an obigstore read", obigclient.Code(503), viaText("GET", "/before"))
 	for _, wait := range requests {
 		wait()
 	}

@@ -10,7 +10,7 @@ import (
 
 	"kvd/client"
 	"kvd/internal/netaddr"
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 // remote is the flags with which a client command reaches a cluster.
@@ -35,7 +35,7 @@ func (r *remote) config() (client.Config, error) {
 	if len(r.addrs) == 0 {
 		source, config.Addrs = "DOOZER_URI", []string{os.Getenv("DOOZER_URI")}
 	}
-	if _, err := textconn.ParseTargets(config.Addrs, netaddr.Obig); err != nil {
+	if _, err := obigclient.ParseTargets(config.Addrs, netaddr.Obig); err != nil {
 		return config, usagef("%s: %w", source, err)
 	}
 	if r.timeout <= 0 {
@@ -71,12 +71,12 @@ func (r *remote) ask(ctx context.Context, request func(context.Context, *client.
 }
 
 // useText runs a job that needs commands which the client does not offer.
-func (r *remote) useText(ctx context.Context, job func(*textconn.Dialer, *textconn.Conn) error) error {
+func (r *remote) useText(ctx context.Context, job func(*obigclient.Dialer, *obigclient.Conn) error) error {
 	config, err := r.config()
 	if err != nil {
 		return err
 	}
-	dialer, err := textconn.NewDialer(config.Addrs, config.Role, config.Password, config.TLS)
+	dialer, err := obigclient.NewDialer(config.Addrs, config.Role, config.Password, config.TLS)
 	if err != nil {
 		return err
 	}
@@ -88,7 +88,7 @@ func (r *remote) useText(ctx context.Context, job func(*textconn.Dialer, *textco
 	return job(dialer, conn)
 }
 
-func (r *remote) connectText(ctx context.Context, dialer *textconn.Dialer) (*textconn.Conn, error) {
+func (r *remote) connectText(ctx context.Context, dialer *obigclient.Dialer) (*obigclient.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
 	conn, _, err := dialer.Connect(ctx)

@@ -13,8 +13,8 @@ import (
 
 	"kvd/client"
 	"kvd/internal/fsutil"
-	"kvd/internal/textconn"
 	"kvd/proto/obig/obdump"
+	"kvd/proto/obig/obigclient"
 )
 
 const chunksInFlight = 8
@@ -36,7 +36,7 @@ func newDumpCommand() *cobra.Command {
 			return usagef("a dump is binary; name a file, or redirect the output")
 		}
 		ctx := cmd.Context()
-		return cluster.useText(ctx, func(_ *textconn.Dialer, conn *textconn.Conn) error {
+		return cluster.useText(ctx, func(_ *obigclient.Dialer, conn *obigclient.Conn) error {
 			view, err := beginDump(ctx, conn, args[0], *tables)
 			if err != nil {
 				return err
@@ -80,16 +80,16 @@ func writeOutput(cmd *cobra.Command, path string, write func(io.Writer) error) e
 }
 
 // beginDump returns the handle of a transaction that sees one state.
-func beginDump(ctx context.Context, conn *textconn.Conn, keyspace string, tables []string) (int64, error) {
+func beginDump(ctx context.Context, conn *obigclient.Conn, keyspace string, tables []string) (int64, error) {
 	handle, err := existingKeyspace(ctx, conn, keyspace)
 	if err != nil {
 		return 0, err
 	}
-	view, err := conn.Do(ctx, textconn.Read, textconn.Text("BEGIN"), textconn.Int(handle), textconn.Text("RR"))
+	view, err := conn.Do(ctx, obigclient.Read, obigclient.Text("BEGIN"), obigclient.Int(handle), obigclient.Text("RR"))
 	if err != nil {
 		return 0, err
 	}
-	existing, err := conn.Do(ctx, textconn.Read, textconn.Text("TLIST"), textconn.Int(view.Number))
+	existing, err := conn.Do(ctx, obigclient.Read, obigclient.Text("TLIST"), obigclient.Int(view.Number))
 	for _, table := range tables {
 		if err == nil && !slices.ContainsFunc(existing.Elements, func(name []byte) bool { return string(name) == table }) {
 			err = fmt.Errorf("table %q %w", table, client.ErrNotFound)
@@ -98,10 +98,10 @@ func beginDump(ctx context.Context, conn *textconn.Conn, keyspace string, tables
 	return view.Number, err
 }
 
-func dumpChunks(ctx context.Context, conn *textconn.Conn, view int64, tables []string, out io.Writer) (cells int, _ error) {
-	request := textconn.AppendTexts([]textconn.Arg{textconn.Text("DUMP"), textconn.Int(view), textconn.Nil()}, tables)
+func dumpChunks(ctx context.Context, conn *obigclient.Conn, view int64, tables []string, out io.Writer) (cells int, _ error) {
+	request := obigclient.AppendTexts([]obigclient.Arg{obigclient.Text("DUMP"), obigclient.Int(view), obigclient.Nil()}, tables)
 	for {
-		reply, err := conn.Do(ctx, textconn.Read, request...)
+		reply, err := conn.Do(ctx, obigclient.Read, request...)
 		if err != nil || len(reply.Elements) == 0 {
 			return cells, err
 		}
@@ -114,7 +114,7 @@ func dumpChunks(ctx context.Context, conn *textconn.Conn, view int64, tables []s
 		if cells += len(records); err != nil || cursor == nil {
 			return cells, err
 		}
-		request = append(request[:2], textconn.Bytes(cursor))
+		request = append(request[:2], obigclient.Bytes(cursor))
 	}
 }
 
@@ -141,7 +141,7 @@ func newLoadCommand() *cobra.Command {
 		if err != nil {
 			return fmt.Errorf("%s: %w; nothing was loaded", args[1], err)
 		}
-		return cluster.useText(ctx, func(_ *textconn.Dialer, conn *textconn.Conn) error {
+		return cluster.useText(ctx, func(_ *obigclient.Dialer, conn *obigclient.Conn) error {
 			handle, err := conn.OpenKeyspace(ctx, args[0], true)
 			if err != nil {
 				return err
@@ -209,13 +209,13 @@ func checkDump(ctx context.Context, file io.Reader) (cells int, size int64, _ er
 	return 0, 0, ctx.Err()
 }
 
-func loadChunks(ctx context.Context, conn *textconn.Conn, keyspace int64, in io.Reader) error {
-	var pending []*textconn.Call
+func loadChunks(ctx context.Context, conn *obigclient.Conn, keyspace int64, in io.Reader) error {
+	var pending []*obigclient.Call
 	for more := true; more || len(pending) > 0; {
 		if more && len(pending) < chunksInFlight {
 			chunk, err := obdump.ReadChunk(in)
 			if more = err == nil; more {
-				pending = append(pending, conn.Start(textconn.Write, textconn.Text("LOAD"), textconn.Int(keyspace), textconn.Bytes(chunk)))
+				pending = append(pending, conn.Start(obigclient.Write, obigclient.Text("LOAD"), obigclient.Int(keyspace), obigclient.Bytes(chunk)))
 			} else if !errors.Is(err, io.EOF) {
 				return err
 			}

@@ -16,8 +16,8 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/netaddr"
-	"kvd/internal/textconn"
 	"kvd/proto/doozer/doozerclient"
+	"kvd/proto/obig/obigclient"
 )
 
 // txnBytes closes a transaction of an import.
@@ -45,7 +45,7 @@ If a file exists here with another value, nothing is written unless --overwrite 
 	var source credentials
 	cmd.Flags().StringVar(&source.caFile, "source-tls-ca", "", "reach SOURCE with TLS, trusting the PEM certificates in this `FILE`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		nodes, err := textconn.ParseTargets(args[:1], netaddr.Doozer08)
+		nodes, err := obigclient.ParseTargets(args[:1], netaddr.Doozer08)
 		if err != nil {
 			return usagef("SOURCE: %w", err)
 		}
@@ -90,7 +90,7 @@ func isServerPath(path string) bool {
 
 // readSource holds the whole tree in memory, as doozerd does. It reads before
 // anything is written because doozerd keeps a revision only briefly.
-func readSource(ctx context.Context, nodes []textconn.Target, source credentials, root string, bar *progress) (files []client.File, rev int64, err error) {
+func readSource(ctx context.Context, nodes []obigclient.Target, source credentials, root string, bar *progress) (files []client.File, rev int64, err error) {
 	tlsConfig, err := source.tlsConfig()
 	if err != nil {
 		return nil, 0, err

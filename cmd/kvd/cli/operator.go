@@ -17,9 +17,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"kvd/internal/admin"
 	"kvd/internal/kverr"
 	"kvd/internal/netaddr"
+	"kvd/proto/httpapi"
 )
 
 // operator is the flags with which an operator command reaches one node's HTTP port.
@@ -111,7 +111,7 @@ func unreachable(addr string, err error) error {
 
 func refusal(addr string, reply *http.Response) error {
 	body, _ := io.ReadAll(io.LimitReader(reply.Body, 64<<10)) // the status says enough without it
-	var failure admin.Failure
+	var failure httpapi.Failure
 	switch err := json.Unmarshal(body, &failure); {
 	case bytes.Contains(body, []byte("HTTPS server")):
 		return fmt.Errorf("%s speaks TLS: add --tls or --tls-ca", addr)
@@ -141,7 +141,7 @@ func (o *operator) fetch(ctx context.Context, method, path string, into any) err
 }
 
 // status makes a request that is answered with the node's status, within --timeout.
-func (o *operator) status(ctx context.Context, method, path string) (status admin.Status, err error) {
+func (o *operator) status(ctx context.Context, method, path string) (status httpapi.Status, err error) {
 	ctx, cancel := context.WithTimeout(ctx, o.timeout)
 	defer cancel()
 	err = o.fetch(ctx, method, path, &status)

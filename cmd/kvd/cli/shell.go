@@ -17,7 +17,7 @@ import (
 
 	"kvd/client"
 	"kvd/internal/limits"
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 	"kvd/proto/obig/textframe"
 )
 
@@ -44,7 +44,7 @@ func newShellCommand() *cobra.Command {
 			defer file.Close()
 			in = file
 		}
-		return cluster.useText(cmd.Context(), func(dialer *textconn.Dialer, conn *textconn.Conn) error {
+		return cluster.useText(cmd.Context(), func(dialer *obigclient.Dialer, conn *obigclient.Conn) error {
 			s := &shell{cluster: cluster, dialer: dialer, conn: conn, out: cmd.OutOrStdout(), notes: cmd.ErrOrStderr()}
 			if isTerminal(in) && isTerminal(s.out) {
 				return s.converse(cmd.Context())
@@ -58,8 +58,8 @@ func newShellCommand() *cobra.Command {
 // shell sends typed commands on one connection, which holds their handles.
 type shell struct {
 	cluster    *remote
-	dialer     *textconn.Dialer
-	conn       *textconn.Conn
+	dialer     *obigclient.Dialer
+	conn       *obigclient.Conn
 	out, notes io.Writer
 
 	// After USE: the keyspace, its handle, and that of each open transaction.
@@ -114,7 +114,7 @@ func (s *shell) execute(ctx context.Context, line string) error {
 	} else {
 		err = s.send(ctx, command, args)
 	}
-	var code textconn.Code
+	var code obigclient.Code
 	if errors.As(err, &code) {
 		return command.explain(code, len(s.handles) > 0)
 	}
@@ -129,7 +129,7 @@ func (s *shell) reconnect(ctx context.Context) error {
 	default:
 		return nil
 	}
-	if _, err := s.conn.Do(ctx, textconn.Read, textconn.Text("REV")); err == nil || ctx.Err() != nil {
+	if _, err := s.conn.Do(ctx, obigclient.Read, obigclient.Text("REV")); err == nil || ctx.Err() != nil {
 		return err
 	}
 	conn, err := s.cluster.connectText(ctx, s.dialer)
@@ -156,7 +156,7 @@ func (s *shell) reconnect(ctx context.Context) error {
 
 func (s *shell) use(ctx context.Context, args []word) error {
 	if len(args) > 1 {
-		return textconn.Code(400)
+		return obigclient.Code(400)
 	}
 	if len(s.handles) > 1 {
 		return errors.New("a transaction is open; COMMIT or ABORT first")
@@ -172,7 +172,7 @@ func (s *shell) use(ctx context.Context, args []word) error {
 		s.keyspace, handles = args[0].text, []int64{handle}
 	}
 	if len(s.handles) > 0 {
-		s.conn.Post(textconn.Text("KSRELEASE"), textconn.Int(s.handles[0]))
+		s.conn.Post(obigclient.Text("KSRELEASE"), obigclient.Int(s.handles[0]))
 	}
 	s.handles = handles
 	_, err := fmt.Fprintln(s.out, "OK")
@@ -191,12 +191,12 @@ func (s *shell) send(ctx context.Context, command shellCommand, args []word) err
 	if command.name == "BEGIN" && len(args) == 1 {
 		args = append(args, word{text: "RC"})
 	}
-	request := []textconn.Arg{textconn.Text(command.name)}
+	request := []obigclient.Arg{obigclient.Text(command.name)}
 	for _, arg := range args {
 		request = append(request, arg.element())
 	}
 	if command.mode == streams || fileLock {
-		stream := s.conn.Open(textconn.Pause, request...)
+		stream := s.conn.Open(obigclient.Pause, request...)
 		defer stream.Close()
 		return showStream(ctx, s.out, command, stream)
 	}
@@ -211,8 +211,8 @@ func (s *shell) send(ctx context.Context, command shellCommand, args []word) err
 }
 
 // track follows what a reply does to the handles that USE stands for.
-func (s *shell) track(name string, reply textconn.Reply, err error) textconn.Reply {
-	var code textconn.Code
+func (s *shell) track(name string, reply obigclient.Reply, err error) obigclient.Reply {
+	var code obigclient.Code
 	errors.As(err, &code)
 	switch {
 	case code == 400 && name != "ABORT":
@@ -220,7 +220,7 @@ func (s *shell) track(name string, reply textconn.Reply, err error) textconn.Rep
 		s.handles = s.handles[:1]
 	case name == "BEGIN" && err == nil:
 		s.handles = append(s.handles, reply.Number)
-		return textconn.Reply{Kind: textframe.OK}
+		return obigclient.Reply{Kind: textframe.OK}
 	case name == "COMMIT", name == "ABORT":
 		s.handles = s.handles[:max(1, len(s.handles)-1)]
 	case name == "KSRELEASE" && err == nil:

@@ -5,7 +5,7 @@ import (
 	"io"
 	"strings"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 // shellCommand is what the shell knows of a command. The server is the judge of
@@ -106,7 +106,7 @@ func findShellCommand(name string) shellCommand {
 func (c shellCommand) takesHandle() bool { return c.args == "h" || strings.HasPrefix(c.args, "h ") }
 
 // explain adds what the bare code of an error reply leaves out.
-func (c shellCommand) explain(code textconn.Code, using bool) error {
+func (c shellCommand) explain(code obigclient.Code, using bool) error {
 	switch {
 	case code != 400:
 		return fmt.Errorf("%d %w", int(code), code)

@@ -18,7 +18,7 @@ import (
 	"github.com/peterh/liner"
 
 	"kvd/internal/kverr"
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 // converse runs the prompt. Ctrl-C ends a command or a line, not the shell.
@@ -113,15 +113,15 @@ func (s *shell) complete(ctx context.Context, earlier []string, typed string) []
 	case first && (strings.HasPrefix(command.args, "path") || strings.HasPrefix(command.args, "glob")):
 		choices = s.completePath(ctx, "/")
 	case first && (command.name == "USE" || command.name == "KSGET"):
-		choices = s.listNames(ctx, textconn.Text("KSLIST"))
+		choices = s.listNames(ctx, obigclient.Text("KSLIST"))
 	case first && len(s.handles) > 0 && strings.HasPrefix(command.args, "h table"):
-		choices = s.listNames(ctx, textconn.Text("TLIST"), textconn.Int(s.handles[0]))
+		choices = s.listNames(ctx, obigclient.Text("TLIST"), obigclient.Int(s.handles[0]))
 	}
 	return slices.DeleteFunc(choices, func(choice string) bool { return !strings.HasPrefix(choice, typed) })
 }
 
-func (s *shell) listNames(ctx context.Context, request ...textconn.Arg) (names []string) {
-	reply, _ := s.conn.Do(ctx, textconn.Read, request...)
+func (s *shell) listNames(ctx context.Context, request ...obigclient.Arg) (names []string) {
+	reply, _ := s.conn.Do(ctx, obigclient.Read, request...)
 	for _, element := range reply.Elements {
 		name := printable(string(element))
 		if name == "" || name == "nil" || strings.ContainsAny(name, " '") {
@@ -134,7 +134,7 @@ func (s *shell) listNames(ctx context.Context, request ...textconn.Arg) (names [
 
 func (s *shell) completePath(ctx context.Context, typed string) (paths []string) {
 	dir, _ := path.Split(typed)
-	names := s.conn.Open(textconn.Pause, textconn.Text("GETDIR"), textconn.Text(trimDir(dir)))
+	names := s.conn.Open(obigclient.Pause, obigclient.Text("GETDIR"), obigclient.Text(trimDir(dir)))
 	defer names.Close()
 	for {
 		reply, err := names.Next(ctx)
@@ -149,7 +149,7 @@ func (s *shell) completePath(ctx context.Context, typed string) (paths []string)
 	if len(paths) != 1 {
 		return paths
 	}
-	reply, _ := s.conn.Do(ctx, textconn.Read, textconn.Text("STAT"), textconn.Text(paths[0]))
+	reply, _ := s.conn.Do(ctx, obigclient.Read, obigclient.Text("STAT"), obigclient.Text(paths[0]))
 	if fields := reply.Fields(); fields.Int() < 0 {
 		return []string{paths[0] + "/"}
 	}

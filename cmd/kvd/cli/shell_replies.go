@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"kvd/client"
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 	"kvd/proto/obig/textframe"
 )
 
 // showReply prints the only reply to a command that was sent with args.
-func showReply(out io.Writer, command shellCommand, args []word, reply textconn.Reply) (err error) {
+func showReply(out io.Writer, command shellCommand, args []word, reply obigclient.Reply) (err error) {
 	rows := newListing(out, true, command.header...)
 	switch {
 	case reply.Kind == textframe.OK:
@@ -66,7 +66,7 @@ func elementCell(element []byte) any {
 	return element
 }
 
-func showSlice(rows *listing, fields textconn.Fields) error {
+func showSlice(rows *listing, fields obigclient.Fields) error {
 	rows.header = []string{"KEY", "COLUMN", "VALUE", "TIME"}
 	for fields.Bytes(); fields.More(); {
 		key := fields.Bytes()
@@ -94,7 +94,7 @@ func valueColumns(name string, args []word) []word {
 	return args[min(len(args), keysAt+keyWords):]
 }
 
-func showValues(rows *listing, columns []word, fields textconn.Fields) error {
+func showValues(rows *listing, columns []word, fields obigclient.Fields) error {
 	rows.header = []string{"KEY"}
 	for _, column := range columns {
 		rows.header = append(rows.header, printable(column.text))
@@ -115,13 +115,13 @@ func showValues(rows *listing, columns []word, fields textconn.Fields) error {
 }
 
 // showStream prints changes as they come, and anything else as one table.
-func showStream(ctx context.Context, out io.Writer, command shellCommand, stream *textconn.Stream) error {
+func showStream(ctx context.Context, out io.Writer, command shellCommand, stream *obigclient.Stream) error {
 	rows := newListing(out, true, command.header...)
 	for {
 		reply, err := stream.Next(ctx)
 		switch fields := reply.Fields(); {
 		case errors.Is(err, io.EOF) && command.header == nil:
-			return showReply(out, command, nil, textconn.Reply{Kind: textframe.OK})
+			return showReply(out, command, nil, obigclient.Reply{Kind: textframe.OK})
 		case errors.Is(err, io.EOF):
 			return finishRows(out, rows)
 		case err != nil:

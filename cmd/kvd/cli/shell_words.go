@@ -9,7 +9,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 // word is one word of a shell line, without its quotes.
@@ -18,11 +18,11 @@ type word struct {
 	quoted bool
 }
 
-func (w word) element() textconn.Arg {
+func (w word) element() obigclient.Arg {
 	if !w.quoted && w.text == "nil" {
-		return textconn.Nil()
+		return obigclient.Nil()
 	}
-	return textconn.Text(w.text)
+	return obigclient.Text(w.text)
 }
 
 // splitWords splits a line at spaces. A word may be in double quotes, with Go's

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"kvd/internal/admin"
 	"kvd/internal/kverr"
+	"kvd/proto/httpapi"
 )
 
 // quickHashBytes is the most live data that status hashes unasked.
@@ -20,8 +20,8 @@ const quickHashBytes = 256 << 20
 
 // report is what status prints.
 type report struct {
-	admin.Status
-	Hashes *admin.Hashes `json:"hashes,omitempty"`
+	httpapi.Status
+	Hashes *httpapi.Hashes `json:"hashes,omitempty"`
 }
 
 func newStatusCommand() *cobra.Command {
@@ -56,13 +56,13 @@ func newStatusCommand() *cobra.Command {
 	return cmd
 }
 
-func (r report) hashOf(id string) admin.MemberHash {
+func (r report) hashOf(id string) httpapi.MemberHash {
 	if r.Hashes != nil {
-		if i := slices.IndexFunc(r.Hashes.Members, func(m admin.MemberHash) bool { return m.ID == id }); i >= 0 {
+		if i := slices.IndexFunc(r.Hashes.Members, func(m httpapi.MemberHash) bool { return m.ID == id }); i >= 0 {
 			return r.Hashes.Members[i]
 		}
 	}
-	return admin.MemberHash{}
+	return httpapi.MemberHash{}
 }
 
 func (r report) write(out io.Writer) error {
@@ -113,7 +113,7 @@ func (r report) trouble() error {
 	if r.Leader == "" {
 		return fmt.Errorf("%w: %s knows of no leader", kverr.ErrUnavailable, r.ID)
 	}
-	if slices.ContainsFunc(r.Members, func(m admin.Member) bool { return m.State == nil }) {
+	if slices.ContainsFunc(r.Members, func(m httpapi.Member) bool { return m.State == nil }) {
 		return errors.New("not every member answers")
 	}
 	return nil

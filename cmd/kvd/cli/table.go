@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"kvd/client"
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 func newTableCommand() *cobra.Command {
@@ -201,16 +201,16 @@ func newTableLsCommand() *cobra.Command {
 	cluster, asJSON := addRemoteFlags(cmd), addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		ctx, out := cmd.Context(), cmd.OutOrStdout()
-		return cluster.useText(ctx, func(_ *textconn.Dialer, conn *textconn.Conn) error {
-			request := []textconn.Arg{textconn.Text("KSLIST")}
+		return cluster.useText(ctx, func(_ *obigclient.Dialer, conn *obigclient.Conn) error {
+			request := []obigclient.Arg{obigclient.Text("KSLIST")}
 			if len(args) == 1 {
 				handle, err := existingKeyspace(ctx, conn, args[0])
 				if err != nil {
 					return err
 				}
-				request = []textconn.Arg{textconn.Text("TLIST"), textconn.Int(handle)}
+				request = []obigclient.Arg{obigclient.Text("TLIST"), obigclient.Int(handle)}
 			}
-			reply, err := conn.Do(ctx, textconn.Read, request...)
+			reply, err := conn.Do(ctx, obigclient.Read, request...)
 			for i := 0; err == nil && i < len(reply.Elements); i++ {
 				if *asJSON {
 					err = record{}.withBytes("name", reply.Elements[i]).write(out)
@@ -224,7 +224,7 @@ func newTableLsCommand() *cobra.Command {
 	return cmd
 }
 
-func existingKeyspace(ctx context.Context, conn *textconn.Conn, name string) (handle int64, err error) {
+func existingKeyspace(ctx context.Context, conn *obigclient.Conn, name string) (handle int64, err error) {
 	if handle, err = conn.OpenKeyspace(ctx, name, false); err == nil && handle == 0 {
 		err = fmt.Errorf("keyspace %q %w", name, client.ErrNotFound)
 	}

@@ -4,7 +4,7 @@ import (
 	"net"
 	"os"
 
-	"kvd/internal/admin"
+	"kvd/proto/httpapi"
 )
 
 // listenHTTP answers health checks while the service starts.
@@ -18,11 +18,11 @@ func (s *Server) listenHTTP(l net.Listener) {
 			hosts = append(hosts, host)
 		}
 	}
-	s.http = admin.Listen(l, admin.PortConfig{TLS: s.security.tls(), Hosts: hosts, Log: s.log})
+	s.http = httpapi.Listen(l, httpapi.PortConfig{TLS: s.security.tls(), Hosts: hosts, Log: s.log})
 }
 
 func (s *Server) startAdmin() {
-	s.admin = admin.New(admin.Config{
+	s.admin = httpapi.New(httpapi.Config{
 		Service: s.service, Roles: s.security.roles, Metrics: s.metrics, Quota: s.plan.MaxStoreBytes, Pprof: s.plan.Pprof, Log: s.log,
 	})
 	if s.http != nil {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"kvd/internal/admin"
 	"kvd/internal/version"
+	"kvd/proto/httpapi"
 	"kvd/proto/wire"
 	"kvd/raftfsm"
 	"kvd/raftfsm/machine"
@@ -37,8 +37,8 @@ type Server struct {
 
 	service *service.Service
 	clients *wire.Server
-	admin   *admin.API
-	http    *admin.Port // nil if off
+	admin   *httpapi.API
+	http    *httpapi.Port // nil if off
 }
 
 // Start runs a node. It returns when the node serves, which may be before it

@@ -7,7 +7,7 @@ import (
 	"kvd/integration/internal/check"
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
-	"kvd/internal/textconn"
+	"kvd/proto/obig/obigclient"
 )
 
 const (
@@ -18,21 +18,21 @@ const (
 
 // handle is a keyspace or a transaction on a connection in obigstore's text protocol.
 type handle struct {
-	conn *textconn.Conn
+	conn *obigclient.Conn
 	id   int64
 }
 
 // do sends a command on the handle. An argument is a string, an int or nil.
-func (h handle) do(ctx context.Context, command string, arguments ...any) (textconn.Reply, error) {
-	args := []textconn.Arg{textconn.Text(command), textconn.Int(h.id)}
+func (h handle) do(ctx context.Context, command string, arguments ...any) (obigclient.Reply, error) {
+	args := []obigclient.Arg{obigclient.Text(command), obigclient.Int(h.id)}
 	for _, argument := range arguments {
 		if argument == nil {
-			args = append(args, textconn.Nil())
+			args = append(args, obigclient.Nil())
 		} else {
-			args = append(args, textconn.Text(fmt.Sprint(argument)))
+			args = append(args, obigclient.Text(fmt.Sprint(argument)))
 		}
 	}
-	return h.conn.Do(ctx, textconn.Write, args...)
+	return h.conn.Do(ctx, obigclient.Write, args...)
 }
 
 // get returns "" for a missing cell.
@@ -65,15 +65,15 @@ func (h handle) transaction(ctx context.Context, level string, body func(tx hand
 	return true, err
 }
 
-func (w *Workload) dialer(n *harness.Node) *textconn.Dialer {
-	dialer, err := textconn.NewDialer([]string{n.ObigAddr}, "", "", nil)
+func (w *Workload) dialer(n *harness.Node) *obigclient.Dialer {
+	dialer, err := obigclient.NewDialer([]string{n.ObigAddr}, "", "", nil)
 	if err != nil {
 		w.t.Fatal(err)
 	}
 	return dialer
 }
 
-func open(ctx context.Context, dialer *textconn.Dialer) (handle, error) {
+func open(ctx context.Context, dialer *obigclient.Dialer) (handle, error) {
 	conn, err := dialer.Dial(ctx, 0)
 	if err != nil {
 		return handle{}, fmt.Errorf("%w: %s", kverr.ErrUnavailable, err.Error())

@@ -1,6 +1,6 @@
 //go:build browser
 
-package admin
+package httpapi
 
 import (
 	"context"

@@ -1,11 +1,11 @@
-// Package textconn is the client's side of obigstore's text protocol: it finds
+// Package obigclient is the client's side of obigstore's text protocol: it finds
 // a working node and pipelines requests on one connection to it. The Go client
 // adds failover and types; the shell sends what a person types.
 //
 // A request that fails for the connection's sake is kverr.ErrUnknown if it is a
 // write that may have reached the node, and otherwise kverr.ErrUnavailable, which
 // is always safe to retry.
-package textconn
+package obigclient
 
 import (
 	"context"

@@ -1,6 +1,6 @@
-// Package admin is the HTTP port: health, status, metrics, administration and
+// Package httpapi is the HTTP port: health, status, metrics, administration and
 // the web view. routes.go lists all that it serves, and guard.go who may ask.
-package admin
+package httpapi
 
 import (
 	"context"

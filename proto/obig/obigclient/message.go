@@ -1,4 +1,4 @@
-package textconn
+package obigclient
 
 import (
 	"errors"
