@@ -15,9 +15,9 @@ import (
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
-	"kvd/internal/backup"
 	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
+	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/machine"
 	"kvd/store"
 )
@@ -223,5 +223,5 @@ func (n *Node) Backup(ctx context.Context, begin func(size int64) io.Writer) err
 		return err
 	}
 	defer file.Close()
-	return backup.Write(begin(backup.Size(size)), file, size)
+	return datadir.WriteBackup(begin(datadir.BackupSize(size)), file, size)
 }

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"kvd/internal/backup"
+	"kvd/raftfsm/datadir"
 	"kvd/service"
 	"kvd/service/servicetest"
 )
@@ -83,7 +83,7 @@ func TestBackupsAreWholeAndOneAtATime(t *testing.T) {
 	s := serve(t, servicetest.Start(t))
 	write(t, s.api.Service, set("/a", "just acknowledged"))
 	_, body := s.ask("POST", "/v1/backup")
-	must(t, backup.Read(io.Discard, strings.NewReader(body)))
+	must(t, datadir.ReadBackup(io.Discard, strings.NewReader(body)))
 	if !strings.Contains(body, "just acknowledged") {
 		t.Error("the backup lacks the latest write")
 	}

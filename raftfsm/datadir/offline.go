@@ -9,7 +9,6 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/backup"
 	"kvd/internal/fsutil"
 	"kvd/raftfsm/machine"
 	"kvd/raftfsm/wal"
@@ -32,7 +31,7 @@ func Restore(path string, from io.Reader) (pos store.Position, err error) {
 	// The identity comes last, and until then the store has a name that the next Open clears away.
 	staged := identity + ".store" + fsutil.TempSuffix
 	defer os.Remove(staged)
-	if err := fsutil.WriteAtomic(staged, func(w io.Writer) error { return backup.Read(w, from) }); err != nil {
+	if err := fsutil.WriteAtomic(staged, func(w io.Writer) error { return ReadBackup(w, from) }); err != nil {
 		return pos, err
 	}
 	if err := store.Compact(staged); err != nil {
@@ -127,7 +126,7 @@ func Salvage(path string, to io.Writer) (pos store.Position, err error) {
 	if err != nil {
 		return pos, err
 	}
-	return pos, backup.Write(to, result, info.Size())
+	return pos, WriteBackup(to, result, info.Size())
 }
 
 func (d *Dir) replayInto(storePath string) (pos store.Position, err error) {

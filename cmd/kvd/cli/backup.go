@@ -13,7 +13,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"kvd/internal/backup"
 	"kvd/raftfsm/datadir"
 )
 
@@ -79,7 +78,7 @@ func (o *operator) download(ctx context.Context, out io.Writer, size *int64) err
 	*size = reply.ContentLength
 	stalled := time.AfterFunc(o.timeout, func() { cancel(errors.New("the node has stopped sending")) })
 	defer stalled.Stop()
-	return backup.Read(io.Discard, io.TeeReader(watchedReader{reply.Body, stalled, o.timeout}, out))
+	return datadir.ReadBackup(io.Discard, io.TeeReader(watchedReader{reply.Body, stalled, o.timeout}, out))
 }
 
 // watchedReader lets its timer run only while a read waits.

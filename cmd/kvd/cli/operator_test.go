@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"kvd/internal/backup"
+	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/peer"
 )
 
@@ -47,7 +47,7 @@ func TestKeygenMakesAPrivateFileAndNeverOverwrites(t *testing.T) {
 
 func TestBadDownloadLeavesTheEarlierBackup(t *testing.T) {
 	var whole bytes.Buffer
-	if err := backup.Write(&whole, strings.NewReader("a store"), 7); err != nil {
+	if err := datadir.WriteBackup(&whole, strings.NewReader("a store"), 7); err != nil {
 		t.Fatal(err)
 	}
 	for reason, body := range map[string]string{
