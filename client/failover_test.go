@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"kvd/client"
+	"kvd/internal/testutil"
 )
 
 func TestDialSkipsNodesThatAreDownOrHung(t *testing.T) {
@@ -29,7 +30,7 @@ func TestWriteWhoseAnswerIsLostIsReportedAndNotRepeated(t *testing.T) {
 	first.dropReplies()
 	outcome := make(chan error)
 	go func() { outcome <- errOf(c.Set(t.Context(), "/file", client.Any, []byte("once"))) }()
-	check(t, errOf(changes()))
+	testutil.Must(t, errOf(changes()))
 	first.crash()
 	wantError(t, <-outcome, client.ErrOutcomeUnknown)
 
@@ -45,23 +46,23 @@ func TestReadWatchAndLockLeaveANodeThatHangs(t *testing.T) {
 	first, writer := newRelay(t, node), dial(t, node)
 	c := dial(t, first.addr(), node)
 	lock, err := newSession(t, c).Lock(ctx, "/lock")
-	check(t, err)
+	testutil.Must(t, err)
 	next := pull(t, c.Watch(ctx, "/n/*", 0))
 	set(t, writer, "/n/0", "")
-	check(t, errOf(next()))
+	testutil.Must(t, errOf(next()))
 
 	first.freeze()
 	for i := 1; i <= 3; i++ {
 		set(t, writer, fmt.Sprint("/n/", i), "")
 	}
-	check(t, errOf(c.Get(ctx, "/n/3")))
+	testutil.Must(t, errOf(c.Get(ctx, "/n/3")))
 	for i := 1; i <= 3; i++ {
 		if event, err := next(); event.Path != fmt.Sprint("/n/", i) {
 			t.Fatalf("event %d is %+v, %v", i, event, err)
 		}
 	}
-	check(t, errOf(pull(t, writer.Watch(ctx, "/session/*", 0))()))
-	check(t, lock.Err())
+	testutil.Must(t, errOf(pull(t, writer.Watch(ctx, "/session/*", 0))()))
+	testutil.Must(t, lock.Err())
 }
 
 func TestQuietWatchResumesAfterTheHistoryHasMovedOn(t *testing.T) {
@@ -71,7 +72,7 @@ func TestQuietWatchResumesAfterTheHistoryHasMovedOn(t *testing.T) {
 	c := dial(t, first.addr(), node)
 	next := pull(t, c.Watch(t.Context(), "/quiet", 0))
 	last := set(t, writer, "/quiet", "before")
-	check(t, errOf(next()))
+	testutil.Must(t, errOf(next()))
 	outrunHistory(t, writer, last+1)
 	// The second probe from now is sent once the first has been answered.
 	first.change(func() { first.sent = nil })
@@ -88,7 +89,7 @@ func TestCallsGiveUpWhenNoNodeIsLeft(t *testing.T) {
 	t.Parallel()
 	only := newRelay(t, ownNode(t))
 	c, err := client.Dial(t.Context(), client.Config{Addrs: []string{only.addr()}, Timeout: 200 * time.Millisecond})
-	check(t, err)
+	testutil.Must(t, err)
 	defer c.Close()
 	only.crash()
 	wantError(t, errOf(c.Get(t.Context(), "/file")), client.ErrUnavailable)

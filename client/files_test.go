@@ -14,6 +14,7 @@ import (
 	"kvd/client"
 	"kvd/cmd/kvd/server"
 	"kvd/internal/limits"
+	"kvd/internal/testutil"
 )
 
 func TestFilesAndTheirErrors(t *testing.T) {
@@ -41,10 +42,10 @@ func TestFilesAndTheirErrors(t *testing.T) {
 	wantError(t, errOf(c.Set(ctx, "/big", client.Any, make([]byte, limits.Frame+1))), client.ErrTooLarge)
 	wantError(t, errOf(c.Txn(ctx, client.OpSet("/new", client.Any, nil), client.OpCheck("/dir/file", client.Missing))), client.ErrCASMismatch)
 	wantError(t, errOf(c.Get(ctx, "/new")), client.ErrNotFound)
-	check(t, c.Delete(ctx, "/dir/file", cas))
+	testutil.Must(t, c.Delete(ctx, "/dir/file", cas))
 	wantError(t, errOf(c.Get(ctx, "/dir/file")), client.ErrNotFound)
 
-	check(t, c.Close())
+	testutil.Must(t, c.Close())
 	wantError(t, errOf(c.Get(ctx, "/none")), client.ErrClosed)
 	wantError(t, errOf(c.NewSession(ctx)), client.ErrClosed)
 }
@@ -79,13 +80,13 @@ func TestSnapshotStaysStillWhileItsWalkReadsAndWrites(t *testing.T) {
 	c, ctx := dial(t, ownNode(t)), t.Context()
 	want := fill(t, c)
 	snapshot, err := c.Snapshot(ctx)
-	check(t, err)
+	testutil.Must(t, err)
 	var got []string
 	for file, err := range snapshot.Walk(ctx, "/big/*") {
-		check(t, err)
-		check(t, c.Delete(ctx, want[len(want)-1-len(got)], client.Any))
+		testutil.Must(t, err)
+		testutil.Must(t, c.Delete(ctx, want[len(want)-1-len(got)], client.Any))
 		again, err := snapshot.Get(ctx, file.Path)
-		if check(t, err); !bytes.Equal(again.Value, file.Value) || file.CAS > snapshot.Rev() {
+		if testutil.Must(t, err); !bytes.Equal(again.Value, file.Value) || file.CAS > snapshot.Rev() {
 			t.Fatalf("%s differs between the walk and a read", file.Path)
 		}
 		got = append(got, file.Path)
@@ -93,7 +94,7 @@ func TestSnapshotStaysStillWhileItsWalkReadsAndWrites(t *testing.T) {
 	if !slices.Equal(got, want) {
 		t.Errorf("walked %v", got)
 	}
-	check(t, snapshot.Close())
+	testutil.Must(t, snapshot.Close())
 	wantError(t, errOf(snapshot.Get(ctx, want[0])), client.ErrClosed)
 }
 
@@ -103,7 +104,7 @@ func TestWalkCanBeLeftEarly(t *testing.T) {
 	paths := fill(t, c)
 	for range 3 {
 		for file, err := range c.Walk(t.Context(), "/big/*") {
-			if check(t, err); file.Path != paths[0] {
+			if testutil.Must(t, err); file.Path != paths[0] {
 				t.Fatal("the walk starts at", file.Path)
 			}
 			break
@@ -125,7 +126,7 @@ func TestSlowWatcherMissesNothing(t *testing.T) {
 	c := dial(t, ownNode(t))
 	next := pull(t, c.Watch(t.Context(), "/big/*", 0))
 	set(t, c, "/big/first", "")
-	check(t, errOf(next()))
+	testutil.Must(t, errOf(next()))
 	for _, path := range fill(t, c) {
 		if event, err := next(); event.Path != path || err != nil {
 			t.Fatalf("got %s, %v; want %s", event.Path, err, path)
@@ -137,8 +138,8 @@ func shortHistory(o *server.Options) { o.History = 10 }
 
 // outrunHistory writes until rev can no longer be watched from.
 func outrunHistory(t *testing.T, c *client.Client, rev int64) {
-	eventually(t, "the history moves on", func() bool {
-		check(t, errOf(c.Txn(t.Context(), slices.Repeat([]client.Op{client.OpSet("/noise", client.Any, nil)}, 100)...)))
+	testutil.Eventually(t, "the history moves on", func() bool {
+		testutil.Must(t, errOf(c.Txn(t.Context(), slices.Repeat([]client.Op{client.OpSet("/noise", client.Any, nil)}, 100)...)))
 		for _, err := range c.Watch(t.Context(), "/noise", rev) {
 			if err != nil {
 				wantError(t, err, client.ErrCompacted)
@@ -164,7 +165,7 @@ func TestWatchEndsWithItsCause(t *testing.T) {
 func TestClientLinksNoServerCode(t *testing.T) {
 	t.Parallel()
 	deps, err := exec.Command("go", "list", "-deps", ".").Output()
-	check(t, err)
+	testutil.Must(t, err)
 	for _, heavy := range []string{"raft", "bbolt", "prometheus", "kvd/store"} {
 		if bytes.Contains(deps, []byte(heavy)) {
 			t.Errorf("the client depends on %s", heavy)

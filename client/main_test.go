@@ -9,13 +9,13 @@ import (
 	"os"
 	"sync"
 	"testing"
-	"time"
 
 	"go.uber.org/goleak"
 
 	"kvd/client"
 	"kvd/cmd/kvd/server"
 	"kvd/cmd/kvd/server/servertest"
+	"kvd/internal/testutil"
 )
 
 // TestMain starts the node that the examples find in KVD_ADDR.
@@ -44,16 +44,9 @@ func ownNode(t testing.TB, adjust ...func(*server.Options)) string {
 func dial(t testing.TB, addrs ...string) *client.Client {
 	t.Helper()
 	c, err := client.Dial(t.Context(), client.Config{Addrs: addrs})
-	check(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { c.Close() })
 	return c
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 func wantError(t testing.TB, err, want error) {
@@ -68,17 +61,8 @@ func errOf[T any](_ T, err error) error { return err }
 func set(t testing.TB, c *client.Client, path, value string) int64 {
 	t.Helper()
 	cas, err := c.Set(t.Context(), path, client.Any, []byte(value))
-	check(t, err)
+	testutil.Must(t, err)
 	return cas
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for start := time.Now(); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Since(start) > 30*time.Second {
-			t.Fatal("gave up waiting until", what)
-		}
-	}
 }
 
 // relay stands for a node that can fail while the real one behind it lives on.
@@ -95,7 +79,7 @@ type relay struct {
 
 func newRelay(t *testing.T, target string) *relay {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	testutil.Must(t, err)
 	r := &relay{listener: listener}
 	r.running.Go(func() {
 		for {
@@ -167,7 +151,7 @@ func (r *relay) crash() {
 // awaitRequest waits until a command has been passed on to the node count times.
 func (r *relay) awaitRequest(t *testing.T, command string, count int) {
 	t.Helper()
-	eventually(t, command+" is sent", func() (sent bool) {
+	testutil.Eventually(t, command+" is sent", func() (sent bool) {
 		r.change(func() { sent = bytes.Count(r.sent, []byte("\n"+command+"\r")) >= count })
 		return sent
 	})

@@ -8,19 +8,20 @@ import (
 	"testing"
 
 	"kvd/client"
+	"kvd/internal/testutil"
 )
 
 func newSession(t *testing.T, c *client.Client) *client.Session {
 	t.Helper()
 	session, err := c.NewSession(t.Context())
-	check(t, err)
+	testutil.Must(t, err)
 	return session
 }
 
 func mustLock(t *testing.T, session *client.Session, path string) *client.Lock {
 	t.Helper()
 	lock, err := session.Lock(t.Context(), path)
-	check(t, err)
+	testutil.Must(t, err)
 	return lock
 }
 
@@ -49,15 +50,15 @@ func TestSessionsOfOneClientOwnTheirFiles(t *testing.T) {
 	t.Parallel()
 	c, ctx := dial(t, ownNode(t)), t.Context()
 	closed, deleted := newSession(t, c), newSession(t, c)
-	check(t, errOf(closed.Set(ctx, "/of/closed", client.Any, nil)))
-	check(t, errOf(deleted.Set(ctx, "/of/deleted", client.Any, nil)))
+	testutil.Must(t, errOf(closed.Set(ctx, "/of/closed", client.Any, nil)))
+	testutil.Must(t, errOf(deleted.Set(ctx, "/of/deleted", client.Any, nil)))
 
-	check(t, closed.Close(ctx))
+	testutil.Must(t, closed.Close(ctx))
 	wantError(t, closed.Err(), client.ErrClosed)
 	if names, err := c.List(ctx, "/of"); err != nil || len(names) != 1 || names[0] != "deleted" {
 		t.Fatalf("left: %v, %v", names, err)
 	}
-	check(t, c.Delete(ctx, "/session/"+deleted.Name(), client.Any))
+	testutil.Must(t, c.Delete(ctx, "/session/"+deleted.Name(), client.Any))
 	<-deleted.Done()
 	wantError(t, deleted.Err(), client.ErrLapsed)
 }
@@ -106,9 +107,9 @@ func TestLockWhoseFileIsTakenLapsesAndLeavesItAlone(t *testing.T) {
 	set(t, c, "/lock", "taken")
 	<-lock.Done()
 	wantError(t, lock.Err(), client.ErrLapsed)
-	check(t, session.Err())
-	check(t, lock.Unlock(ctx))
-	check(t, errOf(c.Get(ctx, "/lock")))
+	testutil.Must(t, session.Err())
+	testutil.Must(t, lock.Unlock(ctx))
+	testutil.Must(t, errOf(c.Get(ctx, "/lock")))
 }
 
 // queued is a wait for a lock through a relay, with the node itself to fall back on.
@@ -137,16 +138,16 @@ func TestWaiterThatGivesUpLeavesTheQueue(t *testing.T) {
 	q := queueForLock(t)
 	q.giveUp()
 	wantError(t, <-q.result, context.Canceled)
-	check(t, q.holder.Unlock(t.Context()))
-	check(t, errOf(q.other.TryLock(t.Context(), "/lock")))
+	testutil.Must(t, q.holder.Unlock(t.Context()))
+	testutil.Must(t, errOf(q.other.TryLock(t.Context(), "/lock")))
 }
 
 func TestWaiterGetsTheLockThatItsLostRequestWasGranted(t *testing.T) {
 	t.Parallel()
 	q := queueForLock(t)
 	q.relay.crash()
-	check(t, q.holder.Unlock(t.Context()))
-	check(t, <-q.result)
+	testutil.Must(t, q.holder.Unlock(t.Context()))
+	testutil.Must(t, <-q.result)
 	wantError(t, errOf(q.other.TryLock(t.Context(), "/lock")), client.ErrCASMismatch)
 }
 
@@ -156,6 +157,6 @@ func TestGrantToALostRequestThatNobodyAwaitsIsGivenBack(t *testing.T) {
 	q.relay.crash()
 	q.giveUp()
 	wantError(t, <-q.result, context.Canceled)
-	check(t, q.holder.Unlock(t.Context()))
+	testutil.Must(t, q.holder.Unlock(t.Context()))
 	mustLock(t, q.other, "/lock")
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"kvd/client"
+	"kvd/internal/testutil"
 )
 
 func row(key, column, value string) client.Row {
@@ -22,17 +23,17 @@ func TestRowsAndColumns(t *testing.T) {
 	wantError(t, errOf(k.Get(ctx, "t", "k")), client.ErrNotFound)
 	stamped := row("k", "\xff", "\x00\r\n")
 	stamped.Columns[0].Time = time.UnixMicro(1234)
-	check(t, k.Put(ctx, "t", stamped, row("k", "", "")))
+	testutil.Must(t, k.Put(ctx, "t", stamped, row("k", "", "")))
 
 	got, err := k.Get(ctx, "t", "k")
 	if err != nil || len(got.Columns) != 2 || got.Value("") == nil || string(got.Value("\xff")) != "\x00\r\n" ||
 		got.Columns[0].Time.IsZero() || got.Columns[1].Time.UnixMicro() != 1234 {
 		t.Fatalf("got %+v, %v", got, err)
 	}
-	check(t, k.Delete(ctx, "t", "k", "\xff"))
+	testutil.Must(t, k.Delete(ctx, "t", "k", "\xff"))
 	wantError(t, errOf(k.Get(ctx, "t", "k", "\xff")), client.ErrNotFound)
-	check(t, errOf(k.Get(ctx, "t", "k")))
-	check(t, k.Delete(ctx, "t", "k"))
+	testutil.Must(t, errOf(k.Get(ctx, "t", "k")))
+	testutil.Must(t, k.Delete(ctx, "t", "k"))
 	wantError(t, errOf(k.Get(ctx, "t", "k")), client.ErrNotFound)
 }
 
@@ -48,7 +49,7 @@ func TestScanPagesThroughEveryKindOfRange(t *testing.T) {
 	for _, key := range keys {
 		rows = append(rows, row(key, "c", ""))
 	}
-	check(t, k.Put(t.Context(), "t", rows...))
+	testutil.Must(t, k.Put(t.Context(), "t", rows...))
 
 	for _, r := range []client.Range{{}, {From: "05"}, {To: "80"}, {From: "05", To: "80", Limit: 32}, {Limit: 33}, {From: "80", To: "05"}} {
 		for _, r.Reverse = range []bool{false, true} {
@@ -61,7 +62,7 @@ func TestScanPagesThroughEveryKindOfRange(t *testing.T) {
 			}
 			var got []string
 			for row, err := range k.Scan(t.Context(), "t", r) {
-				check(t, err)
+				testutil.Must(t, err)
 				got = append(got, row.Key)
 			}
 			if !slices.Equal(got, want) {
@@ -148,7 +149,7 @@ func TestUpdateRunsAgainIfItsNodeIsLostBeforeTheCommit(t *testing.T) {
 	node, ctx := ownNode(t), t.Context()
 	first := newRelay(t, node)
 	k, runs := dial(t, first.addr(), node).Keyspace("shop"), 0
-	check(t, k.Update(ctx, func(tx *client.Tx) error {
+	testutil.Must(t, k.Update(ctx, func(tx *client.Tx) error {
 		if runs++; runs == 1 {
 			first.crash()
 		}
@@ -162,10 +163,10 @@ func TestUpdateRunsAgainIfItsNodeIsLostBeforeTheCommit(t *testing.T) {
 func TestViewSeesOneStateAndCannotWrite(t *testing.T) {
 	t.Parallel()
 	k, ctx := dial(t, ownNode(t)).Keyspace("shop"), t.Context()
-	check(t, k.Put(ctx, "t", row("a", "c", "")))
-	check(t, k.View(ctx, func(tx *client.Tx) error {
-		check(t, errOf(tx.Get(ctx, "t", "a")))
-		check(t, k.Put(ctx, "t", row("b", "c", "")))
+	testutil.Must(t, k.Put(ctx, "t", row("a", "c", "")))
+	testutil.Must(t, k.View(ctx, func(tx *client.Tx) error {
+		testutil.Must(t, errOf(tx.Get(ctx, "t", "a")))
+		testutil.Must(t, k.Put(ctx, "t", row("b", "c", "")))
 		wantError(t, errOf(tx.Get(ctx, "t", "b")), client.ErrNotFound)
 		wantError(t, tx.Delete(ctx, "t", "a"), client.ErrDenied)
 		return nil

@@ -24,6 +24,7 @@ import (
 	"kvd/integration/internal/harness"
 	"kvd/integration/internal/talk"
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 	"kvd/proto/httpapi"
 )
 
@@ -280,7 +281,7 @@ func TestHangUpReloadsRolesAndCertificate(t *testing.T) {
 	n.write("roles.json", strings.NewReplacer("Read_only", "Full_access", "Full_access", "Read_only").Replace(accessRoles))
 	n.newCertificate()
 	n.Signal(syscall.SIGHUP)
-	harness.Eventually(t, "the new certificate", func() error {
+	testutil.Retry(t, "the new certificate", func() error {
 		_, _, err := n.fetch(n.as(nobody, nil), http.MethodGet, "/healthz")
 		return err
 	})

@@ -13,6 +13,7 @@ import (
 
 	"kvd/client"
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 )
 
 // restoreInto makes n's directory from a backup, and returns the backup's revision.
@@ -74,7 +75,7 @@ func TestBackupUnderLoadRestoresTheSameContentsAndRevisions(t *testing.T) {
 	if addr, err := kv.Get(t.Context(), "/ctl/node/n1/obig-addr"); err != nil || string(addr.Value) != first.ObigAddr {
 		t.Fatalf("n1 is at %s, and clients are told %q, %v", first.ObigAddr, addr.Value, err)
 	}
-	harness.Eventually(t, "the old cluster's session to lapse", func() error {
+	testutil.Retry(t, "the old cluster's session to lapse", func() error {
 		if info, err := kv.Stat(t.Context(), "/held"); err == nil {
 			return fmt.Errorf("its lock is still held: %+v", info)
 		}
@@ -184,7 +185,7 @@ func TestCompactGivesSpaceBack(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	harness.Eventually(t, "the history to let go of the files", func() error {
+	testutil.Retry(t, "the history to let go of the files", func() error {
 		var status struct {
 			Oldest int64 `json:"oldest_revision"`
 		}

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 )
 
 // clientCommand starts kvd with the cluster's nodes in KVD_ADDR.
@@ -32,7 +33,7 @@ func wantExit(t *testing.T, p *harness.Process, want int) string {
 
 func awaitLines(t *testing.T, p *harness.Process, count int) []string {
 	t.Helper()
-	harness.Eventually(t, "the command prints", func() error {
+	testutil.Retry(t, "the command prints", func() error {
 		if out := p.Stdout(); strings.Count(out, "\n") < count {
 			return fmt.Errorf("so far %q, and %s", out, p.Log())
 		}

@@ -5,11 +5,12 @@ import (
 	"testing"
 
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 )
 
 func awaitReadyOrExit(t *testing.T, n *harness.Node) (ready bool) {
 	t.Helper()
-	harness.Eventually(t, n.Name+" to be ready or to exit", func() error {
+	testutil.Retry(t, n.Name+" to be ready or to exit", func() error {
 		_, err := n.Get("/readyz")
 		if ready = err == nil; !n.Running() {
 			return nil

@@ -7,6 +7,7 @@ import (
 
 	"kvd/client"
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 )
 
 func joinThrough(n, member *harness.Node) {
@@ -112,7 +113,7 @@ func TestNodeReturnsOnANewAddress(t *testing.T) {
 	moved.PeerAddr, moved.Advertised, moved.ObigAddr, moved.Seed = addrs[0], addrs[0], addrs[1], nil
 	load.advance()
 	moved.Restart()
-	harness.Eventually(t, "the new addresses to be listed", func() error {
+	testutil.Retry(t, "the new addresses to be listed", func() error {
 		list := harness.Run(t, "member", "list", "--http", survivor.HTTPAddr).Stdout()
 		if !strings.Contains(list, addrs[0]+"\t"+addrs[1]) {
 			return fmt.Errorf("the members are %s", list)

@@ -12,6 +12,7 @@ import (
 
 	"kvd/client"
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 	"kvd/proto/httpapi"
 )
 
@@ -28,7 +29,7 @@ func mustRun(t *testing.T, code int, text string, args ...string) *harness.Proce
 // awaitMembers waits until n lists just these members, as "id" for a voter and "id*" for a replica.
 func awaitMembers(t *testing.T, n *harness.Node, want string) {
 	t.Helper()
-	harness.Eventually(t, "members "+want, func() error {
+	testutil.Retry(t, "members "+want, func() error {
 		var status httpapi.Status
 		if err := n.GetJSON("/v1/status", &status); err != nil {
 			return err
@@ -47,7 +48,7 @@ func awaitMembers(t *testing.T, n *harness.Node, want string) {
 // requireEqualReplicas waits until `kvd status` has a hash of every member. They must never differ.
 func requireEqualReplicas(t *testing.T, n *harness.Node, members int) {
 	t.Helper()
-	harness.Eventually(t, "a hash of each member", func() error {
+	testutil.Retry(t, "a hash of each member", func() error {
 		p := harness.Run(t, "status", "--json", "--http", n.HTTPAddr)
 		var report struct{ Hashes httpapi.Hashes }
 		if err := json.Unmarshal([]byte(p.Stdout()), &report); err != nil {
@@ -128,7 +129,7 @@ func (l *ledger) acknowledged() map[string]int64 {
 func (l *ledger) advance() {
 	l.t.Helper()
 	goal := len(l.acknowledged()) + 40
-	harness.Eventually(l.t, "writes to go on", func() error {
+	testutil.Retry(l.t, "writes to go on", func() error {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		if len(l.written) < goal {

@@ -12,6 +12,7 @@ import (
 
 	"kvd/integration/internal/harness"
 	"kvd/integration/internal/talk"
+	"kvd/internal/testutil"
 )
 
 // BenchmarkOverload reports a node's peak memory under besiege, and how long a
@@ -63,7 +64,7 @@ func TestRunningOutOfFileDescriptorsIsSurvived(t *testing.T) {
 	for _, c := range crowd {
 		c.Close()
 	}
-	harness.Eventually(t, "room for a connection", func() error {
+	testutil.Retry(t, "room for a connection", func() error {
 		c, err := talk.Text.Connect(n, talk.Login{})
 		if err == nil {
 			c.Close()

@@ -16,6 +16,7 @@ import (
 	"kvd/integration/internal/talk"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
+	"kvd/internal/testutil"
 )
 
 // framingSlack is more than any protocol counts towards a frame besides its body.
@@ -130,7 +131,7 @@ func dialPlain(t testing.TB, addr string) net.Conn {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { c.Close() })
-	_ = c.SetDeadline(time.Now().Add(harness.Patience))
+	_ = c.SetDeadline(time.Now().Add(testutil.Patience))
 	return c
 }
 

@@ -9,6 +9,7 @@ import (
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
+	"kvd/internal/testutil"
 	"kvd/proto/doozer/streampb"
 	"kvd/proto/obig/obigclient"
 )
@@ -33,7 +34,7 @@ func sendObigText(conn *obigclient.Conn, words ...string) *obigclient.Call {
 
 func awaitLeaderless(t *testing.T, n *harness.Node) {
 	t.Helper()
-	harness.Eventually(t, n.Name+" to lose its leader", func() error {
+	testutil.Retry(t, n.Name+" to lose its leader", func() error {
 		status, err := n.Status()
 		if status.Leader != "" {
 			return fmt.Errorf("it names %s", status.Leader)

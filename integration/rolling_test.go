@@ -12,6 +12,7 @@ import (
 
 	"kvd/client"
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 )
 
 // rider is a Go client that holds a lock, waits for it in a second session, and
@@ -107,7 +108,7 @@ func (r *rider) count(until context.Context, path string, crashes bool) error {
 func (r *rider) awaitProgress() {
 	r.t.Helper()
 	goal := r.written.Load() + 10*riderCounters
-	harness.Eventually(r.t, "the client writes and watches", func() error {
+	testutil.Retry(r.t, "the client writes and watches", func() error {
 		select {
 		case <-r.failed:
 			r.t.Fatal(r.work.Wait())

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 	"kvd/proto/doozer/streampb"
 )
 
@@ -51,7 +52,7 @@ func sessionLives(t *testing.T, conn *harness.Doozer, name string) bool {
 
 func awaitExpiry(t *testing.T, conn *harness.Doozer, name string) {
 	t.Helper()
-	harness.Eventually(t, "session "+name+" to expire", func() error {
+	testutil.Retry(t, "session "+name+" to expire", func() error {
 		if sessionLives(t, conn, name) {
 			return errors.New("it lives")
 		}
@@ -139,7 +140,7 @@ func TestRepeatedElectionsDoNotKeepADeadSessionAlive(t *testing.T) {
 	const reign = time.Second
 	c := harness.Start(t, harness.Options{})
 	openSession(t, c.Nodes[0].Doozer(), "dead")
-	for elections, giveUp := 0, time.Now().Add(harness.Patience); ; elections++ {
+	for elections, giveUp := 0, time.Now().Add(testutil.Patience); ; elections++ {
 		leader := c.Leader()
 		time.Sleep(reign)
 		if !sessionLives(t, leader.Doozer(), "dead") {

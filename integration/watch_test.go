@@ -7,6 +7,7 @@ import (
 
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 )
 
 // These are far more than the sockets, a watcher's queue and the ring of recent events hold.
@@ -69,7 +70,7 @@ func TestWatcherThatFallsBehindTheHistoryIsTold(t *testing.T) {
 // awaitHorizon waits until a revision has left the history.
 func awaitHorizon(t *testing.T, n *harness.Node, rev int64) {
 	t.Helper()
-	harness.Eventually(t, "the history to move on", func() error {
+	testutil.Retry(t, "the history to move on", func() error {
 		conn := n.Doozer()
 		defer conn.Close()
 		if _, err := conn.Watch("/**", rev).Next(patiently(t)); !errors.Is(err, kverr.ErrCompacted) {

@@ -15,6 +15,7 @@ import (
 	"kvd/integration/internal/check"
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 	"kvd/proto/doozer/streampb"
 )
 
@@ -81,7 +82,7 @@ func (w *writers) await(count int) {
 	w.mu.Lock()
 	goal := w.acked + count
 	w.mu.Unlock()
-	harness.Eventually(w.t, "more writes", func() error {
+	testutil.Retry(w.t, "more writes", func() error {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		if w.acked < goal {
@@ -136,7 +137,7 @@ func (w *writers) verify(n *harness.Node, streams ...*harness.Call) {
 }
 
 func patiently(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testutil.Patience)
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -201,7 +202,7 @@ func awaitLogTrimmedPast(t *testing.T, c *harness.Cluster, absent *harness.Node)
 	for _, n := range c.Others(absent) {
 		_, ends[n] = logSegments(t, n)
 	}
-	harness.Eventually(t, "the logs to be trimmed", func() error {
+	testutil.Retry(t, "the logs to be trimmed", func() error {
 		for n, end := range ends {
 			// One file more, for an append that was on its way to the absent node.
 			if oldest, _ := logSegments(t, n); oldest <= end+1 {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 	"kvd/service"
 	"kvd/service/servicetest"
 	"kvd/store"
@@ -140,7 +141,7 @@ func TestHistoryEndsAtTheSameRevisionOnEveryNode(t *testing.T) {
 	c := servicetest.NewCluster(t, 3, func(cfg *service.Config) { cfg.History, cfg.Lease = 5, 300*time.Millisecond })
 	horizon := set(t, c.Nodes[0], "/a", "x") - 5
 	for _, s := range c.Nodes {
-		servicetest.Eventually(t, "the horizon", func() bool { return s.Node().Status().Horizon == horizon })
+		testutil.Eventually(t, "the horizon", func() bool { return s.Node().Status().Horizon == horizon })
 		if _, err := s.PinAt(horizon - 1); !errors.Is(err, kverr.ErrCompacted) {
 			t.Fatal(err)
 		}

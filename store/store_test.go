@@ -16,19 +16,13 @@ import (
 	"kvd/internal/fsutil"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
+	"kvd/internal/testutil"
 )
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func open(t testing.TB, path string, opts Options) *Store {
 	t.Helper()
 	s, err := Open(path, opts)
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = s.Close() })
 	return s
 }
@@ -37,7 +31,7 @@ func tempPath(t testing.TB) string { return filepath.Join(t.TempDir(), "store.db
 
 func update(t testing.TB, s *Store, write func(*Batch)) {
 	t.Helper()
-	must(t, s.Update(s.Position().Applied+1, func(b *Batch) error { write(b); return nil }))
+	testutil.Must(t, s.Update(s.Position().Applied+1, func(b *Batch) error { write(b); return nil }))
 }
 
 func fill(t testing.TB, s *Store, keys int, value string) {
@@ -49,19 +43,19 @@ func fill(t testing.TB, s *Store, keys int, value string) {
 	})
 }
 
-func checkpoint(t testing.TB, s *Store) { t.Helper(); must(t, s.Sync(s.Position().Applied)) }
+func checkpoint(t testing.TB, s *Store) { t.Helper(); testutil.Must(t, s.Sync(s.Position().Applied)) }
 
 func hash(t testing.TB, s *Store) string {
 	t.Helper()
 	pin := s.Pin()
 	defer pin.Release()
 	sum, err := pin.Hash()
-	must(t, err)
+	testutil.Must(t, err)
 	return sum
 }
 
 func bucketKeys(t testing.TB, s *Store, name []byte) (keys int) {
-	must(t, s.db.View(func(tx *bolt.Tx) error { keys = tx.Bucket(name).Stats().KeyN; return nil }))
+	testutil.Must(t, s.db.View(func(tx *bolt.Tx) error { keys = tx.Bucket(name).Stats().KeyN; return nil }))
 	return keys
 }
 
@@ -91,7 +85,7 @@ func TestCrashBetweenTheTransactionsOfACheckpointUndoesIt(t *testing.T) {
 			want = hash(t, s)
 		}
 		crashed := tempPath(t)
-		must(t, os.WriteFile(crashed, image, 0o600))
+		testutil.Must(t, os.WriteFile(crashed, image, 0o600))
 		if got := hash(t, open(t, crashed, Options{})); got != want {
 			t.Errorf("after transaction %d of %d the store hashes to %s, want %s", i+1, len(images), got, want)
 		}
@@ -117,7 +111,7 @@ func TestHistoryIsFreedOnceNoPinNeedsIt(t *testing.T) {
 	}
 	clock.Store(int64(limits.SnapshotAge))
 	checkpoint(t, s)
-	must(t, pin.View(read))
+	testutil.Must(t, pin.View(read))
 
 	clock.Add(1)
 	if err := pin.View(read); !errors.Is(err, kverr.ErrInvalidSnapshot) {
@@ -135,7 +129,7 @@ func TestHorizonKeepsRevisionsOrBytes(t *testing.T) {
 	for range 50 {
 		fill(t, s, 1, strings.Repeat("x", 20_000))
 	}
-	must(t, s.View(func(v *View) error {
+	testutil.Must(t, s.View(func(v *View) error {
 		if byCount, byBytes := v.HorizonKeeping(30, 1<<30), v.HorizonKeeping(30, 210_000); byCount != 20 || byBytes != 39 {
 			t.Errorf("horizons %d and %d, want 20 and 39", byCount, byBytes)
 		}
@@ -154,16 +148,16 @@ func TestInstallKeepsOnlyPinsWithinTheNewHistory(t *testing.T) {
 		}
 	}
 	update(t, source, func(b *Batch) { b.RaiseHorizon(2) })
-	must(t, source.Close())
+	testutil.Must(t, source.Close())
 	var adopted string
-	must(t, s.Install(source.path, func(state []byte) error { adopted = string(state); return nil }))
+	testutil.Must(t, s.Install(source.path, func(state []byte) error { adopted = string(state); return nil }))
 
 	var value string
 	read := func(v *View) error { item, _ := v.Get([]byte("key0000000")); value = string(item.Value); return nil }
 	if err := pins[0].View(read); !errors.Is(err, kverr.ErrInvalidSnapshot) {
 		t.Errorf("the pin before the horizon gives %v", err)
 	}
-	if must(t, pins[1].View(read)); value != "1" || adopted != "state" || s.Position().Rev != 4 {
+	if testutil.Must(t, pins[1].View(read)); value != "1" || adopted != "state" || s.Position().Rev != 4 {
 		t.Errorf("pinned value %q, state %q, position %+v", value, adopted, s.Position())
 	}
 }
@@ -174,7 +168,7 @@ func TestDamageIsReportedByName(t *testing.T) {
 	fill(t, s, 2000, "a value that is easy to find")
 	checkpoint(t, s)
 	var image bytes.Buffer
-	must(t, s.Export(&image))
+	testutil.Must(t, s.Export(&image))
 	whole := image.Bytes()
 	for name, data := range map[string][]byte{
 		"empty":       {},
@@ -185,7 +179,7 @@ func TestDamageIsReportedByName(t *testing.T) {
 		"other":       bytes.Repeat([]byte("junk"), 9000),
 	} {
 		damaged := tempPath(t)
-		must(t, os.WriteFile(damaged, data, 0o600))
+		testutil.Must(t, os.WriteFile(damaged, data, 0o600))
 		var damage *fsutil.DamageError
 		if _, err := Open(damaged, Options{}); !errors.As(err, &damage) || damage.Path != damaged {
 			t.Errorf("%s: %v", name, err)
@@ -196,8 +190,8 @@ func TestDamageIsReportedByName(t *testing.T) {
 func TestNewerFormatIsRefused(t *testing.T) {
 	path := tempPath(t)
 	s := open(t, path, Options{})
-	must(t, s.db.Update(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte{formatVersion + 1}) }))
-	must(t, s.Close())
+	testutil.Must(t, s.db.Update(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte{formatVersion + 1}) }))
+	testutil.Must(t, s.Close())
 	if _, err := Open(path, Options{}); err == nil || !strings.Contains(err.Error(), "use a newer kvd") {
 		t.Fatal(err)
 	}
@@ -237,7 +231,7 @@ func BenchmarkGet(b *testing.B) {
 			b.Run(fmt.Sprintf("%s of %d", name, versions+1), func(b *testing.B) {
 				b.ReportAllocs()
 				for b.Loop() {
-					must(b, view(func(v *View) error { v.Get(key); return nil }))
+					testutil.Must(b, view(func(v *View) error { v.Get(key); return nil }))
 				}
 			})
 		}

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"kvd/internal/testutil"
 	"kvd/raftfsm/datadir"
 	"kvd/service"
 	"kvd/service/servicetest"
@@ -20,7 +21,7 @@ func TestClusterShowsEachMemberAndSurvivesTheirLoss(t *testing.T) {
 	sites := serveAll(t, cluster)
 	s := sites[0]
 	write(t, cluster.Nodes[0], set("/a", "1"))
-	servicetest.Eventually(t, "one leader and no lag", func() bool {
+	testutil.Eventually(t, "one leader and no lag", func() bool {
 		status, leaders := fetch[Status](s, "GET", "/v1/cluster"), 0
 		for _, m := range status.Members {
 			if m.State == nil || m.State.Lag != 0 || m.State.Revision != status.Revision || m.State.LiveBytes == 0 {
@@ -59,7 +60,7 @@ func TestHashesWaitForASlowMemberAndShowADifferentOne(t *testing.T) {
 	sites := serveAll(t, cluster)
 	write(t, cluster.Nodes[0], set("/a", "1"))
 	var hashes Hashes
-	servicetest.Eventually(t, "both hashes", func() bool {
+	testutil.Eventually(t, "both hashes", func() bool {
 		hashes = fetch[Hashes](sites[0], "POST", "/v1/hashes")
 		return hashes.Members[1].Error == ""
 	})
@@ -83,7 +84,7 @@ func TestBackupsAreWholeAndOneAtATime(t *testing.T) {
 	s := serve(t, servicetest.Start(t))
 	write(t, s.api.Service, set("/a", "just acknowledged"))
 	_, body := s.ask("POST", "/v1/backup")
-	must(t, datadir.ReadBackup(io.Discard, strings.NewReader(body)))
+	testutil.Must(t, datadir.ReadBackup(io.Discard, strings.NewReader(body)))
 	if !strings.Contains(body, "just acknowledged") {
 		t.Error("the backup lacks the latest write")
 	}
@@ -116,7 +117,7 @@ func TestMetricsFollowTheNode(t *testing.T) {
 func TestEveryRouteAndMetricIsDocumented(t *testing.T) {
 	t.Parallel()
 	manual, err := os.ReadFile("../../docs/http.md")
-	must(t, err)
+	testutil.Must(t, err)
 	s := serve(t, servicetest.Start(t))
 	s.ask("GET", "/healthz")
 	_, metrics := s.ask("GET", "/metrics")

@@ -17,6 +17,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
+	"kvd/internal/testutil"
 	"kvd/service/servicetest"
 	"kvd/store/table"
 	"kvd/store/tree"
@@ -63,13 +64,13 @@ func (b *tab) do(steps ...chromedp.Action[chromedp.Void]) {
 	b.t.Helper()
 	ctx, cancel := context.WithTimeout(b.ctx, time.Minute)
 	defer cancel()
-	must(b.t, chromedp.Do(ctx, steps...))
+	testutil.Must(b.t, chromedp.Do(ctx, steps...))
 }
 
 func evaluate[T any](b *tab, expression string) T {
 	b.t.Helper()
 	result, err := chromedp.Run(b.ctx, chromedp.Evaluate[T](expression, chromedp.EvalAwaitPromise))
-	must(b.t, err)
+	testutil.Must(b.t, err)
 	return result
 }
 
@@ -103,8 +104,8 @@ func (b *tab) clickPath(path string) {
 func (b *tab) photograph(name string) {
 	if *screenshots != "" {
 		picture, err := chromedp.Run(b.ctx, chromedp.CaptureScreenshot())
-		must(b.t, err)
-		must(b.t, os.WriteFile(filepath.Join(*screenshots, name+".png"), picture, 0o644))
+		testutil.Must(b.t, err)
+		testutil.Must(b.t, os.WriteFile(filepath.Join(*screenshots, name+".png"), picture, 0o644))
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"kvd/internal/testutil"
 	"kvd/service"
 	"kvd/service/auth"
 	"kvd/service/servicetest"
@@ -67,36 +68,29 @@ func serveAll(t testing.TB, cluster *servicetest.Cluster) (sites []*site) {
 
 func testRoles(t testing.TB) *auth.Roles {
 	file := filepath.Join(t.TempDir(), "roles.json")
-	must(t, os.WriteFile(file, []byte(`[
+	testutil.Must(t, os.WriteFile(file, []byte(`[
 		{"role": "boss", "password": "rw-secret", "perms": ["Full_access"]},
 		{"role": "guest", "password": "ro-secret", "perms": ["Read_only"]},
 		{"role": "mirror", "password": "no-secret", "perms": ["Replication"]}]`), 0o600))
 	roles, err := auth.Load(auth.Config{File: file})
-	must(t, err)
+	testutil.Must(t, err)
 	return roles
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 // ask sends a request with headers given as name, value, name, value.
 func (s *site) ask(method, path string, headers ...string) (status int, body string) {
 	s.t.Helper()
 	request, err := http.NewRequestWithContext(s.t.Context(), method, "http://"+s.addr+path, nil)
-	must(s.t, err)
+	testutil.Must(s.t, err)
 	for i := 0; i < len(headers); i += 2 {
 		request.Header.Set(headers[i], headers[i+1])
 	}
 	request.Host, request.Close = request.Header.Get("Host"), true
 	reply, err := http.DefaultTransport.RoundTrip(request)
-	must(s.t, err)
+	testutil.Must(s.t, err)
 	defer reply.Body.Close()
 	data, err := io.ReadAll(reply.Body)
-	must(s.t, err)
+	testutil.Must(s.t, err)
 	return reply.StatusCode, string(data)
 }
 
@@ -106,7 +100,7 @@ func fetch[Reply any](s *site, method, path string) (reply Reply) {
 	if status != http.StatusOK {
 		s.t.Fatalf("%s %s: %d %s", method, path, status, body)
 	}
-	must(s.t, json.Unmarshal([]byte(body), &reply))
+	testutil.Must(s.t, json.Unmarshal([]byte(body), &reply))
 	return reply
 }
 
@@ -115,7 +109,7 @@ func await(t testing.TB, call func(done func(error))) {
 	t.Helper()
 	result := make(chan error, 1)
 	call(func(err error) { result <- err })
-	must(t, <-result)
+	testutil.Must(t, <-result)
 }
 
 func set(path, value string) tree.Op {

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"kvd/internal/testutil"
 	"kvd/service/servicetest"
 )
 
@@ -98,7 +99,7 @@ func TestNamesInTheCertificateAreKnown(t *testing.T) {
 		request, _ := http.NewRequest(http.MethodGet, "https://"+s.addr+"/healthz", nil)
 		request.Host, request.Close = host, true
 		reply, err := lender.Client().Do(request)
-		must(t, err)
+		testutil.Must(t, err)
 		if reply.Body.Close(); reply.StatusCode != want {
 			t.Errorf("%s: %d", host, reply.StatusCode)
 		}
@@ -107,17 +108,17 @@ func TestNamesInTheCertificateAreKnown(t *testing.T) {
 
 func (s *site) send(text string) net.Conn {
 	conn, err := net.Dial("tcp", s.addr)
-	must(s.t, err)
+	testutil.Must(s.t, err)
 	s.t.Cleanup(func() { conn.Close() })
 	_, err = io.WriteString(conn, text)
-	must(s.t, err)
+	testutil.Must(s.t, err)
 	return conn
 }
 
 // untilClosed returns what the port sends before it closes the connection.
 func untilClosed(t *testing.T, conn net.Conn) string {
 	t.Helper()
-	must(t, conn.SetReadDeadline(time.Now().Add(20*time.Second)))
+	testutil.Must(t, conn.SetReadDeadline(time.Now().Add(20*time.Second)))
 	said, err := io.ReadAll(conn)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Fatalf("the connection is still open, after %q", said)
@@ -135,7 +136,7 @@ func TestSilentConnectionsMakeWayAtTheLimit(t *testing.T) {
 	}
 	untilClosed(t, oldest)
 	_, err := io.WriteString(second, "Connection: close\r\n\r\n")
-	must(t, err)
+	testutil.Must(t, err)
 	if said := untilClosed(t, second); !strings.Contains(said, "200 OK") {
 		t.Fatalf("a connection within the limit got %q", said)
 	}

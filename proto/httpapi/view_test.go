@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"kvd/internal/testutil"
 	"kvd/service"
 	"kvd/service/servicetest"
 	"kvd/store/table"
@@ -100,7 +101,7 @@ func TestLongPollEndsAtAChangeAndLeavesNoWatcher(t *testing.T) {
 	node := servicetest.Start(t)
 	s, before := serve(t, node), node.Rev()
 	conn := s.send(fmt.Sprintf("GET /ui/data/changed?after=%d HTTP/1.0\r\n\r\n", before))
-	servicetest.Eventually(t, "the poll to wait", func() bool { return node.Watchers() == 1 })
+	testutil.Eventually(t, "the poll to wait", func() bool { return node.Watchers() == 1 })
 	write(t, node, set("/a", "1"))
 	if said := untilClosed(t, conn); !strings.Contains(said, fmt.Sprintf(`{"revision":%d}`, before+1)) || node.Watchers() != 0 {
 		t.Errorf("got %q, and %d watchers remain", said, node.Watchers())

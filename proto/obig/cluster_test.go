@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"kvd/internal/testutil"
 	"kvd/proto/obig/extprot"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
@@ -96,7 +97,7 @@ func TestTransactionsAreListedAcrossNodes(t *testing.T) {
 	holder.handle("BEGIN " + holder.handle("KSREGISTER other"))
 	begin := func(c *textClient) (tx string, id int64) {
 		tx = c.handle("BEGIN " + c.handle("KSREGISTER ks"))
-		return tx, must(strconv.ParseInt(string(c.call("TXID %s", tx).Elements[0]), 10, 32))
+		return tx, testutil.Value(strconv.ParseInt(string(c.call("TXID %s", tx).Elements[0]), 10, 32))
 	}
 	first, firstID := begin(holder)
 	second, secondID := begin(waiter)

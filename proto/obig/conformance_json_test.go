@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 	"kvd/proto/obig/txn"
 	"kvd/store/table"
 )
@@ -35,8 +36,8 @@ func parseListed(text json.RawMessage, f capturedFrame) listed {
 func (l listed) absent() bool { return l.value == nil }
 func (l listed) bool() bool   { return l.value.(bool) }
 
-func (l listed) int() int64     { return must(l.value.(json.Number).Int64()) }
-func (l listed) float() float64 { return must(l.value.(json.Number).Float64()) }
+func (l listed) int() int64     { return testutil.Value(l.value.(json.Number).Int64()) }
+func (l listed) float() float64 { return testutil.Value(l.value.(json.Number).Float64()) }
 
 func (l listed) get(name string) listed {
 	object, _ := l.value.(map[string]any)
@@ -58,7 +59,7 @@ func (l listed) bytes() []byte {
 	} else if l.absent() {
 		return nil
 	} else if digits := l.get("hex"); !digits.absent() {
-		return must(hex.DecodeString(digits.value.(string)))
+		return testutil.Value(hex.DecodeString(digits.value.(string)))
 	}
 	for rest, size := l.frame, l.get("length").int(); ; rest = rest[1:] {
 		if sum := sha256.Sum256(rest[:size]); hex.EncodeToString(sum[:]) == l.get("sha256").value {
@@ -240,7 +241,7 @@ func listedResponse(asked, f capturedFrame) []byte {
 		return binaryFraming{}.appendResult(nil, nil)
 	}
 	r, decoder, result := newRequest(), binaryDecoder{}, parseListed(f.Result, f)
-	kind := must(decoder.decode(must(asked.payload()), &r))
+	kind := testutil.Value(decoder.decode(testutil.Value(asked.payload()), &r))
 	if kind.rows == nil {
 		return binaryFraming{}.appendResult(nil, result.result(kind.name))
 	}

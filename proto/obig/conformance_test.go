@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"kvd/internal/testutil"
 	"kvd/proto/obig/binframe"
 	"kvd/proto/obig/extprot"
 	"kvd/proto/wire"
@@ -59,7 +60,7 @@ func eachCapture(t *testing.T, test func(*testing.T, capturedConnection)) {
 	}
 }
 
-func (f capturedFrame) bytes() []byte { return must(hex.DecodeString(f.Hex)) }
+func (f capturedFrame) bytes() []byte { return testutil.Value(hex.DecodeString(f.Hex)) }
 
 func (f capturedFrame) id() binframe.ID {
 	return binframe.ID(binary.LittleEndian.AppendUint64(nil, f.ID))
@@ -70,13 +71,6 @@ func (f capturedFrame) payload() ([]byte, error) {
 	return payload, err
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 func TestConformanceRequestsDecodeToTheirFields(t *testing.T) {
 	seen := map[string]bool{}
 	eachCapture(t, func(t *testing.T, c capturedConnection) {
@@ -85,7 +79,7 @@ func TestConformanceRequestsDecodeToTheirFields(t *testing.T) {
 				continue
 			}
 			got, decoder := newRequest(), binaryDecoder{}
-			kind, err := decoder.decode(must(f.payload()), &got)
+			kind, err := decoder.decode(testutil.Value(f.payload()), &got)
 			if err != nil || kind.name != f.Request {
 				t.Fatalf("%s %d: decoded as %v, %v", f.Request, f.ID, kind, err)
 			}
@@ -193,7 +187,7 @@ func (r *replay) send(f capturedFrame) {
 		return
 	}
 	in := bytes.NewBuffer(payload[4:])
-	prefix, _, count := must(binary.ReadUvarint(in)), must(binary.ReadUvarint(in)), must(binary.ReadUvarint(in))
+	prefix, _, count := testutil.Value(binary.ReadUvarint(in)), testutil.Value(binary.ReadUvarint(in)), testutil.Value(binary.ReadUvarint(in))
 	rest := in.Bytes()[len(extprot.Int(req.handle)):]
 	if id, known := r.ids[req.number]; known {
 		rest = extprot.Long(id)
@@ -220,11 +214,11 @@ func (r *replay) await(id binframe.ID) []byte {
 
 func (r *replay) check(f capturedFrame) {
 	request := r.sent[f.id()]
-	got, want := r.await(f.id()), must(f.payload())
+	got, want := r.await(f.id()), testutil.Value(f.payload())
 	kind := requestKind(request)
 	if kind == "List_transactions" {
 		// Nothing orders the listing behind a pipelined Lock on another handle.
-		servicetest.Eventually(r.t, "the listing to show the lock", func() bool {
+		testutil.Eventually(r.t, "the listing to show the lock", func() bool {
 			r.write(request.bytes())
 			got = r.await(f.id())
 			return len(got) == len(want)

@@ -14,6 +14,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"kvd/internal/testutil"
 )
 
 func (p *peer) closeWrite() *peer {
@@ -47,14 +49,14 @@ func TestNothingFollowsTheCancelReply(t *testing.T) {
 func TestClosingReleasesWaitingRequests(t *testing.T) {
 	y := startToy(t, Limits{})
 	y.dial().send("WAIT 1\nWAIT 2\n").ping().send("FLOOD 3\n").expect("item").Close()
-	eventually(t, "all three are released", func() bool { return y.released.Load() == 3 })
+	testutil.Eventually(t, "all three are released", func() bool { return y.released.Load() == 3 })
 }
 
 func TestHalfClosedClientGetsItsReplies(t *testing.T) {
 	y := startToy(t, Limits{})
 	p := y.dial().send("WAIT 1\nPARK\n").closeWrite()
 	r := <-y.parked
-	eventually(t, "the end of input is seen", func() bool {
+	testutil.Eventually(t, "the end of input is seen", func() bool {
 		r.conn.mu.Lock()
 		defer r.conn.mu.Unlock()
 		return r.conn.draining
@@ -94,7 +96,7 @@ func TestPanicClosesOnlyItsConnection(t *testing.T) {
 	y.dial().send("WAIT 1\nPANIC\n").expectClosed()
 	y.dial().send("WAIT 1\nLATEPANIC\n").expectClosed()
 	other.ping()
-	eventually(t, "both are cleaned up", func() bool { return y.released.Load() == 2 && y.dropped("panic") == 2 })
+	testutil.Eventually(t, "both are cleaned up", func() bool { return y.released.Load() == 2 && y.dropped("panic") == 2 })
 }
 
 func TestShutdownAnswersRunningRequests(t *testing.T) {

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"kvd/internal/testutil"
 )
 
 func put(n int) string { return fmt.Sprintf("PUT %d\n%s", n, strings.Repeat("v", n)) }
@@ -25,7 +27,7 @@ func TestConnectionLimit(t *testing.T) {
 	y.dial().ping()
 	y.connect().expectClosed()
 	first.Close()
-	eventually(t, "a place is free", func() bool { return len(y.connections()) == 1 })
+	testutil.Eventually(t, "a place is free", func() bool { return len(y.connections()) == 1 })
 	y.dial().ping()
 }
 
@@ -69,7 +71,7 @@ func TestHandleLimit(t *testing.T) {
 	p := y.dial().send("OPEN\nOPEN\nOPEN\n").expect("ok", "ok", "too large: the number of open snapshots or handles is 3")
 	p.send("SHUT 1\nOPEN\nSHUT 1\nOPEN\n").expect("ok", "ok", "ok", "too large") // id 1 is not reused
 	p.Close()
-	eventually(t, "every item is released once", func() bool { return y.released.Load() == 5 })
+	testutil.Eventually(t, "every item is released once", func() bool { return y.released.Load() == 5 })
 }
 
 func TestTimeLimitSparesIdleConnections(t *testing.T) {
@@ -92,14 +94,14 @@ func TestHeldBytesLimit(t *testing.T) {
 	hog := y.dial().send(fmt.Sprintf("HOLD %d\nHOLD 1\nWAIT 1\n", 5*allowance)).expect("ok", "too large", "too large")
 	other := y.dial().send(fmt.Sprintf("HOLD %d\nHOLD 1\n", allowance)).expect("ok", "too large")
 	hog.Close()
-	eventually(t, "the bytes are back", func() bool { return y.held.inUse() == 0 })
+	testutil.Eventually(t, "the bytes are back", func() bool { return y.held.inUse() == 0 })
 	other.send("HOLD 1\n").expect("ok")
 }
 
 func TestMemoryFollowsBytesReceived(t *testing.T) {
 	y := startToy(t, Limits{})
 	y.dial().send("PUT 33554432\n" + strings.Repeat("v", 100000))
-	eventually(t, "the bytes are read", func() bool { return y.input.inUse() >= 100000-allowance })
+	testutil.Eventually(t, "the bytes are read", func() bool { return y.input.inUse() >= 100000-allowance })
 	if used := y.input.inUse(); used > 200000 {
 		t.Errorf("%d bytes are set aside for 100000", used)
 	}
@@ -136,7 +138,7 @@ func TestSmallRequestsPassWhileTheBudgetIsSpent(t *testing.T) {
 		y.dial().send(fmt.Sprintf("GET %d\n", overSocketBuffers))
 		y.dial().send("PUT 1000000\n" + strings.Repeat("v", 70000))
 	}
-	eventually(t, "both pools have waiters", func() bool { return y.input.contended() && y.output.contended() })
+	testutil.Eventually(t, "both pools have waiters", func() bool { return y.input.contended() && y.output.contended() })
 	y.dial().send(put(20000)+"GET 20000\n").expect("ok", "\x00")
 	if n := y.produced.Load(); n > 2 {
 		t.Errorf("%d replies were made; there is room for one large one", n)
@@ -153,9 +155,9 @@ func TestStalledClientsGiveWayToThoseWhoWait(t *testing.T) {
 			y := startToy(t, Limits{InputBytes: allowance, OutputBytes: allowance, StallTime: 300 * time.Millisecond})
 			idle := y.dial().ping()
 			y.dial().send(stall)
-			eventually(t, "the budget is spent", func() bool { return y.input.inUse()+y.output.inUse() > allowance })
+			testutil.Eventually(t, "the budget is spent", func() bool { return y.input.inUse()+y.output.inUse() > allowance })
 			y.dial().send(put(200000)+"GET 200000\n").expect("ok", "\x00")
-			eventually(t, "the staller is closed", func() bool { return y.dropped("stalled") == 1 })
+			testutil.Eventually(t, "the staller is closed", func() bool { return y.dropped("stalled") == 1 })
 			idle.ping()
 		})
 	}
@@ -165,7 +167,7 @@ func TestOutputMadeWithoutAskingIsBoundedToo(t *testing.T) {
 	y := startToy(t, Limits{OutputBytes: overSocketBuffers / 2, StallTime: time.Hour})
 	for i := range int64(4) {
 		y.dial().send(fmt.Sprintf("GRAB %d\n", overSocketBuffers)).expectBytes()
-		eventually(t, "older hoarders are closed", func() bool {
+		testutil.Eventually(t, "older hoarders are closed", func() bool {
 			return y.produced.Load() == i+1 && y.output.inUse() <= overSocketBuffers
 		})
 	}

@@ -200,15 +200,6 @@ func (p *peer) expectClosed() {
 	}
 }
 
-func eventually(t testing.TB, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("still waiting until %s", what)
-		}
-	}
-}
-
 // metric sums the series of a family that have a label with the given value.
 func (y *toy) metric(name, labelValue string) (sum int) {
 	families, err := y.registry.Gather()

@@ -14,23 +14,17 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 	"kvd/session"
 	"kvd/store"
 	"kvd/store/table"
 	"kvd/store/tree"
 )
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func open(t testing.TB, path string, layerBytes int) *Machine {
 	t.Helper()
 	m, err := Open(path, store.Options{LayerBytes: layerBytes}, "a", 1)
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = m.Store().Close() })
 	return m
 }
@@ -51,7 +45,7 @@ func seal(h Header, commands ...Command) []byte {
 func apply(t testing.TB, m *Machine, term uint64, data []byte) *Effects {
 	t.Helper()
 	fx, err := m.Apply([]Entry{{m.Store().Position().Applied + 1, term, data}})
-	must(t, err)
+	testutil.Must(t, err)
 	return fx
 }
 
@@ -60,9 +54,9 @@ func fingerprint(t testing.TB, m *Machine) string {
 	pin := m.Store().Pin()
 	defer pin.Release()
 	hash, err := pin.Hash()
-	must(t, err)
+	testutil.Must(t, err)
 	var side []byte
-	must(t, m.Store().View(func(v *store.View) error {
+	testutil.Must(t, m.Store().View(func(v *store.View) error {
 		for c := v.ScanSide(nil, nil); c.Next(); {
 			side = fmt.Appendf(side, "%q=%q", c.Key(), c.Item().Value)
 		}
@@ -166,7 +160,7 @@ func TestOneLogAlwaysEndsInTheSameState(t *testing.T) {
 				for applied := 0; applied < len(log); applied = int(m.Store().Position().Applied) {
 					end := min(len(log), applied+1+rng.IntN(20))
 					fx, err := m.Apply(log[max(0, applied-rng.IntN(3)):end]) // raft replays what was applied
-					must(t, err)
+					testutil.Must(t, err)
 					for kind, got := range describeEffects(fx) {
 						var want []string
 						for _, e := range effects[applied:end] {
@@ -190,20 +184,20 @@ func TestOneLogAlwaysEndsInTheSameState(t *testing.T) {
 func disturb(t *testing.T, rng *rand.Rand, m *Machine, layerBytes int) *Machine {
 	choice := rng.IntN(12)
 	if choice == 0 {
-		must(t, m.Store().Sync(m.Store().Position().Applied))
+		testutil.Must(t, m.Store().Sync(m.Store().Position().Applied))
 	}
 	if choice > 2 {
 		return m
 	}
 	path := tempPath(t)
 	file, err := os.Create(path)
-	must(t, err)
-	must(t, errors.Join(m.Store().Export(file), file.Close(), m.Store().Close()))
+	testutil.Must(t, err)
+	testutil.Must(t, errors.Join(m.Store().Export(file), file.Close(), m.Store().Close()))
 	if choice < 2 {
 		return open(t, path, layerBytes)
 	}
 	m = open(t, tempPath(t), layerBytes)
-	must(t, m.Install(path))
+	testutil.Must(t, m.Install(path))
 	return m
 }
 
@@ -256,7 +250,7 @@ func TestSmallEntryOfLargeDeletesIsNotHeldInMemory(t *testing.T) {
 		commits.Add(1)
 		return commit()
 	}}, "a", 1)
-	must(t, err)
+	testutil.Must(t, err)
 	defer m.Store().Close()
 	var txn WriteFiles
 	var deletes []Command
@@ -269,7 +263,7 @@ func TestSmallEntryOfLargeDeletesIsNotHeldInMemory(t *testing.T) {
 	if err := apply(t, m, 1, seal(Header{Origin: "a", Boot: 1, Seq: 1}, txn)).Receipts[0].Results[0].Err; !errors.Is(err, kverr.ErrTooLarge) {
 		t.Errorf("as one transaction: %v", err)
 	}
-	must(t, m.Store().Sync(m.Store().Position().Applied))
+	testutil.Must(t, m.Store().Sync(m.Store().Position().Applied))
 	commits.Store(0)
 	if apply(t, m, 1, seal(Header{Term: 1}, deletes[:4]...)); commits.Load() < 3 {
 		t.Errorf("%d writes to disk during four deletes", commits.Load())
@@ -325,12 +319,12 @@ func FuzzEntry(f *testing.F) {
 			t.Fatalf("%d receipts for one entry", len(fx.Receipts))
 		}
 		if err == nil && index%64 == 0 {
-			must(t, m.Store().Sync(index)) // whatever was accepted must fit the file
+			testutil.Must(t, m.Store().Sync(index)) // whatever was accepted must fit the file
 		}
 		if err != nil {
 			_ = m.Store().Close()
 			m, err = Open(path, store.Options{}, "a", 1)
-			must(t, err)
+			testutil.Must(t, err)
 		}
 	})
 	_ = m.Store().Close()

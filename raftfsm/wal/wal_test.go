@@ -15,24 +15,18 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"kvd/internal/fsutil"
+	"kvd/internal/testutil"
 )
 
 func options(segmentBytes int64) Options {
 	return Options{SegmentBytes: segmentBytes, Write: func(write func() error) error { return write() }}
 }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func create(t testing.TB, segmentBytes int64) *Log {
 	dir := filepath.Join(t.TempDir(), "log")
-	must(t, Create(dir, options(segmentBytes)))
+	testutil.Must(t, Create(dir, options(segmentBytes)))
 	l, err := Open(dir, options(segmentBytes))
-	must(t, err)
+	testutil.Must(t, err)
 	t.Cleanup(func() { _ = l.Close() })
 	return l
 }
@@ -65,18 +59,18 @@ func TestLogAgreesWithModel(t *testing.T) {
 				needed = next
 			case 2:
 				needed += rng.Uint64N(next - needed + 1)
-				must(t, l.Trim(needed-1))
+				testutil.Must(t, l.Trim(needed-1))
 			}
 			var entries []*raft.Log
 			for range 1 + rng.IntN(4) {
 				model[next] = fmt.Sprint(step, strings.Repeat("x", rng.IntN(1+rng.IntN(3000))))
 				entries, next = append(entries, entry(next, model[next])), next+1
 			}
-			must(t, l.Append(entries))
+			testutil.Must(t, l.Append(entries))
 			if rng.IntN(8) == 0 {
 				var err error
 				l, err = reopen(t, l)
-				must(t, err)
+				testutil.Must(t, err)
 			}
 			first, last := l.Bounds()
 			if first > needed || last != next-1 {
@@ -85,7 +79,7 @@ func TestLogAgreesWithModel(t *testing.T) {
 			size := int64(0)
 			for index := first; index <= last; index++ {
 				var got raft.Log
-				if must(t, l.Get(index, &got)); string(got.Data) != model[index] || got.Index != index || got.Term != 3 {
+				if testutil.Must(t, l.Get(index, &got)); string(got.Data) != model[index] || got.Index != index || got.Term != 3 {
 					t.Fatalf("seed %d step %d: entry %d is wrong", seed, step, index)
 				}
 				size += int64(recordExtra + len(got.Data))
@@ -101,17 +95,17 @@ func TestLogAgreesWithModel(t *testing.T) {
 func written(t *testing.T) *Log {
 	l := create(t, 300)
 	for i, data := range []string{"alpha", "bravo", "charlie" + strings.Repeat(".", 120), "delta"} {
-		must(t, l.Append([]*raft.Log{entry(uint64(i+1), data)}))
+		testutil.Must(t, l.Append([]*raft.Log{entry(uint64(i+1), data)}))
 	}
-	must(t, l.Append([]*raft.Log{entry(5, "echo"), entry(6, "foxtrot")}))
-	must(t, l.Close())
+	testutil.Must(t, l.Append([]*raft.Log{entry(5, "echo"), entry(6, "foxtrot")}))
+	testutil.Must(t, l.Close())
 	return l
 }
 
 func edit(t *testing.T, path string, change func([]byte) []byte) {
 	data, err := os.ReadFile(path)
-	must(t, err)
-	must(t, os.WriteFile(path, change(data), 0o600))
+	testutil.Must(t, err)
+	testutil.Must(t, os.WriteFile(path, change(data), 0o600))
 }
 
 func spoil(word string) func([]byte) []byte {
@@ -122,10 +116,10 @@ func TestTornAppendIsDropped(t *testing.T) {
 	l := written(t)
 	edit(t, segmentPath(l.dir, 2), spoil("echo")) // its second half reached the disk
 	l, err := reopen(t, l)
-	must(t, err)
-	must(t, l.Append([]*raft.Log{entry(5, "ECHO")})) // ends where the old entry 6 began
+	testutil.Must(t, err)
+	testutil.Must(t, l.Append([]*raft.Log{entry(5, "ECHO")})) // ends where the old entry 6 began
 	l, err = reopen(t, l)
-	must(t, err)
+	testutil.Must(t, err)
 	if _, last := l.Bounds(); last != 5 {
 		t.Fatalf("the log ends at %d", last)
 	}
@@ -165,17 +159,17 @@ func BenchmarkAppend(b *testing.B) {
 		boltLog, err := raftboltdb.New(raftboltdb.Options{Path: filepath.Join(b.TempDir(), "raft.db"), BoltOptions: &bolt.Options{
 			NoFreelistSync: true, FreelistType: bolt.FreelistMapType, InitialMmapSize: 1 << 30,
 		}})
-		must(b, err)
+		testutil.Must(b, err)
 		for name, store := range map[string]func([]*raft.Log) error{"wal": create(b, 16<<20).Append, "raft-boltdb": boltLog.StoreLogs} {
 			next := entry(0, strings.Repeat("x", size))
 			b.Run(fmt.Sprintf("%d bytes/%s", size, name), func(b *testing.B) {
 				b.ReportAllocs()
 				for b.Loop() {
 					next.Index++
-					must(b, store([]*raft.Log{next}))
+					testutil.Must(b, store([]*raft.Log{next}))
 				}
 			})
 		}
-		must(b, boltLog.Close())
+		testutil.Must(b, boltLog.Close())
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"kvd/internal/testutil"
 	"kvd/raftfsm"
 	"kvd/raftfsm/machine"
 	"kvd/service"
@@ -113,7 +114,7 @@ func (c *Cluster) Restart(i int) *service.Service {
 // Leader waits for a running node to lead, and returns its number from 0.
 func (c *Cluster) Leader() (leader int) {
 	c.t.Helper()
-	Eventually(c.t, "a leader", func() bool {
+	testutil.Eventually(c.t, "a leader", func() bool {
 		for i, s := range c.Nodes {
 			if s == nil {
 				continue
@@ -126,14 +127,4 @@ func (c *Cluster) Leader() (leader int) {
 		return false
 	})
 	return leader
-}
-
-// Eventually waits until holds, or fails the test after a minute.
-func Eventually(t testing.TB, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("waited in vain for %s", what)
-		}
-	}
 }

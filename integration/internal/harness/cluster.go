@@ -15,6 +15,7 @@ import (
 
 	"kvd/client"
 	"kvd/integration/internal/check"
+	"kvd/internal/testutil"
 )
 
 // Options describe a cluster. The zero value is three plain nodes.
@@ -145,7 +146,7 @@ func (c *Cluster) Leader(among ...*Node) (leader *Node) {
 	if len(among) == 0 {
 		among = c.Nodes
 	}
-	Eventually(c.t, "a leader", func() error {
+	testutil.Retry(c.t, "a leader", func() error {
 		var names []string
 		for _, n := range among {
 			if !n.Up() {
@@ -181,7 +182,7 @@ func (c *Cluster) Follower() *Node {
 func (c *Cluster) CompareReplicas() {
 	c.t.Helper()
 	var replicas []check.Replica
-	Eventually(c.t, "a hash of every member", func() error {
+	testutil.Retry(c.t, "a hash of every member", func() error {
 		var reply struct {
 			Revision int64
 			Members  []struct{ ID, Hash, Error string }
@@ -215,7 +216,7 @@ func (c *Cluster) Client(nodes ...*Node) *client.Client {
 	for _, n := range nodes {
 		cfg.Addrs = append(cfg.Addrs, n.ObigAddr)
 	}
-	ctx, cancel := context.WithTimeout(c.t.Context(), Patience)
+	ctx, cancel := context.WithTimeout(c.t.Context(), testutil.Patience)
 	defer cancel()
 	kv, err := client.Dial(ctx, cfg)
 	if err != nil {

@@ -19,12 +19,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 )
-
-// Patience bounds a wait for something that must happen. It is generous, since
-// the machine may be busy, and no test should depend on its running out.
-const Patience = 60 * time.Second
 
 // parallelTests is above the number of cores because most tests here wait.
 const parallelTests = "10"
@@ -85,18 +80,4 @@ func Binary(t testing.TB) string {
 		t.Fatalf("building kvd: %v", err)
 	}
 	return binary
-}
-
-// Eventually polls until check returns nil, and ends the test if Patience runs out first.
-func Eventually(t testing.TB, what string, check func() error) {
-	t.Helper()
-	for deadline := time.Now().Add(Patience); ; time.Sleep(20 * time.Millisecond) {
-		err := check()
-		if err == nil {
-			return
-		}
-		if time.Now().After(deadline) {
-			t.Fatalf("waiting for %s: %v", what, err)
-		}
-	}
 }

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"kvd/client"
+	"kvd/internal/testutil"
 )
 
 // Node is a data directory and a set of addresses, on which one process after
@@ -138,7 +139,7 @@ func (n *Node) Status() (s Status, err error) {
 // WaitReady waits until the node serves linearizable reads.
 func (n *Node) WaitReady() {
 	n.t.Helper()
-	Eventually(n.t, n.Name+" to be ready", func() error {
+	testutil.Retry(n.t, n.Name+" to be ready", func() error {
 		if !n.Running() {
 			n.t.Fatalf("%s has exited", n.Name)
 		}

@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"kvd/internal/testutil"
 )
 
 // shownLines of a process's log follow a failed test.
@@ -152,7 +154,7 @@ func (p *Process) Wait() int {
 	p.t.Helper()
 	select {
 	case <-p.exited:
-	case <-time.After(Patience):
+	case <-time.After(testutil.Patience):
 		p.t.Fatalf("%s does not exit", p.name)
 	}
 	return p.cmd.ProcessState.ExitCode()
@@ -161,7 +163,7 @@ func (p *Process) Wait() int {
 // WaitLog waits until the standard error contains text.
 func (p *Process) WaitLog(text string) {
 	p.t.Helper()
-	Eventually(p.t, fmt.Sprintf("%q from %s", text, p.name), func() error {
+	testutil.Retry(p.t, fmt.Sprintf("%q from %s", text, p.name), func() error {
 		running := p.Running()
 		if strings.Contains(p.Log(), text) {
 			return nil
@@ -180,7 +182,7 @@ func (p *Process) Failpoint(setting string) {
 	receipts := func() int { return strings.Count(p.Log(), "failpoint set: "+setting+"\n") }
 	before := receipts()
 	_, _ = fmt.Fprintln(p.failpoints, setting)
-	Eventually(p.t, "the failpoint "+setting, func() error {
+	testutil.Retry(p.t, "the failpoint "+setting, func() error {
 		if receipts() == before && p.Running() {
 			return errors.New("no receipt")
 		}

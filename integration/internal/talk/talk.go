@@ -15,6 +15,7 @@ import (
 
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 	"kvd/proto/filecmd"
 )
 
@@ -105,7 +106,7 @@ func (p *Protocol) Connect(n *harness.Node, login Login) (*Conn, error) {
 		socket = tls.Client(socket, login.TLS)
 	}
 	c := &Conn{socket, p, bufio.NewReader(socket)}
-	if err := errors.Join(c.SetDeadline(time.Now().Add(harness.Patience)), p.greet(c, login)); err != nil {
+	if err := errors.Join(c.SetDeadline(time.Now().Add(testutil.Patience)), p.greet(c, login)); err != nil {
 		c.Close()
 		return nil, err
 	}

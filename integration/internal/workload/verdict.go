@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"kvd/integration/internal/check"
-	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 )
 
 // AwaitProgress waits until every kind of client has succeeded once more.
@@ -16,7 +16,7 @@ func (w *Workload) AwaitProgress() {
 	w.t.Helper()
 	var before map[string]int
 	w.record(func() { before = maps.Clone(w.successes) })
-	harness.Eventually(w.t, "the clients to make progress", func() (err error) {
+	testutil.Retry(w.t, "the clients to make progress", func() (err error) {
 		w.record(func() {
 			for kind, count := range w.successes {
 				if count == before[kind] {
@@ -33,7 +33,7 @@ func (w *Workload) AwaitRequests(count int) {
 	w.t.Helper()
 	var files, cells int
 	w.record(func() { files, cells = len(w.files), len(w.cells) })
-	harness.Eventually(w.t, "more requests", func() (err error) {
+	testutil.Retry(w.t, "more requests", func() (err error) {
 		w.record(func() {
 			if ended := min(len(w.files)-files, len(w.cells)-cells); ended < count {
 				err = fmt.Errorf("%d of %d have ended", ended, count)

@@ -15,6 +15,7 @@ import (
 	"kvd/integration/internal/check"
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 )
 
 const (
@@ -121,7 +122,7 @@ func (w *Workload) now() time.Duration { return time.Since(w.began) }
 
 // request bounds a request far beyond the time in which a node must answer.
 func (w *Workload) request() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(w.t.Context(), harness.Patience)
+	return context.WithTimeout(w.t.Context(), testutil.Patience)
 }
 
 // errLink marks the loss of a doozer connection.
