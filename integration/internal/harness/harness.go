@@ -59,9 +59,8 @@ var build = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	root := filepath.Dir(strings.TrimSpace(string(module)))
-	// The test cache knows only of files that the test process itself has looked at.
-	for _, sources := range []string{"cmd", "internal", "client"} {
-		_ = filepath.WalkDir(filepath.Join(root, sources), func(string, fs.DirEntry, error) error { return nil })
+	if err := visitSources(root); err != nil {
+		return "", err
 	}
 	binary := filepath.Join(buildDir, "kvd")
 	cmd := exec.Command("go", "build", "-tags=faults", fmt.Sprint("-race=", Race()), "-buildvcs=false", "-ldflags=-w", "-o", binary, "./cmd/kvd")
@@ -71,6 +70,30 @@ var build = sync.OnceValues(func() (string, error) {
 	}
 	return binary, nil
 })
+
+// visitSources opens everything that the binary is built from. Go's test cache
+// knows only of the files that the test process itself has looked at, so without
+// this a cached pass would outlive a change to the server.
+func visitSources(root string) error {
+	const ownDirs = "{{if and .Module .Module.Main}}{{.Dir}}{{end}}"
+	list := exec.Command("go", "list", "-tags=faults", "-deps", "-f", ownDirs, "./cmd/kvd")
+	list.Dir = root
+	list.Stderr = os.Stderr
+	dirs, err := list.Output()
+	if err != nil {
+		return fmt.Errorf("listing the packages of kvd: %w", err)
+	}
+	sources := strings.Split(strings.TrimSpace(string(dirs)), "\n")
+	sources = append(sources, filepath.Join(root, "go.mod"))
+	for _, source := range sources {
+		// Walking also reaches embedded files, which may lie in folders below.
+		err := filepath.WalkDir(source, func(_ string, _ fs.DirEntry, err error) error { return err })
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // Binary returns the path of kvd.
 func Binary(t testing.TB) string {
