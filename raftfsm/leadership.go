@@ -64,9 +64,9 @@ func (n *Node) Leading(now time.Time) (term uint64, steadySince time.Time) {
 	return n.leadingTerm(), l.steadySince
 }
 
-// Decree logs commands that take effect only if this node still leads in term.
+// ProposeInTerm logs commands that take effect only if this node still leads in term.
 // It does not wait: whoever needs them applied looks again later.
-func (n *Node) Decree(term uint64, commands ...machine.Command) {
+func (n *Node) ProposeInTerm(term uint64, commands ...machine.Command) {
 	var body []byte
 	for _, c := range commands {
 		body = c.Append(body)
@@ -143,7 +143,7 @@ func (n *Node) setTimeouts(leads bool) {
 // openTerm logs a command, since the state machine never sees raft's own opening entry.
 func (n *Node) openTerm(r *reign) {
 	for n.appliedTerm.Load() < r.term {
-		n.Decree(r.term, machine.Noop{})
+		n.ProposeInTerm(r.term, machine.Noop{})
 		select {
 		case <-r.over:
 			return

@@ -106,7 +106,7 @@ func (n *Node) mirrorMembers(term uint64) error {
 	_, slots := n.machine.Slots()
 	slots = slices.DeleteFunc(slots, func(m machine.Member) bool { return m.ID == "" })
 	if len(slots) != len(members) || slices.ContainsFunc(members, func(m machine.Member) bool { return !slices.Contains(slots, m) }) {
-		n.Decree(term, machine.SetMembers{Cluster: n.cfg.ClusterName, Members: members})
+		n.ProposeInTerm(term, machine.SetMembers{Cluster: n.cfg.ClusterName, Members: members})
 	}
 	return nil
 }

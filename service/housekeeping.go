@@ -55,12 +55,12 @@ func (s *Service) keepHouse() {
 			h.silence = nil
 			continue
 		}
-		decrees := append(h.overdueSessions(now, steadySince), h.silentNodes()...)
+		commands := append(h.overdueSessions(now, steadySince), h.silentNodes()...)
 		if slow {
-			decrees = append(decrees, h.oldHistory()...)
+			commands = append(commands, h.oldHistory()...)
 		}
-		if len(decrees) > 0 {
-			s.node.Decree(term, decrees...)
+		if len(commands) > 0 {
+			s.node.ProposeInTerm(term, commands...)
 		}
 	}
 }
