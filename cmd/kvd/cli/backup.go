@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -98,79 +96,3 @@ func (r watchedReader) Read(data []byte) (int, error) {
 type interruption struct{ ctx context.Context }
 
 func (i interruption) Write(data []byte) (int, error) { return len(data), i.ctx.Err() }
-
-// addDataFlag adds the --data of a job on a directory in which no node runs. It has no default.
-func addDataFlag(cmd *cobra.Command, usage string) (get func() (string, error)) {
-	data := cmd.Flags().String("data", "", usage)
-	return func() (string, error) {
-		if strings.TrimSpace(*data) == "" {
-			return "", usagef("--data is needed")
-		}
-		return *data, nil
-	}
-}
-
-func newRestoreCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "restore --data DIR FILE",
-		Short: "Make a new cluster's first data directory from a backup",
-		Long: "Fill an empty data directory from a backup; - is standard input. 'kvd serve' on that directory\n" +
-			"founds a new cluster with the backup's revisions, which other nodes can --join.\n" +
-			"It never overwrites data, and refuses a damaged file.",
-		Example: "  kvd restore --data restored kvd.backup\n  kvd serve --data restored",
-		Args:    arguments(1, 1),
-	}
-	data := addDataFlag(cmd, "the new or empty `DIR` to fill")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		dir, err := data()
-		if err != nil {
-			return err
-		}
-		in, bar := cmd.InOrStdin(), newProgress(cmd.ErrOrStderr(), "Restoring", 0)
-		if args[0] != "-" {
-			file, err := os.Open(args[0])
-			if err != nil {
-				return err
-			}
-			defer file.Close()
-			if info, err := file.Stat(); err == nil {
-				bar.total = info.Size()
-			}
-			in = file
-		}
-		pos, err := datadir.Restore(dir, io.TeeReader(in, io.MultiWriter(interruption{cmd.Context()}, bar)))
-		if bar.clear(); err != nil {
-			return err
-		}
-		fmt.Fprintf(cmd.ErrOrStderr(), "Restored revision %d. Start one node on %s without --cluster, then --join the others to it.\n",
-			pos.Rev, printable(dir))
-		return nil
-	}
-	return cmd
-}
-
-func newCompactCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "compact --data DIR",
-		Short: "Give a stopped node's free space back to the file system",
-		Long: "Rewrite a stopped node's store without its free space. It needs room for a second copy,\n" +
-			"and if it is interrupted the store stays as it was.",
-		Example: "  kvd compact --data /var/lib/kvd",
-		Args:    arguments(0, 0),
-	}
-	data := addDataFlag(cmd, "the data `DIR` of a stopped node")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		dir, err := data()
-		if err != nil {
-			return err
-		}
-		note := newProgress(cmd.ErrOrStderr(), "", 0)
-		note.say("Rewriting the store")
-		before, after, err := datadir.Compact(dir)
-		if note.clear(); err == nil {
-			fmt.Fprintf(cmd.ErrOrStderr(), "The store file went from %s to %s.\n", formatBytes(before), formatBytes(after))
-		}
-		return err
-	}
-	return cmd
-}

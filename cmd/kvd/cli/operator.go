@@ -150,6 +150,3 @@ func (o *operator) status(ctx context.Context, method, path string) (status http
 	}
 	return status, err
 }
-
-// writeJSON prints a value on one line, as --json does everywhere.
-func writeJSON(out io.Writer, value any) error { return json.NewEncoder(out).Encode(value) }

@@ -13,7 +13,6 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 )
 
 // Main runs one command line and returns its exit code. SIGINT and SIGTERM end
@@ -123,21 +122,4 @@ func prepare(cmd *cobra.Command, started *bool) {
 	for _, child := range cmd.Commands() {
 		prepare(child, started)
 	}
-}
-
-// flagsFromEnvironment gives each flag that the command line left out the value
-// of KVD_<NAME>, unless that is empty.
-func flagsFromEnvironment(flags *pflag.FlagSet) error {
-	var failures error
-	flags.VisitAll(func(flag *pflag.Flag) {
-		name := "KVD_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
-		value := strings.TrimSpace(os.Getenv(name))
-		if flag.Changed || flag.Name == "help" || value == "" {
-			return
-		}
-		if err := flags.Set(flag.Name, value); err != nil {
-			failures = errors.Join(failures, fmt.Errorf("%s: %w", name, err))
-		}
-	})
-	return failures
 }

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -117,26 +116,4 @@ func (r report) trouble() error {
 		return errors.New("not every member answers")
 	}
 	return nil
-}
-
-func newHealthCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:     "health",
-		Short:   "Succeed if a node can serve a linearizable read",
-		Long:    "Succeed if a node can serve a linearizable read. It needs no password, and suits a container's health check.",
-		Example: "  kvd health --http db1",
-		Args:    arguments(0, 0),
-	}
-	node := addOperatorFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		ctx, cancel := context.WithTimeout(cmd.Context(), node.timeout)
-		defer cancel()
-		reply, err := node.request(ctx, http.MethodGet, "/readyz")
-		if err != nil {
-			return err
-		}
-		fmt.Fprintln(cmd.OutOrStdout(), "ready")
-		return reply.Body.Close()
-	}
-	return cmd
 }

@@ -4,12 +4,9 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"crypto/hmac"
-	"crypto/sha1"
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"strings"
 	"sync"
@@ -29,8 +26,6 @@ const (
 	headStart   = 250 * time.Millisecond // of one node over the next in the list
 	startupWait = time.Second            // for a server that was started just before its client
 )
-
-var errNoHandshake = errors.New("no obigstore handshake: is the node hung, is this the right port, does it want TLS?")
 
 // Dialer opens connections to the nodes of one cluster, and owns them.
 type Dialer struct {
@@ -227,37 +222,4 @@ func (d *Dialer) findTextPort(ctx context.Context, addr, secret string) (string,
 		err = errors.New("it has no obigstore port: it is doozerd, or kvd with --obig-addr off")
 	}
 	return found, err
-}
-
-func handshake(in *bufio.Reader, out io.Writer, role, password string) error {
-	// ask sends lines and returns the last line of the answer.
-	ask := func(question string, lines int) (answer string, err error) {
-		_, err = io.WriteString(out, question+"\r\n")
-		for ; lines > 0 && err == nil; lines-- {
-			var line []byte
-			line, err = textframe.ReadLine(in)
-			answer = string(line)
-		}
-		return answer, err
-	}
-	challenge, err := ask(role, 1)
-	if err != nil || challenge == "" || strings.Trim(challenge, "0123456789abcdef") != "" {
-		return errNoHandshake
-	}
-	mac := hmac.New(sha1.New, []byte(password))
-	mac.Write([]byte(challenge))
-	switch verdict, err := ask(fmt.Sprintf("%x", mac.Sum(nil)), 1); {
-	case err != nil:
-		return err
-	case verdict != "+OK" && password == "":
-		return fmt.Errorf("%w: a password is needed", kverr.ErrDenied)
-	case verdict != "+OK":
-		return fmt.Errorf("%w: wrong role or password", kverr.ErrDenied)
-	}
-	// The node's newest binary and text versions come before the agreed one.
-	agreed, err := ask("TXT\r\n"+version, 3)
-	if err == nil && strings.HasPrefix(agreed, "-") {
-		return fmt.Errorf("the node does not speak version %s of the text protocol", version)
-	}
-	return err
 }

@@ -11,78 +11,6 @@ import (
 	"kvd/client"
 )
 
-// txnFiles is how many files one transaction of a bulk job changes.
-const txnFiles = 1000
-
-func newGetCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "get PATH",
-		Short: "Print a file's value",
-		Long:  "Print a file's value. A pipe or a file gets the exact bytes, with no newline added.",
-		Example: `  kvd get /config/db
-  kvd get /images/logo > logo.png
-  kvd get --json /config/db`,
-		Args: arguments(1, 1),
-	}
-	cluster, asJSON := addRemoteFlags(cmd), addJSONFlag(cmd)
-	cmd.ValidArgsFunction = cluster.completePath(1)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		var file client.File
-		err := cluster.ask(cmd.Context(), func(ctx context.Context, c *client.Client) (err error) {
-			file, err = c.Get(ctx, args[0])
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		if *asJSON {
-			return fileRecord(file).write(cmd.OutOrStdout())
-		}
-		return writeValue(cmd.OutOrStdout(), file.Value)
-	}
-	return cmd
-}
-
-func fileRecord(file client.File) record {
-	return record{"path": file.Path, "cas": file.CAS}.withBytes("value", file.Value)
-}
-
-func newSetCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "set PATH [VALUE]",
-		Short: "Write a file and print its new cas",
-		Long:  "Write a file and print its new cas. Without VALUE, or with -, the value is standard input.",
-		Example: `  kvd set /config/db postgres://db1
-  kvd set /images/logo < logo.png
-  kvd set --cas 0 /config/owner alice   # only if it does not exist
-  kvd set /config/offset -- -5`,
-		Args: arguments(1, 2),
-	}
-	cluster, asJSON := addRemoteFlags(cmd), addJSONFlag(cmd)
-	cas := cmd.Flags().Int64("cas", client.Any, "write only if the file has this `CAS`; 0 means missing, -1 any")
-	cmd.ValidArgsFunction = cluster.completePath(1)
-	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		var value []byte
-		if len(args) == 2 && args[1] != "-" {
-			value = []byte(args[1])
-		} else if value, err = readValue(cmd); err != nil {
-			return err
-		}
-		return cluster.ask(cmd.Context(), func(ctx context.Context, c *client.Client) error {
-			newCAS, err := c.Set(ctx, args[0], *cas, value)
-			if err != nil {
-				return err
-			}
-			if *asJSON {
-				return record{"path": args[0], "cas": newCAS}.write(cmd.OutOrStdout())
-			}
-			_, err = fmt.Fprintln(cmd.OutOrStdout(), newCAS)
-			return err
-		})
-	}
-	return cmd
-}
-
 func newDelCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "del PATH...",
@@ -144,13 +72,6 @@ func deleteFiles(ctx context.Context, c *client.Client, paths []string, cas int6
 		err = fmt.Errorf("%w; add --recursive", err)
 	}
 	return 0, err
-}
-
-func describePaths(paths []string) string {
-	if len(paths) == 1 {
-		return fmt.Sprintf("%q", paths[0])
-	}
-	return fmt.Sprintf("%q and %d more", paths[0], len(paths)-1)
 }
 
 func filesAtOrBelow(ctx context.Context, c *client.Client, paths []string) (files []string, _ error) {

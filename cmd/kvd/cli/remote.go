@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"kvd/client"
 	"kvd/internal/netaddr"
@@ -95,13 +96,12 @@ func (r *remote) connectText(ctx context.Context, dialer *obigclient.Dialer) (*o
 	return conn, err
 }
 
-// arguments accepts from least to most arguments, or any more if most is
-// negative, and answers a wrong number with the command's form.
-func arguments(least, most int) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		if len(args) < least || (most >= 0 && len(args) > most) {
-			return usagef("usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
-		}
-		return nil
+// inParallel pipelines count requests, and stops at the first failure.
+func inParallel(ctx context.Context, count int, request func(ctx context.Context, i int) error) error {
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.SetLimit(requestsInFlight)
+	for i := 0; i < count && groupCtx.Err() == nil; i++ {
+		group.Go(func() error { return request(groupCtx, i) })
 	}
+	return cmp.Or(group.Wait(), ctx.Err())
 }

@@ -1,0 +1,63 @@
+package obigclient
+
+import (
+	"strconv"
+
+	"kvd/proto/obig/textframe"
+)
+
+// Arg is one element of a request. The first is the command's name.
+type Arg struct {
+	kind   argKind
+	text   string
+	data   []byte
+	number int64
+}
+
+type argKind byte
+
+const (
+	nilArg argKind = iota
+	textArg
+	dataArg
+	numberArg
+)
+
+// Nil is the nil element.
+func Nil() Arg { return Arg{} }
+
+// Text is an element that holds s.
+func Text(s string) Arg { return Arg{kind: textArg, text: s} }
+
+// Bytes is an element that holds data, which may be nil.
+func Bytes(data []byte) Arg { return Arg{kind: dataArg, data: data} }
+
+// Int is an element that holds n in decimal.
+func Int(n int64) Arg { return Arg{kind: numberArg, number: n} }
+
+// AppendTexts appends one element for each of texts.
+func AppendTexts(args []Arg, texts []string) []Arg {
+	for _, text := range texts {
+		args = append(args, Text(text))
+	}
+	return args
+}
+
+func appendRequest(dst []byte, id int64, args []Arg) []byte {
+	var digits [20]byte
+	dst = textframe.AppendID(dst, strconv.AppendInt(digits[:0], id, 10))
+	dst = textframe.AppendArray(dst, len(args))
+	for i := range args {
+		switch arg := &args[i]; arg.kind {
+		case textArg:
+			dst = textframe.AppendElement(dst, arg.text)
+		case dataArg:
+			dst = textframe.AppendElement(dst, arg.data)
+		case numberArg:
+			dst = textframe.AppendNumber(dst, arg.number)
+		default:
+			dst = textframe.AppendNil(dst)
+		}
+	}
+	return dst
+}
