@@ -17,9 +17,9 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
-	"kvd/internal/files"
 	"kvd/proto/doozer/streampb"
 	"kvd/proto/doozer/v08pb"
+	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 	"kvd/proto/wire/wiretest"
 	"kvd/service/auth"
@@ -33,7 +33,7 @@ type node struct {
 	vars                   map[string]string
 }
 
-func serve(t testing.TB, backend files.Backend, roles *auth.Roles, l wire.Limits) *node {
+func serve(t testing.TB, backend filecmd.Backend, roles *auth.Roles, l wire.Limits) *node {
 	cfg := Config{Backend: backend, Roles: roles, NodeID: "n1", StreamingAddr: "host:8047"}
 	return &node{
 		t:             t,

@@ -18,8 +18,8 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
-	"kvd/internal/files"
 	"kvd/internal/kverr"
+	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 	"kvd/service/auth"
 )
@@ -63,14 +63,14 @@ func names[V comparable, R any](table map[V]verb[R]) (list []string) {
 
 // client is what both dialects know of a connection.
 type client struct {
-	*files.Client
+	*filecmd.Client
 	conn    *wire.Conn
 	roles   *auth.Roles
-	cursors *files.Cursors
+	cursors *filecmd.Cursors
 }
 
-func newClient(c *wire.Conn, backend files.Backend, roles *auth.Roles, cursors *files.Cursors) client {
-	return client{files.NewClient(c, backend, roles.Anonymous()), c, roles, cursors}
+func newClient(c *wire.Conn, backend filecmd.Backend, roles *auth.Roles, cursors *filecmd.Cursors) client {
+	return client{filecmd.NewClient(c, backend, roles.Anonymous()), c, roles, cursors}
 }
 
 // check says why a request with the given fields cannot run a verb.
@@ -92,7 +92,7 @@ func fieldIf(present bool, field need) need {
 }
 
 // access is ACCESS: it adds the rights of whichever role has that password.
-func (c *client) access(call files.Call, secret []byte) {
+func (c *client) access(call filecmd.Call, secret []byte) {
 	if !c.roles.Enabled() && len(secret) > 0 {
 		// The client expects a protection that this server lacks.
 		call.Fail(kverr.ErrDenied)
@@ -104,7 +104,7 @@ func (c *client) access(call files.Call, secret []byte) {
 		return
 	}
 	c.SetGrant(c.Grant().Or(grant))
-	call.Succeed(files.Item{})
+	call.Succeed(filecmd.Item{})
 }
 
 // readFrame decodes the next frame into m. If the frame is too large the error
@@ -180,7 +180,7 @@ func wrongPort(field, dialect, addr, flag string) error {
 
 // Config describes the node to both dialects.
 type Config struct {
-	Backend files.Backend
+	Backend filecmd.Backend
 	Roles   *auth.Roles
 	// NodeID answers SELF.
 	NodeID string

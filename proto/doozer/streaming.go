@@ -3,9 +3,9 @@ package doozer
 import (
 	"errors"
 
-	"kvd/internal/files"
 	"kvd/internal/kverr"
 	pb "kvd/proto/doozer/streampb"
+	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 	"kvd/store"
 	"kvd/store/tree"
@@ -52,7 +52,7 @@ const (
 
 // Streaming returns the dialect of doozer's protocol specification.
 func Streaming(cfg Config) wire.Protocol {
-	cursors := new(files.Cursors)
+	cursors := new(filecmd.Cursors)
 	misdirected := wrongPort("rev", "0.8", cfg.V08Addr, "--doozer08-addr")
 	return wire.Protocol{Name: "doozer", Verbs: names(streamVerbs), Serve: func(c *wire.Conn) error {
 		sc := &streamClient{client: newClient(c, cfg.Backend, cfg.Roles, cursors), misdirected: misdirected}
@@ -70,14 +70,14 @@ type streamClient struct {
 
 	// The writer builds every reply here; out's fields point into the others.
 	out        pb.Response
-	item       files.Item
+	item       filecmd.Item
 	tag, flags int32
 }
 
 type streamRequest struct {
 	*streamClient
 	in   pb.Request
-	call files.Call
+	call filecmd.Call
 }
 
 func (c *streamClient) serveRequest() error {
@@ -96,7 +96,7 @@ func (c *streamClient) serveRequest() error {
 	if err != nil {
 		return err
 	}
-	r.call = files.Call{Request: request, Reply: r}
+	r.call = filecmd.Call{Request: request, Reply: r}
 
 	switch {
 	case fatal != nil:
@@ -124,7 +124,7 @@ func tagOf(tag int32) wire.Tag { return wire.Tag{Number: uint64(uint32(tag))} }
 
 func (r *streamRequest) cas() store.Revision { return store.Revision(r.in.GetCas()) }
 
-func (r *streamRequest) at() files.At { return files.At{Snapshot: int64(r.in.GetId())} }
+func (r *streamRequest) at() filecmd.At { return filecmd.At{Snapshot: int64(r.in.GetId())} }
 
 func (r *streamRequest) op(action tree.Action) tree.Op {
 	op := tree.Op{Action: action, Path: r.in.GetPath(), Cas: r.cas()}
@@ -134,20 +134,20 @@ func (r *streamRequest) op(action tree.Action) tree.Op {
 	return op
 }
 
-func (r *streamRequest) page() files.Page {
-	return files.Page{Offset: max(int(r.in.GetOffset()), 0), Limit: max(int(r.in.GetLimit()), 0), Cursors: r.cursors}
+func (r *streamRequest) page() filecmd.Page {
+	return filecmd.Page{Offset: max(int(r.in.GetOffset()), 0), Limit: max(int(r.in.GetLimit()), 0), Cursors: r.cursors}
 }
 
 func (r *streamRequest) walk() {
 	page := r.page()
 	if r.in.Limit != nil && r.in.GetLimit() == 0 { // which to GETDIR means all
-		page.Limit = files.None
+		page.Limit = filecmd.None
 	}
 	r.Walk(r.call, r.in.GetPath(), r.at(), page)
 }
 
 // reply starts a reply that has only its tag and flags.
-func (r *streamRequest) reply(flags int32, item files.Item) *pb.Response {
+func (r *streamRequest) reply(flags int32, item filecmd.Item) *pb.Response {
 	r.tag, r.flags, r.item = r.in.GetTag(), flags, item
 	r.out.Tag, r.out.Flags = &r.tag, &r.flags
 	return &r.out
@@ -155,11 +155,11 @@ func (r *streamRequest) reply(flags int32, item files.Item) *pb.Response {
 
 func (r *streamRequest) send(out *wire.Out) {
 	appendFrame(out, &r.out)
-	r.out, r.item = pb.Response{}, files.Item{}
+	r.out, r.item = pb.Response{}, filecmd.Item{}
 }
 
 // Item words an entry or an event.
-func (r *streamRequest) Item(out *wire.Out, item files.Item) {
+func (r *streamRequest) Item(out *wire.Out, item filecmd.Item) {
 	m := r.reply(valid, item)
 	m.Path = &r.item.Path
 	if r.in.GetVerb() != pb.Request_GETDIR {
@@ -172,7 +172,7 @@ func (r *streamRequest) Item(out *wire.Out, item files.Item) {
 }
 
 // Done words the last reply.
-func (r *streamRequest) Done(out *wire.Out, item files.Item, err error) {
+func (r *streamRequest) Done(out *wire.Out, item filecmd.Item, err error) {
 	// Errors are Valid too, or the original Go client would drop them.
 	m := r.reply(valid|done, item)
 	defer r.send(out)

@@ -3,9 +3,9 @@ package doozer
 import (
 	"errors"
 
-	"kvd/internal/files"
 	"kvd/internal/kverr"
 	pb "kvd/proto/doozer/v08pb"
+	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 	"kvd/store"
 	"kvd/store/tree"
@@ -23,7 +23,7 @@ var v08Verbs = map[pb.Request_Verb]verb[*v08Request]{
 	pb.Request_NOP: {canWrite, func(r *v08Request) { r.Noop(r.call) }},
 
 	pb.Request_REV:    {0, func(r *v08Request) { r.RevForAnyone(r.call) }},
-	pb.Request_SELF:   {0, func(r *v08Request) { r.call.Succeed(files.Item{Value: r.self}) }},
+	pb.Request_SELF:   {0, func(r *v08Request) { r.call.Succeed(filecmd.Item{Value: r.self}) }},
 	pb.Request_ACCESS: {0, func(r *v08Request) { r.access(r.call, r.in.Value) }},
 }
 
@@ -31,7 +31,7 @@ var v08Errors = []errorCode[pb.Response_Err]{
 	{errUnknownVerb, pb.Response_UNKNOWN_VERB},
 	{errMissingArg, pb.Response_MISSING_ARG},
 	{errRange, pb.Response_RANGE},
-	{files.ErrNoEntry, pb.Response_NOENT},
+	{filecmd.ErrNoEntry, pb.Response_NOENT},
 	{kverr.ErrCompacted, pb.Response_TOO_LATE},
 	{kverr.ErrInvalidSnapshot, pb.Response_TOO_LATE}, // the revision was lost in mid-read
 	{kverr.ErrCASMismatch, pb.Response_REV_MISMATCH},
@@ -42,7 +42,7 @@ var v08Errors = []errorCode[pb.Response_Err]{
 
 // V08 returns the dialect of doozer 0.8.
 func V08(cfg Config) wire.Protocol {
-	cursors, self := new(files.Cursors), []byte(cfg.NodeID)
+	cursors, self := new(filecmd.Cursors), []byte(cfg.NodeID)
 	misdirected := wrongPort("cas", "streaming", cfg.StreamingAddr, "--doozer-addr")
 	return wire.Protocol{Name: "doozer08", Verbs: names(v08Verbs), Serve: func(c *wire.Conn) error {
 		vc := &v08Client{client: newClient(c, cfg.Backend, cfg.Roles, cursors), self: self, misdirected: misdirected}
@@ -61,13 +61,13 @@ type v08Client struct {
 
 	// The writer builds every reply here; out's fields point into item.
 	out  pb.Response
-	item files.Item
+	item filecmd.Item
 }
 
 type v08Request struct {
 	*v08Client
 	in     pb.Request
-	call   files.Call
+	call   filecmd.Call
 	writes bool
 	listed bool // WALK or GETDIR has sent its one entry
 }
@@ -89,7 +89,7 @@ func (c *v08Client) serveRequest() error {
 	if err != nil {
 		return err
 	}
-	r.call, r.writes = files.Call{Request: request, Reply: r}, v.needs&canWrite != 0
+	r.call, r.writes = filecmd.Call{Request: request, Reply: r}, v.needs&canWrite != 0
 
 	switch {
 	case fatal != nil:
@@ -110,18 +110,18 @@ func (c *v08Client) serveRequest() error {
 }
 
 // at takes a rev below 1 for 1, as doozerd did. Only an absent one means now.
-func (r *v08Request) at() files.At {
+func (r *v08Request) at() filecmd.At {
 	if r.in.Rev == nil {
-		return files.At{}
+		return filecmd.At{}
 	}
-	return files.At{Rev: store.Revision(max(r.in.GetRev(), 1))}
+	return filecmd.At{Rev: store.Revision(max(r.in.GetRev(), 1))}
 }
 
-func (r *v08Request) page() files.Page {
+func (r *v08Request) page() filecmd.Page {
 	if r.in.GetOffset() < 0 {
-		return files.Page{Limit: files.None}
+		return filecmd.Page{Limit: filecmd.None}
 	}
-	return files.Page{Offset: int(r.in.GetOffset()), Limit: 1, Cursors: r.cursors}
+	return filecmd.Page{Offset: int(r.in.GetOffset()), Limit: 1, Cursors: r.cursors}
 }
 
 func (r *v08Request) write(action tree.Action, value []byte) {
@@ -131,11 +131,11 @@ func (r *v08Request) write(action tree.Action, value []byte) {
 func (r *v08Request) send(out *wire.Out) {
 	r.out.Tag = r.in.Tag
 	appendFrame(out, &r.out)
-	r.out, r.item = pb.Response{}, files.Item{}
+	r.out, r.item = pb.Response{}, filecmd.Item{}
 }
 
 // Item words the entry that WALK or GETDIR asked for.
-func (r *v08Request) Item(out *wire.Out, item files.Item) {
+func (r *v08Request) Item(out *wire.Out, item filecmd.Item) {
 	r.listed, r.item = true, item
 	m := &r.out
 	m.Path = &r.item.Path
@@ -146,7 +146,7 @@ func (r *v08Request) Item(out *wire.Out, item files.Item) {
 }
 
 // Done words every other reply.
-func (r *v08Request) Done(out *wire.Out, item files.Item, err error) {
+func (r *v08Request) Done(out *wire.Out, item filecmd.Item, err error) {
 	if r.listed {
 		return
 	}
@@ -195,7 +195,7 @@ func (r *v08Request) reinterpret(err error) error {
 	case illegal && (verb == pb.Request_GET || verb == pb.Request_STAT):
 		return nil
 	case illegal && verb == pb.Request_GETDIR:
-		return files.ErrNoEntry
+		return filecmd.ErrNoEntry
 	case err == nil && (verb == pb.Request_GETDIR || verb == pb.Request_WALK):
 		return errRange
 	}

@@ -5,8 +5,8 @@ import (
 	"strconv"
 	"testing"
 
-	"kvd/internal/files"
 	"kvd/internal/kverr"
+	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 	"kvd/service/auth"
 	"kvd/service/servicetest"
@@ -73,7 +73,7 @@ func TestV08ReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
 
 // failing is a node that refuses every write, and every old revision, with err.
 type failing struct {
-	files.Backend
+	filecmd.Backend
 	err error
 }
 

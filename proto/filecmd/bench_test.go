@@ -5,7 +5,6 @@ import (
 	"io"
 	"testing"
 
-	"kvd/internal/files"
 	"kvd/proto/wire"
 	"kvd/proto/wire/wiretest"
 	"kvd/service/auth"
@@ -15,9 +14,9 @@ import (
 // oneByte answers with 1 for success and 0 for failure.
 type oneByte struct{}
 
-func (oneByte) Item(*wire.Out, files.Item) {}
+func (oneByte) Item(*wire.Out, Item) {}
 
-func (oneByte) Done(out *wire.Out, _ files.Item, err error) {
+func (oneByte) Done(out *wire.Out, _ Item, err error) {
 	if err != nil {
 		out.Buf = append(out.Buf, 0)
 	} else {
@@ -36,14 +35,14 @@ func BenchmarkCommands(b *testing.B) {
 		{[]byte("WALK"), []byte("/bench/*")},
 	} {
 		serve := func(c *wire.Conn) error {
-			client := files.NewClient(c, node, auth.Open().Anonymous())
+			client := NewClient(c, node, auth.Open().Anonymous())
 			for c.NextFrame() == nil && c.Discard(1) == nil {
 				cmd := Lookup(request[0])
 				r, err := c.Begin(cmd.Name)
 				if err != nil {
 					return err
 				}
-				cmd.Run(client, files.Call{Request: r, Reply: oneByte{}}, nil, request[1:])
+				cmd.Run(client, Call{Request: r, Reply: oneByte{}}, nil, request[1:])
 			}
 			return nil
 		}

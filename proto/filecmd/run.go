@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strconv"
 
-	"kvd/internal/files"
 	"kvd/internal/kverr"
 	"kvd/proto/wire"
 	"kvd/store"
@@ -32,7 +31,7 @@ func (f Field) String() string {
 }
 
 // Number returns a numeric field of an item or a result.
-func (f Field) Number(item files.Item) int64 {
+func (f Field) Number(item Item) int64 {
 	switch f {
 	case Cas:
 		return int64(item.Cas)
@@ -49,7 +48,7 @@ func (f Field) Number(item files.Item) int64 {
 // Run starts the command with the words that follow its name, and copies what it
 // keeps of them. Every outcome, a refusal too, goes to call.Reply. A request that
 // can be cancelled is known by id, unless that is nil.
-func (cmd *Command) Run(client *files.Client, call files.Call, id []byte, words [][]byte) {
+func (cmd *Command) Run(client *Client, call Call, id []byte, words [][]byte) {
 	if !cmd.Allowed(client.Grant()) {
 		call.Fail(kverr.ErrDenied)
 		return
@@ -76,7 +75,7 @@ type arguments struct {
 	ops           []tree.Op
 }
 
-func (a *arguments) at() files.At { return files.At{Snapshot: a.snapshot} }
+func (a *arguments) at() At { return At{Snapshot: a.snapshot} }
 
 func (a *arguments) op(action tree.Action) tree.Op {
 	return tree.Op{Action: action, Path: a.path, Cas: a.cas, Value: a.value}

@@ -8,7 +8,6 @@ import (
 	"bytes"
 	"slices"
 
-	"kvd/internal/files"
 	"kvd/service/auth"
 	"kvd/store/tree"
 )
@@ -34,7 +33,7 @@ type Command struct {
 	Item     []Field // of each item, if it has items
 	Result   []Field
 
-	run func(*files.Client, files.Call, arguments)
+	run func(*Client, Call, arguments)
 }
 
 var (
@@ -46,79 +45,79 @@ var (
 var table = []*Command{
 	{
 		Name: "GET", Allowed: reader, Args: []Field{Path, Snapshot}, Optional: 1, Result: []Field{Cas, Value},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Get(call, a.path, a.at()) },
+		run: func(c *Client, call Call, a arguments) { c.Get(call, a.path, a.at()) },
 	},
 	{
 		Name: "SET", Allowed: writer, Args: []Field{Path, Cas, Value}, Result: []Field{Cas},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Write(call, a.op(tree.Set)) },
+		run: func(c *Client, call Call, a arguments) { c.Write(call, a.op(tree.Set)) },
 	},
 	{
 		Name: "DEL", Allowed: writer, Args: []Field{Path, Cas},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Write(call, a.op(tree.Delete)) },
+		run: func(c *Client, call Call, a arguments) { c.Write(call, a.op(tree.Delete)) },
 	},
 	{
 		Name: "TXN", Allowed: writer, Args: []Field{Steps}, Result: []Field{Revision},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Write(call, a.ops...) },
+		run: func(c *Client, call Call, a arguments) { c.Write(call, a.ops...) },
 	},
 	{
 		Name: "STAT", Allowed: reader, Args: []Field{Path, Snapshot}, Optional: 1, Result: []Field{Cas, Length},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Stat(call, a.path, a.at()) },
+		run: func(c *Client, call Call, a arguments) { c.Stat(call, a.path, a.at()) },
 	},
 	{
 		Name: "WALK", Flow: Listing, Allowed: reader, Args: []Field{Path, Snapshot}, Optional: 1, Item: []Field{Path, Cas, Value},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Walk(call, a.path, a.at(), files.Page{}) },
+		run: func(c *Client, call Call, a arguments) { c.Walk(call, a.path, a.at(), Page{}) },
 	},
 	{
 		Name: "GETDIR", Flow: Listing, Allowed: reader, Args: []Field{Path, Snapshot}, Optional: 1, Item: []Field{Path},
-		run: func(c *files.Client, call files.Call, a arguments) { c.GetDir(call, a.path, a.at(), files.Page{}) },
+		run: func(c *Client, call Call, a arguments) { c.GetDir(call, a.path, a.at(), Page{}) },
 	},
 	{
 		Name: "WATCH", Flow: Endless, Allowed: reader, Args: []Field{Path, Revision}, Optional: 1, Item: event,
-		run: func(c *files.Client, call files.Call, a arguments) { c.Watch(call, a.path, a.revision) },
+		run: func(c *Client, call Call, a arguments) { c.Watch(call, a.path, a.revision) },
 	},
 	{
 		Name: "MONITOR", Flow: Endless, Allowed: reader, Args: []Field{Path}, Item: event,
-		run: func(c *files.Client, call files.Call, a arguments) { c.Monitor(call, a.path) },
+		run: func(c *Client, call Call, a arguments) { c.Monitor(call, a.path) },
 	},
 	{
 		Name: "WATCHED", Allowed: reader, Result: []Field{Revision},
-		run: func(c *files.Client, call files.Call, _ arguments) { c.Watched(call) },
+		run: func(c *Client, call Call, _ arguments) { c.Watched(call) },
 	},
 	{
 		Name: "CANCEL", Allowed: reader, Args: []Field{Target},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Cancel(call, tagOf(a.target)) },
+		run: func(c *Client, call Call, a arguments) { c.Cancel(call, tagOf(a.target)) },
 	},
 	{
 		Name: "REV", Allowed: reader, Result: []Field{Revision},
-		run: func(c *files.Client, call files.Call, _ arguments) { c.Rev(call) },
+		run: func(c *Client, call Call, _ arguments) { c.Rev(call) },
 	},
 	{
 		Name: "SNAP", Allowed: reader, Result: []Field{Revision, Snapshot},
-		run: func(c *files.Client, call files.Call, _ arguments) { c.Snap(call) },
+		run: func(c *Client, call Call, _ arguments) { c.Snap(call) },
 	},
 	{
 		Name: "DELSNAP", Allowed: reader, Args: []Field{Snapshot},
-		run: func(c *files.Client, call files.Call, a arguments) { c.DelSnap(call, a.snapshot) },
+		run: func(c *Client, call Call, a arguments) { c.DelSnap(call, a.snapshot) },
 	},
 	{
 		Name: "NOOP", Allowed: writer,
-		run: func(c *files.Client, call files.Call, _ arguments) { c.Noop(call) },
+		run: func(c *Client, call Call, _ arguments) { c.Noop(call) },
 	},
 	{
 		Name: "CHECKIN", Flow: Waiting, Allowed: writer, Args: []Field{Path, Cas},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Checkin(call, a.path, a.cas) },
+		run: func(c *Client, call Call, a arguments) { c.Checkin(call, a.path, a.cas) },
 	},
 	{
 		Name: "ESET", Allowed: writer, Args: []Field{Path, Cas, Value}, Result: []Field{Cas},
-		run: func(c *files.Client, call files.Call, a arguments) { c.SetEphemeral(call, a.op(tree.Set)) },
+		run: func(c *Client, call Call, a arguments) { c.SetEphemeral(call, a.op(tree.Set)) },
 	},
 	{
 		Name: "ELOCK", Flow: Waiting, Allowed: writer, Args: []Field{Path, Value}, Optional: 1, Result: []Field{Cas},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Lock(call, a.path, a.value, true) },
+		run: func(c *Client, call Call, a arguments) { c.Lock(call, a.path, a.value, true) },
 	},
 	{
 		Name: "LOCK", Flow: Waiting, Allowed: writer, Args: []Field{Path, Value}, Optional: 1, Result: []Field{Cas},
-		run: func(c *files.Client, call files.Call, a arguments) { c.Lock(call, a.path, a.value, false) },
+		run: func(c *Client, call Call, a arguments) { c.Lock(call, a.path, a.value, false) },
 	},
 }
 

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"kvd/internal/files"
 	"kvd/proto/filecmd"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
@@ -20,7 +19,7 @@ import (
 const concurrentScans = 4
 
 // New returns the protocol, serving files from backend and tables from tables.
-func New(backend files.Backend, tables *txn.Manager, roles *auth.Roles) wire.Protocol {
+func New(backend filecmd.Backend, tables *txn.Manager, roles *auth.Roles) wire.Protocol {
 	verbs := filecmd.Names()
 	for _, cmd := range slices.Concat(TextCommands(), BinaryRequests()) {
 		verbs = append(verbs, cmd.Name)
@@ -34,7 +33,7 @@ func New(backend files.Backend, tables *txn.Manager, roles *auth.Roles) wire.Pro
 		if binary {
 			return c.serveBinary()
 		}
-		return c.serveText(files.NewClient(wc, backend, grant))
+		return c.serveText(filecmd.NewClient(wc, backend, grant))
 	}}
 }
 
@@ -70,7 +69,7 @@ type conn struct {
 	framing framing
 	grant   auth.Grant
 
-	backend files.Backend
+	backend filecmd.Backend
 	tables  *txn.Manager
 	session *txn.Session
 	handles *wire.Handles[*txn.Handle]
@@ -78,7 +77,7 @@ type conn struct {
 	scans   chan struct{}
 }
 
-func newConn(wc *wire.Conn, backend files.Backend, tables *txn.Manager, grant auth.Grant) *conn {
+func newConn(wc *wire.Conn, backend filecmd.Backend, tables *txn.Manager, grant auth.Grant) *conn {
 	c := &conn{Conn: wc, grant: grant, backend: backend, tables: tables, scans: make(chan struct{}, concurrentScans)}
 	// Later hooks run first, so the session outlives its handles.
 	wc.OnClose(func() { c.session.Close() })

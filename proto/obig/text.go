@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 
-	"kvd/internal/files"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/proto/filecmd"
@@ -19,11 +18,11 @@ const goodbye = "@goodbye\r\n-503\r\n"
 // textServer is the state of a text connection's reader.
 type textServer struct {
 	*conn
-	files *files.Client
+	files *filecmd.Client
 	args  args
 }
 
-func (c *conn) serveText(client *files.Client) error {
+func (c *conn) serveText(client *filecmd.Client) error {
 	c.framing = textFraming{}
 	c.SetGoodbye(goodbye)
 	s := &textServer{conn: c, files: client}
@@ -98,7 +97,7 @@ func (s *textServer) dispatchFile(frame textframe.Frame) error {
 	if err != nil {
 		return err
 	}
-	cmd.Run(s.files, files.Call{Request: r, Reply: &fileReply{cmd, string(frame.ID)}}, frame.ID, frame.Elements[1:])
+	cmd.Run(s.files, filecmd.Call{Request: r, Reply: &fileReply{cmd, string(frame.ID)}}, frame.ID, frame.Elements[1:])
 	return nil
 }
 
@@ -108,11 +107,11 @@ type fileReply struct {
 	id  string
 }
 
-func (r *fileReply) Item(out *wire.Out, item files.Item) {
+func (r *fileReply) Item(out *wire.Out, item filecmd.Item) {
 	out.Buf = appendFileFields(textframe.AppendID(out.Buf, r.id), r.cmd.Item, item)
 }
 
-func (r *fileReply) Done(out *wire.Out, result files.Item, err error) {
+func (r *fileReply) Done(out *wire.Out, result filecmd.Item, err error) {
 	dst := textframe.AppendID(out.Buf, r.id)
 	switch fields := r.cmd.Result; {
 	case err != nil:
@@ -126,7 +125,7 @@ func (r *fileReply) Done(out *wire.Out, result files.Item, err error) {
 	}
 }
 
-func appendFileFields(dst []byte, fields []filecmd.Field, item files.Item) []byte {
+func appendFileFields(dst []byte, fields []filecmd.Field, item filecmd.Item) []byte {
 	dst = textframe.AppendArray(dst, len(fields))
 	for _, field := range fields {
 		switch {

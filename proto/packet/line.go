@@ -1,7 +1,6 @@
 package packet
 
 import (
-	"kvd/internal/files"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 )
@@ -40,7 +39,7 @@ func (l *line) join(c *call) {
 	if c.cmd.Flow != filecmd.Prompt {
 		c.Request.OnEnd(func() {
 			if !c.settled {
-				l.conn.Post(func(out *wire.Out) { c.Done(out, files.Item{}, errCancelled) })
+				l.conn.Post(func(out *wire.Out) { c.Done(out, filecmd.Item{}, errCancelled) })
 			}
 		})
 	}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"strconv"
 
-	"kvd/internal/files"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 )
@@ -15,7 +14,7 @@ var errCancelled = errors.New("cancelled")
 
 // A call spells what one request is told.
 type call struct {
-	files.Call
+	filecmd.Call
 	line     *line
 	cmd      *filecmd.Command
 	id       []byte // its number on the connection, if it can be cancelled
@@ -35,7 +34,7 @@ func (c *call) Started(out *wire.Out) {
 }
 
 // Item calls the client with an entry of a listing or a change.
-func (c *call) Item(out *wire.Out, item files.Item) {
+func (c *call) Item(out *wire.Out, item filecmd.Item) {
 	name := "entry"
 	if c.cmd.Flow == filecmd.Endless {
 		name = "event"
@@ -45,7 +44,7 @@ func (c *call) Item(out *wire.Out, item files.Item) {
 }
 
 // Done answers the call, or tells the client that its watch has ended.
-func (c *call) Done(out *wire.Out, result files.Item, err error) {
+func (c *call) Done(out *wire.Out, result filecmd.Item, err error) {
 	if c.settled {
 		out.Buf = appendError(appendString(appendHead(out.Buf, typeVoid, "ended", 3), string(c.id)), err)
 		return
@@ -63,7 +62,7 @@ func appendHead(buf []byte, typ byte, keyword string, more int) []byte {
 	return appendKeyword(appendInteger(buf, typ, 1+more), keyword)
 }
 
-func appendFields(buf []byte, fields []filecmd.Field, item files.Item) []byte {
+func appendFields(buf []byte, fields []filecmd.Field, item filecmd.Item) []byte {
 	for _, field := range fields {
 		switch field {
 		case filecmd.Path:

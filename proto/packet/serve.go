@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"strconv"
 
-	"kvd/internal/files"
 	"kvd/internal/kverr"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
@@ -20,12 +19,12 @@ import (
 var login = &filecmd.Command{Name: "LOGIN"}
 
 // New returns the protocol.
-func New(backend files.Backend, roles *auth.Roles) wire.Protocol {
+func New(backend filecmd.Backend, roles *auth.Roles) wire.Protocol {
 	return wire.Protocol{
 		Name:  "packet",
 		Verbs: append(filecmd.Names(), login.Name),
 		Serve: func(c *wire.Conn) error {
-			s := &server{conn: c, roles: roles, client: files.NewClient(c, backend, roles.Anonymous()), line: &line{conn: c}}
+			s := &server{conn: c, roles: roles, client: filecmd.NewClient(c, backend, roles.Anonymous()), line: &line{conn: c}}
 			for {
 				if err := s.next(); err != nil {
 					return err
@@ -39,7 +38,7 @@ func New(backend files.Backend, roles *auth.Roles) wire.Protocol {
 type server struct {
 	conn   *wire.Conn
 	roles  *auth.Roles
-	client *files.Client
+	client *filecmd.Client
 	line   *line
 	calls  uint64
 }
@@ -84,7 +83,7 @@ func (s *server) begin(typ byte, cmd *filecmd.Command) (*call, error) {
 	}
 	s.calls++
 	c := &call{line: s.line, cmd: cmd, answered: typ == typeCall}
-	c.Call = files.Call{Request: r, Reply: c}
+	c.Call = filecmd.Call{Request: r, Reply: c}
 	if cmd.Flow != filecmd.Prompt {
 		c.id = strconv.AppendUint(nil, s.calls, 10)
 	}
@@ -92,7 +91,7 @@ func (s *server) begin(typ byte, cmd *filecmd.Command) (*call, error) {
 	return c, nil
 }
 
-func (s *server) login(call files.Call, words [][]byte) {
+func (s *server) login(call filecmd.Call, words [][]byte) {
 	if len(words) != 2 {
 		call.Fail(fmt.Errorf("%w: login takes a role and a password", filecmd.ErrBadRequest))
 		return
@@ -103,7 +102,7 @@ func (s *server) login(call files.Call, words [][]byte) {
 		return
 	}
 	s.client.SetGrant(grant)
-	call.Succeed(files.Item{})
+	call.Succeed(filecmd.Item{})
 }
 
 // unknown stands for the command of a call that names none.

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"unicode"
 
-	"kvd/internal/files"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 )
@@ -40,12 +39,12 @@ func (s *server) replyTo(m *message) *reply {
 
 // Started answers a request for a watch.
 func (r *reply) Started(out *wire.Out) {
-	out.Buf = finish(r.answer(out, attrSuccess, statusDone), nil, files.Item{})
+	out.Buf = finish(r.answer(out, attrSuccess, statusDone), nil, filecmd.Item{})
 	r.watching = true
 }
 
 // Item sends an entry of a listing, or reports a change.
-func (r *reply) Item(out *wire.Out, item files.Item) {
+func (r *reply) Item(out *wire.Out, item filecmd.Item) {
 	if r.watching {
 		out.Buf = finish(r.report(out, "EVENT"), r.cmd.Item, item)
 	} else {
@@ -54,7 +53,7 @@ func (r *reply) Item(out *wire.Out, item files.Item) {
 }
 
 // Done sends the last reply, or reports that a watch has ended.
-func (r *reply) Done(out *wire.Out, result files.Item, err error) {
+func (r *reply) Done(out *wire.Out, result filecmd.Item, err error) {
 	var e encoder
 	var fields []filecmd.Field
 	switch {
@@ -92,7 +91,7 @@ func (r *reply) report(out *wire.Out, kind string) encoder {
 }
 
 // finish appends the fields, of which a value is the last, and ends the message.
-func finish(e encoder, fields []filecmd.Field, item files.Item) []byte {
+func finish(e encoder, fields []filecmd.Field, item filecmd.Item) []byte {
 	for _, field := range fields {
 		switch {
 		case field == filecmd.Path:

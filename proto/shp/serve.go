@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 
-	"kvd/internal/files"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/proto/filecmd"
@@ -23,7 +22,7 @@ var (
 )
 
 // New returns the protocol. Its greeting names version.
-func New(backend files.Backend, roles *auth.Roles, version string) wire.Protocol {
+func New(backend filecmd.Backend, roles *auth.Roles, version string) wire.Protocol {
 	greeting := "SHP-1.0\nV" + oneLine(version) + "\nCREPORT\nCBINARY\nmkvd\n\n"
 	return wire.Protocol{
 		Name:  "shp",
@@ -40,12 +39,12 @@ func New(backend files.Backend, roles *auth.Roles, version string) wire.Protocol
 type server struct {
 	conn    *wire.Conn
 	roles   *auth.Roles
-	backend files.Backend
+	backend filecmd.Backend
 	decoder decoder
 	held    int // for unfinished requests
 
 	// Set by INIT.
-	client          *files.Client
+	client          *filecmd.Client
 	reports, binary bool
 }
 
@@ -86,9 +85,9 @@ func (s *server) read() (*message, error) {
 	return m, err
 }
 
-func (s *server) begin(verb string, reply *reply) (files.Call, error) {
+func (s *server) begin(verb string, reply *reply) (filecmd.Call, error) {
 	r, err := s.conn.Begin(verb)
-	return files.Call{Request: r, Reply: reply}, err
+	return filecmd.Call{Request: r, Reply: reply}, err
 }
 
 // handle answers or starts a request. An error ends the connection.
@@ -132,7 +131,7 @@ func (s *server) checkRequest(m *message) error {
 }
 
 // initialise answers in text, whatever mode it selects.
-func (s *server) initialise(call files.Call, m *message) error {
+func (s *server) initialise(call filecmd.Call, m *message) error {
 	var reports, binary bool
 	for capability := range m.values(attrCapability) {
 		switch string(capability) {
@@ -155,15 +154,15 @@ func (s *server) initialise(call files.Call, m *message) error {
 			return err
 		}
 	}
-	s.client, s.reports, s.binary = files.NewClient(s.conn, s.backend, grant), reports, binary
+	s.client, s.reports, s.binary = filecmd.NewClient(s.conn, s.backend, grant), reports, binary
 	if grant.CanRead() { // strangers keep the handshake's small limit
 		s.decoder.limit = s.conn.Limits().Frame
 	}
-	call.Succeed(files.Item{})
+	call.Succeed(filecmd.Item{})
 	return nil
 }
 
-func (s *server) run(call files.Call, reply *reply, name []byte, m *message) error {
+func (s *server) run(call filecmd.Call, reply *reply, name []byte, m *message) error {
 	cmd := filecmd.Lookup(name)
 	if cmd == nil || cmd.Name != string(name) { // tokens are case-sensitive
 		return filecmd.Unknown(name)

@@ -1,7 +1,4 @@
-// Package files carries out requests on the file tree for any protocol: access
-// checks, snapshots, sessions, and streams that go at the client's pace. A
-// front-end decodes a request, calls one method of Client, and words the replies.
-package files
+package filecmd
 
 import (
 	"fmt"
