@@ -1,160 +1,85 @@
 package main
 
 import (
-	"bufio"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"iter"
 	"net"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
+	"kvd/proto/doozer/doozertest"
 	pb "kvd/proto/doozer/streampb"
 )
 
 const (
-	anyCas = int64(-1)
+	anyCas = int64(doozertest.Clobber)
 	// A session lives 6 s from a check-in, whose reply is held for 3 s. So it cannot
 	// lapse between two check-ins that are each answered within this time.
 	checkinLimit = 4500 * time.Millisecond
 )
 
-// doozerConn is a pipelined client of the streaming dialect, with no failover.
+// doozerConn is a connection to kvd's streaming doozer port. It sends with Queue,
+// so that the requests of concurrent callers share writes.
 type doozerConn struct {
-	socket  net.Conn
-	ctx     context.Context // its cause is why the connection ended
-	end     context.CancelCauseFunc
-	running sync.WaitGroup
-	queued  chan struct{}
-
-	mu      sync.Mutex
-	out     []byte
-	tag     int32
-	waiting map[int32]chan *pb.Response
+	client   *doozertest.Client
+	sessions sync.WaitGroup
 }
 
 func dialDoozer(ctx context.Context, host string) (conn, error) {
-	socket, err := new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(host, kvdDoozerPort))
+	client, err := doozertest.Dial(ctx, net.JoinHostPort(host, kvdDoozerPort))
 	if err != nil {
 		return nil, err
 	}
-	c := &doozerConn{socket: socket, queued: make(chan struct{}, 1), waiting: map[int32]chan *pb.Response{}}
-	c.ctx, c.end = context.WithCancelCause(ctx)
-	c.running.Go(func() { c.end(c.sendQueued()) })
-	c.running.Go(func() { c.end(c.receive()) })
-	return c, nil
+	return &doozerConn{client: client}, nil
 }
 
 func (c *doozerConn) close() {
-	c.end(net.ErrClosed)
-	c.socket.Close()
-	c.running.Wait()
+	c.client.Close()
+	c.sessions.Wait()
 }
 
-func (c *doozerConn) sendQueued() error {
-	var batch []byte
-	for {
-		select {
-		case <-c.queued:
-		case <-c.ctx.Done():
-			return nil
-		}
-		c.mu.Lock()
-		batch, c.out = c.out, batch[:0]
-		c.mu.Unlock()
-		if _, err := c.socket.Write(batch); err != nil {
-			return err
-		}
+// nextReply is call.Next, except that a reply to no request ends the run.
+func nextReply(ctx context.Context, call *doozertest.Call) (*pb.Response, error) {
+	reply, err := call.Next(ctx)
+	if errors.Is(err, doozertest.ErrUnsolicited) {
+		return nil, wrong("%v", err)
 	}
+	return reply, err
 }
 
-func (c *doozerConn) receive() error {
-	in := bufio.NewReaderSize(c.socket, 64<<10)
-	frame := make([]byte, 4)
-	for {
-		if _, err := io.ReadFull(in, frame[:4]); err != nil {
-			return err
-		}
-		size := int(binary.BigEndian.Uint32(frame[:4]))
-		frame = slices.Grow(frame[:0], size)[:size]
-		if _, err := io.ReadFull(in, frame); err != nil {
-			return err
-		}
-		reply := new(pb.Response)
-		if err := proto.Unmarshal(frame, reply); err != nil {
-			return err
-		}
-		c.mu.Lock()
-		replies := c.waiting[reply.GetTag()]
-		if reply.GetFlags()&int32(pb.Response_DONE) != 0 {
-			delete(c.waiting, reply.GetTag())
-		}
-		c.mu.Unlock()
-		select {
-		case replies <- reply:
-		default: // no workload lets a request have two replies waiting
-			return wrong("nobody waits for %v", reply)
-		}
-	}
-}
-
-func (c *doozerConn) send(verb pb.Request_Verb, request *pb.Request) <-chan *pb.Response {
-	replies := make(chan *pb.Response, 1)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.tag++
-	request.Tag, request.Verb, c.waiting[c.tag] = &c.tag, &verb, replies
-	start := len(c.out)
-	c.out, _ = proto.MarshalOptions{}.MarshalAppend(append(c.out, 0, 0, 0, 0), request) // no field is required
-	binary.BigEndian.PutUint32(c.out[start:], uint32(len(c.out)-start-4))
-	if start == 0 {
-		c.queued <- struct{}{} // has room: the sender took the last signal before it emptied out
-	}
-	return replies
-}
-
-func (c *doozerConn) await(ctx context.Context, replies <-chan *pb.Response) (*pb.Response, error) {
-	select {
-	case reply := <-replies:
-		if reply.ErrCode != nil {
-			return nil, fmt.Errorf("%v %s", reply.GetErrCode(), reply.GetErrDetail())
-		}
-		return reply, nil
-	case <-c.ctx.Done():
-		return nil, context.Cause(c.ctx)
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
-	}
+func (c *doozerConn) do(ctx context.Context, verb pb.Request_Verb, r *pb.Request) (*pb.Response, error) {
+	return nextReply(ctx, c.client.Queue(verb, r))
 }
 
 func (c *doozerConn) put(ctx context.Context, key string, value []byte) (int64, error) {
-	reply, err := c.await(ctx, c.send(pb.Request_SET, &pb.Request{Path: &key, Cas: new(anyCas), Value: value}))
+	reply, err := c.do(ctx, pb.Request_SET, &pb.Request{Path: &key, Cas: new(anyCas), Value: value})
 	return reply.GetCas(), err
 }
 
 func (c *doozerConn) get(ctx context.Context, key string) ([]byte, int64, error) {
-	reply, err := c.await(ctx, c.send(pb.Request_GET, &pb.Request{Path: &key}))
+	reply, err := c.do(ctx, pb.Request_GET, &pb.Request{Path: &key})
 	return reply.GetValue(), reply.GetCas(), err
 }
 
 func (c *doozerConn) watch(ctx context.Context, key string) (iter.Seq2[entry, error], error) {
-	replies := c.send(pb.Request_WATCH, &pb.Request{Path: &key})
-	_, _, err := c.get(ctx, key) // a watch is in force before the next request is answered
+	call := c.client.Queue(pb.Request_WATCH, &pb.Request{Path: &key})
+	// A watch is in force before the next request is answered.
+	if _, _, err := c.get(ctx, key); err != nil {
+		return nil, err
+	}
 	return func(yield func(entry, error) bool) {
 		for {
-			reply, err := c.await(ctx, replies)
-			if !yield(entry{reply.GetPath(), reply.GetValue(), reply.GetSeqn()}, err) || err != nil {
+			reply, err := nextReply(ctx, call)
+			event := entry{key: reply.GetPath(), value: reply.GetValue(), rev: reply.GetSeqn()}
+			more := yield(event, err)
+			if !more || err != nil {
 				return
 			}
 		}
-	}, err
+	}, nil
 }
 
 // startSession checks in again as soon as each held reply arrives, as doozer's clients do.
@@ -162,11 +87,11 @@ func (c *doozerConn) startSession(ctx context.Context, id int) (func() error, er
 	name := fmt.Sprint("bench.", id)
 	var ending atomic.Bool
 	ended := make(chan error, 1)
-	c.running.Go(func() {
+	c.sessions.Go(func() {
 		var err error
 		for err == nil && !ending.Load() {
 			sent := time.Now()
-			_, err = c.await(ctx, c.send(pb.Request_CHECKIN, &pb.Request{Path: &name, Cas: new(anyCas)}))
+			_, err = c.do(ctx, pb.Request_CHECKIN, &pb.Request{Path: &name, Cas: new(anyCas)})
 			if took := time.Since(sent); took > checkinLimit {
 				err = fmt.Errorf("session %s may have lapsed: a check-in took %v", name, took)
 			}
@@ -176,7 +101,8 @@ func (c *doozerConn) startSession(ctx context.Context, id int) (func() error, er
 	return func() error {
 		ending.Store(true)
 		lapse := <-ended
-		_, err := c.await(ctx, c.send(pb.Request_DEL, &pb.Request{Path: new("/session/" + name), Cas: new(anyCas)}))
+		file := "/session/" + name
+		_, err := c.do(ctx, pb.Request_DEL, &pb.Request{Path: &file, Cas: new(anyCas)})
 		return errors.Join(lapse, err)
 	}, nil
 }

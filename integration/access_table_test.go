@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"kvd/integration/internal/harness"
 	"kvd/integration/internal/talk"
+	"kvd/proto/doozer/doozertest"
 	"kvd/proto/obig"
 	"kvd/proto/obig/extprot"
 	"kvd/proto/obig/obdump"
@@ -50,8 +50,8 @@ func accessTable(p *talk.Protocol) []accessRow {
 		file("STAT", reader, "/ping", 0),
 		file("WALK", reader, "/ping", 0),
 		file("GETDIR", reader, "/", 0),
-		file("SET", writer, own+"/set", harness.Clobber),
-		file("DEL", writer, own+"/del", harness.Clobber),
+		file("SET", writer, own+"/set", doozertest.Clobber),
+		file("DEL", writer, own+"/del", doozertest.Clobber),
 	}
 	streams := func(noSession string) []accessRow {
 		return []accessRow{
@@ -70,7 +70,7 @@ func accessTable(p *talk.Protocol) []accessRow {
 		file("REV", reader, "", 0),
 		file("CANCEL", reader, "", 0),
 		file("WATCHED", reader, "", 0),
-		file("TXN", writer, own+"/txn", harness.Clobber),
+		file("TXN", writer, own+"/txn", doozertest.Clobber),
 	})
 	switch p {
 	case talk.Doozer:

@@ -25,6 +25,7 @@ import (
 	"kvd/integration/internal/talk"
 	"kvd/internal/kverr"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 	"kvd/proto/httpapi"
 )
 
@@ -226,7 +227,7 @@ func TestNoPortLetsInAWrongPasswordOrPlainTextAndNoSecretShows(t *testing.T) {
 	for _, p := range talk.Files() {
 		for role, want := range map[string]error{"rw": nil, "ro": kverr.ErrDenied} {
 			c := p.Dial(t, n.Node, talk.Login{Role: role, Password: secretMark + role, TLS: n.tls})
-			if _, err := c.Do(talk.Request{Verb: "SET", Path: "/a", Cas: harness.Clobber}); !errors.Is(err, want) {
+			if _, err := c.Do(talk.Request{Verb: "SET", Path: "/a", Cas: doozertest.Clobber}); !errors.Is(err, want) {
 				t.Errorf("SET over %s with doozer's %s secret: %v", p.Name, role, err)
 			}
 		}
@@ -262,7 +263,7 @@ func TestNoPortLetsInAWrongPasswordOrPlainTextAndNoSecretShows(t *testing.T) {
 func TestHangUpReloadsRolesAndCertificate(t *testing.T) {
 	t.Parallel()
 	n := startSecuredNode(t)
-	set := talk.Request{Verb: "SET", Path: "/a", Cas: harness.Clobber}
+	set := talk.Request{Verb: "SET", Path: "/a", Cas: doozertest.Clobber}
 	var old []*talk.Conn
 	for _, p := range talk.Files() {
 		old = append(old, p.Dial(t, n.Node, n.as(writer, p)))

@@ -14,6 +14,7 @@ import (
 	"kvd/client"
 	"kvd/integration/internal/harness"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 )
 
 // restoreInto makes n's directory from a backup, and returns the backup's revision.
@@ -175,7 +176,7 @@ func TestCompactGivesSpaceBack(t *testing.T) {
 		if i < files {
 			_, err = kv.Set(t.Context(), path, client.Missing, make([]byte, size))
 		} else {
-			err = kv.Delete(t.Context(), path, harness.Clobber)
+			err = kv.Delete(t.Context(), path, doozertest.Clobber)
 		}
 		if err != nil {
 			t.Fatal(err)

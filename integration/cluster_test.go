@@ -9,6 +9,7 @@ import (
 
 	"kvd/client"
 	"kvd/integration/internal/harness"
+	"kvd/proto/doozer/doozertest"
 )
 
 const installedLine = "installed a snapshot"
@@ -16,7 +17,7 @@ const installedLine = "installed a snapshot"
 func TestWriteOnOneNodeIsReadAtOnceOnAnother(t *testing.T) {
 	t.Parallel()
 	c, ctx := harness.Start(t, harness.Options{}), patiently(t)
-	var files []*harness.Doozer
+	var files []*doozertest.Client
 	var tables []*client.Keyspace
 	for _, n := range c.Nodes {
 		files, tables = append(files, n.Doozer()), append(tables, n.Client().Keyspace("k"))
@@ -41,7 +42,7 @@ func TestLeaderDeathIsOnlyAPauseOnOtherNodes(t *testing.T) {
 	c, w := harness.Start(t, harness.Options{}), newWriters(t, 16)
 	for range 2 {
 		leader := c.Leader()
-		var streams []*harness.Call
+		var streams []*doozertest.Call
 		for _, n := range c.Others(leader) {
 			streams = append(streams, n.Doozer().Watch(writtenGlob, 1))
 			w.start(n, 8)

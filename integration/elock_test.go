@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"kvd/integration/internal/harness"
+	"kvd/proto/doozer/doozertest"
 	"kvd/proto/doozer/streampb"
 )
 
@@ -16,14 +17,14 @@ const contendedLock = "/contended"
 
 // A contender takes the lock once, under a session of its own.
 type contender struct {
-	conn *harness.Doozer
+	conn *doozertest.Client
 	name string
 }
 
 // acquire keeps the session alive while it waits, and no longer.
 func (c contender) acquire(ctx context.Context) (token int64, err error) {
-	checkin := func() *harness.Call {
-		return c.conn.Send(streampb.Request_CHECKIN, &streampb.Request{Path: &c.name, Cas: new(int64(harness.Clobber))})
+	checkin := func() *doozertest.Call {
+		return c.conn.Checkin(c.name, doozertest.Clobber)
 	}
 	held := checkin()
 	lock := c.conn.Send(streampb.Request_ELOCK, &streampb.Request{Path: new(contendedLock), Value: []byte(c.name)})
@@ -72,7 +73,7 @@ func TestFiftyContendersTakeOneLockInTurn(t *testing.T) {
 				dropped.Store(me.name, true)
 			case turn%3 == 0:
 				dropped.Store(me.name, true)
-				err = errors.Join(err, me.conn.Del(ctx, "/session/"+me.name, harness.Clobber))
+				err = errors.Join(err, me.conn.Del(ctx, "/session/"+me.name, doozertest.Clobber))
 			default:
 				err = errors.Join(err, me.conn.Del(ctx, contendedLock, token))
 			}

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"kvd/integration/internal/harness"
+	"kvd/proto/doozer/doozertest"
 )
 
 var overwriteRounds = flag.Int("overwrites.rounds", 10, "the rounds of TestOverwritesLevelOff, 8 MB each")
@@ -60,7 +61,7 @@ func TestOverwritesLevelOff(t *testing.T) {
 		for key := range keys {
 			callers.Go(func() {
 				for range writesPerKey {
-					if _, err := conn.Set(t.Context(), fmt.Sprint("/key", key), harness.Clobber, value); err != nil {
+					if _, err := conn.Set(t.Context(), fmt.Sprint("/key", key), doozertest.Clobber, value); err != nil {
 						t.Error(err)
 					}
 				}

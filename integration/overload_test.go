@@ -17,6 +17,7 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 )
 
 // framingSlack is more than any protocol counts towards a frame besides its body.
@@ -31,7 +32,7 @@ func checkServes(t testing.TB, n *harness.Node) {
 	t.Helper()
 	for _, p := range talk.Files() {
 		c := p.Dial(t, n, talk.Login{})
-		set, err := c.Do(talk.Request{Verb: "SET", Path: "/normal", Cas: harness.Clobber, Value: p.Name})
+		set, err := c.Do(talk.Request{Verb: "SET", Path: "/normal", Cas: doozertest.Clobber, Value: p.Name})
 		if err != nil {
 			t.Fatalf("SET over %s: %v", p.Name, err)
 		}
@@ -156,7 +157,7 @@ func TestValueAndPathLimitsOnEveryPort(t *testing.T) {
 				requests = append(requests, talk.Request{Path: "/" + strings.Repeat("p", limits.Path-1+over), Value: "v"})
 			}
 			for _, r := range requests {
-				r.Verb, r.Cas = "SET", harness.Clobber
+				r.Verb, r.Cas = "SET", doozertest.Clobber
 				if _, err := c.Do(r); !errors.Is(err, want) {
 					t.Errorf("%s, a path of %d bytes and a value of %d: %v", p.Name, len(r.Path), len(r.Value), err)
 				}

@@ -10,6 +10,7 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 	"kvd/proto/doozer/streampb"
 	"kvd/proto/obig/obigclient"
 )
@@ -90,7 +91,7 @@ func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 			}
 		})
 	}
-	viaDoozer := func(call *harness.Call) func() error {
+	viaDoozer := func(call *doozertest.Call) func() error {
 		return func() error { _, err := call.Next(ctx); return err }
 	}
 	viaText := func(words ...string) func() error {
@@ -98,7 +99,7 @@ func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 		return func() error { _, err := call.Wait(ctx); return err }
 	}
 	set := func(path string) func() error {
-		return viaDoozer(files.Send(streampb.Request_SET, &streampb.Request{Path: &path, Cas: new(int64(harness.Clobber))}))
+		return viaDoozer(files.Send(streampb.Request_SET, &streampb.Request{Path: &path, Cas: new(int64(doozertest.Clobber))}))
 	}
 
 	// These reach the leader while it still leads, and nobody else's disk.

@@ -8,15 +8,16 @@ import (
 
 	"kvd/integration/internal/harness"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 	"kvd/proto/doozer/streampb"
 )
 
 // openSession checks in, without waiting for the held reply, and sets the
 // ephemeral file /owned/NAME. Only that shows whether a session has ever
 // expired, as the next checkin brings the session itself back.
-func openSession(t *testing.T, conn *harness.Doozer, name string) (checkin *harness.Call) {
+func openSession(t *testing.T, conn *doozertest.Client, name string) (checkin *doozertest.Call) {
 	t.Helper()
-	checkin = conn.Send(streampb.Request_CHECKIN, &streampb.Request{Path: &name, Cas: new(int64(0))})
+	checkin = conn.Checkin(name, 0)
 	owned := &streampb.Request{Path: new("/owned/" + name), Cas: new(int64(0))}
 	if _, err := conn.Send(streampb.Request_ESET, owned).Next(patiently(t)); err != nil {
 		t.Fatal(err)
@@ -32,16 +33,16 @@ func keepSession(t *testing.T, n *harness.Node, name string) {
 	t.Cleanup(func() { <-ended })
 	go func() {
 		defer close(ended)
-		for refusal := new(harness.DoozerError); ; {
+		for refusal := new(doozertest.Error); ; {
 			if _, err := checkin.Next(t.Context()); err != nil && !errors.As(err, &refusal) {
 				return
 			}
-			checkin = conn.Send(streampb.Request_CHECKIN, &streampb.Request{Path: &name, Cas: new(int64(harness.Clobber))})
+			checkin = conn.Checkin(name, doozertest.Clobber)
 		}
 	}()
 }
 
-func sessionLives(t *testing.T, conn *harness.Doozer, name string) bool {
+func sessionLives(t *testing.T, conn *doozertest.Client, name string) bool {
 	t.Helper()
 	_, cas, err := conn.Get(patiently(t), "/owned/"+name)
 	if err != nil {
@@ -50,7 +51,7 @@ func sessionLives(t *testing.T, conn *harness.Doozer, name string) bool {
 	return cas != 0
 }
 
-func awaitExpiry(t *testing.T, conn *harness.Doozer, name string) {
+func awaitExpiry(t *testing.T, conn *doozertest.Client, name string) {
 	t.Helper()
 	testutil.Retry(t, "session "+name+" to expire", func() error {
 		if sessionLives(t, conn, name) {
@@ -60,7 +61,7 @@ func awaitExpiry(t *testing.T, conn *harness.Doozer, name string) {
 	})
 }
 
-func sessionDeadline(t *testing.T, conn *harness.Doozer, name string) time.Time {
+func sessionDeadline(t *testing.T, conn *doozertest.Client, name string) time.Time {
 	t.Helper()
 	text, _, err := conn.Get(patiently(t), "/session/"+name)
 	nanos, parseErr := strconv.ParseInt(text, 10, 64)

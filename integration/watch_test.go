@@ -8,6 +8,7 @@ import (
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 )
 
 // These are far more than the sockets, a watcher's queue and the ring of recent events hold.
@@ -16,12 +17,12 @@ const (
 	floodBytes  = 4096
 )
 
-func startDeafWatcher(t *testing.T, n *harness.Node) (stream *harness.Call, resume func()) {
+func startStalledWatcher(t *testing.T, n *harness.Node) (stream *doozertest.Call, resume func()) {
 	t.Helper()
 	conn := n.Doozer()
 	stream = conn.Watch(writtenGlob, 0)
 	mustSet(t, conn, "/watching", "")
-	resume = conn.Deafen()
+	resume = conn.PauseReading()
 	t.Cleanup(resume)
 	return stream, resume
 }
@@ -29,7 +30,7 @@ func startDeafWatcher(t *testing.T, n *harness.Node) (stream *harness.Call, resu
 func TestWatcherThatDoesNotReadHoldsUpNobodyAndMissesNothing(t *testing.T) {
 	t.Parallel()
 	n, w := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0], newWriters(t, floodBytes)
-	slow, resume := startDeafWatcher(t, n)
+	slow, resume := startStalledWatcher(t, n)
 	prompt := n.Doozer().Watch(writtenGlob, 1)
 	w.start(n, 32)
 	w.await(floodWrites)
@@ -45,7 +46,7 @@ func TestWatcherThatFallsBehindTheHistoryIsTold(t *testing.T) {
 	t.Parallel()
 	n := harness.Start(t, harness.Options{Nodes: 1, Flags: []string{"--history", "100"}}).Nodes[0]
 	conn, w := n.Doozer(), newWriters(t, floodBytes)
-	slow, resume := startDeafWatcher(t, n)
+	slow, resume := startStalledWatcher(t, n)
 	first := mustSet(t, conn, "/w/first", "x")
 	w.start(n, 32)
 	w.await(floodWrites)

@@ -16,6 +16,7 @@ import (
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 	"kvd/proto/doozer/streampb"
 )
 
@@ -56,14 +57,14 @@ func (w *writers) start(n *harness.Node, callers int) {
 	}
 }
 
-func (w *writers) write(conn *harness.Doozer) (again bool) {
+func (w *writers) write(conn *doozertest.Client) (again bool) {
 	w.mu.Lock()
 	w.sent++
 	op := check.Op{Key: fmt.Sprint("/w/", w.sent%writtenKeys), Action: check.Set, Outcome: check.Done}
 	op.Value = fmt.Sprint(w.sent, w.padding)
 	w.mu.Unlock()
 	var err error
-	op.Cas, err = conn.Set(w.t.Context(), op.Key, harness.Clobber, op.Value)
+	op.Cas, err = conn.Set(w.t.Context(), op.Key, doozertest.Clobber, op.Value)
 
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -106,7 +107,7 @@ func (w *writers) stop() error {
 // verify checks, after stop, that a node's history has every acknowledged write
 // once and with its cas, that its files are the result, and that each of the
 // streams, which watch writtenGlob from the first write on, tells the same story.
-func (w *writers) verify(n *harness.Node, streams ...*harness.Call) {
+func (w *writers) verify(n *harness.Node, streams ...*doozertest.Call) {
 	w.t.Helper()
 	conn := n.Doozer()
 	defer conn.Close()
@@ -117,7 +118,7 @@ func (w *writers) verify(n *harness.Node, streams ...*harness.Call) {
 	}
 	last := w.ops[len(w.ops)-1].Cas
 	seen := map[string][]check.Event{}
-	for i, stream := range append([]*harness.Call{conn.Watch(writtenGlob, 1)}, streams...) {
+	for i, stream := range append([]*doozertest.Call{conn.Watch(writtenGlob, 1)}, streams...) {
 		events, err := eventsUpTo(w.t, stream, last)
 		if err != nil {
 			w.t.Fatalf("stream %d, after %d events: %v", i, len(events), err)
@@ -142,7 +143,7 @@ func patiently(t *testing.T) context.Context {
 	return ctx
 }
 
-func eventsUpTo(t *testing.T, stream *harness.Call, last int64) (events []check.Event, err error) {
+func eventsUpTo(t *testing.T, stream *doozertest.Call, last int64) (events []check.Event, err error) {
 	for ctx := patiently(t); len(events) == 0 || events[len(events)-1].Rev < last; {
 		e, err := stream.Next(ctx)
 		if err != nil {
@@ -153,7 +154,7 @@ func eventsUpTo(t *testing.T, stream *harness.Call, last int64) (events []check.
 	return events, nil
 }
 
-func walkFiles(t *testing.T, conn *harness.Doozer, glob string) map[string]check.Event {
+func walkFiles(t *testing.T, conn *doozertest.Client, glob string) map[string]check.Event {
 	t.Helper()
 	files := map[string]check.Event{}
 	for ctx, walk := patiently(t), conn.Send(streampb.Request_WALK, &streampb.Request{Path: &glob}); ; {
@@ -168,9 +169,9 @@ func walkFiles(t *testing.T, conn *harness.Doozer, glob string) map[string]check
 	}
 }
 
-func mustSet(t *testing.T, conn *harness.Doozer, path, value string) (cas int64) {
+func mustSet(t *testing.T, conn *doozertest.Client, path, value string) (cas int64) {
 	t.Helper()
-	cas, err := conn.Set(patiently(t), path, harness.Clobber, value)
+	cas, err := conn.Set(patiently(t), path, doozertest.Clobber, value)
 	if err != nil {
 		t.Fatal(err)
 	}

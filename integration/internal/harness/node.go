@@ -16,6 +16,7 @@ import (
 
 	"kvd/client"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 )
 
 // Node is a data directory and a set of addresses, on which one process after
@@ -152,4 +153,13 @@ func (n *Node) WaitReady() {
 func (n *Node) Client() *client.Client {
 	n.t.Helper()
 	return n.cluster.Client(n)
+}
+
+// Doozer connects to the node's streaming doozer port, until the test ends.
+func (n *Node) Doozer() *doozertest.Client {
+	n.t.Helper()
+	conn, err := doozertest.Dial(n.t.Context(), n.DoozerAddr)
+	testutil.Must(n.t, err)
+	n.t.Cleanup(conn.Close)
+	return conn
 }

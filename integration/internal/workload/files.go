@@ -10,6 +10,7 @@ import (
 	"kvd/integration/internal/check"
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
+	"kvd/proto/doozer/doozertest"
 )
 
 const (
@@ -28,20 +29,20 @@ type fileStore interface {
 	Del(ctx context.Context, path string, cas int64) error
 }
 
-type doozerFiles struct{ *harness.Doozer }
+type doozerFiles struct{ *doozertest.Client }
 
 func (d doozerFiles) Get(ctx context.Context, path string) (string, int64, error) {
-	value, cas, err := d.Doozer.Get(ctx, path)
+	value, cas, err := d.Client.Get(ctx, path)
 	return value, cas, doozerError(err)
 }
 
 func (d doozerFiles) Set(ctx context.Context, path string, cas int64, value string) (int64, error) {
-	cas, err := d.Doozer.Set(ctx, path, cas, value)
+	cas, err := d.Client.Set(ctx, path, cas, value)
 	return cas, doozerError(err)
 }
 
 func (d doozerFiles) Del(ctx context.Context, path string, cas int64) error {
-	return doozerError(d.Doozer.Del(ctx, path, cas))
+	return doozerError(d.Client.Del(ctx, path, cas))
 }
 
 // clientFiles goes through obigstore's file commands, with the Go client's retries.
@@ -66,7 +67,7 @@ func (c clientFiles) Del(ctx context.Context, path string, cas int64) error {
 type fileStep func(context.Context, actor, fileStore) error
 
 func (w *Workload) onDoozer(kind string, n *harness.Node, step fileStep) {
-	var conn *harness.Doozer
+	var conn *doozertest.Client
 	hangUp := func() {
 		if conn != nil {
 			conn.Close()
@@ -75,7 +76,7 @@ func (w *Workload) onDoozer(kind string, n *harness.Node, step fileStep) {
 	}
 	w.repeat(kind, n.Name, func(a actor) (err error) {
 		if conn == nil {
-			if conn, err = harness.DialDoozer(n.DoozerAddr); err != nil {
+			if conn, err = doozertest.Dial(w.t.Context(), n.DoozerAddr); err != nil {
 				return kverr.ErrUnavailable
 			}
 		}

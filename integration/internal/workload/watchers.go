@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"kvd/integration/internal/check"
-	"kvd/integration/internal/harness"
+	"kvd/proto/doozer/doozertest"
 )
 
 const (
@@ -42,7 +42,7 @@ func (w *Workload) startWatchers() {
 
 // followDoozer returns the revision to resume from, or 0 at the end of the run.
 func (w *Workload) followDoozer(name, addr string, next int64) int64 {
-	conn, err := harness.DialDoozer(addr)
+	conn, err := doozertest.Dial(w.t.Context(), addr)
 	if err != nil {
 		return next
 	}

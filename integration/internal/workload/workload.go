@@ -16,6 +16,7 @@ import (
 	"kvd/integration/internal/harness"
 	"kvd/internal/kverr"
 	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 )
 
 const (
@@ -130,7 +131,7 @@ var errLink = fmt.Errorf("%w: connection lost", kverr.ErrUnknown)
 
 // doozerError makes the loss of a connection an unknown outcome.
 func doozerError(err error) error {
-	if refusal := (*harness.DoozerError)(nil); err == nil || errors.As(err, &refusal) {
+	if refusal := (*doozertest.Error)(nil); err == nil || errors.As(err, &refusal) {
 		return err
 	}
 	return fmt.Errorf("%w: %w", errLink, err)
