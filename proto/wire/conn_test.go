@@ -1,7 +1,7 @@
-package wire
+package wire_test
 
 import (
-	"bufio"
+	"bytes"
 	"context"
 	"crypto/tls"
 	"fmt"
@@ -16,24 +16,19 @@ import (
 	"time"
 
 	"kvd/internal/testutil"
+	"kvd/proto/wire"
+	"kvd/proto/wire/wiretest"
 )
 
-func (p *peer) closeWrite() *peer {
-	if err := p.Conn.(*net.TCPConn).CloseWrite(); err != nil {
-		p.t.Fatal(err)
-	}
-	return p
-}
-
 func TestNothingFollowsTheCancelReply(t *testing.T) {
-	y := startToy(t, Limits{})
+	y := startToy(t, wire.Limits{})
 	p := y.dial()
 	for round := range int64(4) {
-		p.send("FLOOD 7\n").expect("item").send("WAIT 7\nCANCEL 7\n")
+		p.Ask("FLOOD 7", "item").Send("WAIT 7", "CANCEL 7")
 		for _, want := range []string{"in use", "ok"} {
-			line := p.line()
+			line := p.Reply()
 			for line == "item" {
-				line = p.line()
+				line = p.Reply()
 			}
 			if line != want {
 				t.Fatalf("got %q, want %q", line, want)
@@ -42,78 +37,77 @@ func TestNothingFollowsTheCancelReply(t *testing.T) {
 		if got := y.released.Load(); got != round+1 {
 			t.Fatalf("%d streams were released by the time of cancel %d", got, round+1)
 		}
-		p.ping()
+		ping(p)
 	}
 }
 
 func TestClosingReleasesWaitingRequests(t *testing.T) {
-	y := startToy(t, Limits{})
-	y.dial().send("WAIT 1\nWAIT 2\n").ping().send("FLOOD 3\n").expect("item").Close()
+	y := startToy(t, wire.Limits{})
+	ping(y.dial().Send("WAIT 1", "WAIT 2")).Ask("FLOOD 3", "item").Close()
 	testutil.Eventually(t, "all three are released", func() bool { return y.released.Load() == 3 })
 }
 
 func TestHalfClosedClientGetsItsReplies(t *testing.T) {
-	y := startToy(t, Limits{})
-	p := y.dial().send("WAIT 1\nPARK\n").closeWrite()
+	y := startToy(t, wire.Limits{})
+	p := y.dial().Send("WAIT 1", "PARK").EndInput()
 	r := <-y.parked
-	testutil.Eventually(t, "the end of input is seen", func() bool {
-		r.conn.mu.Lock()
-		defer r.conn.mu.Unlock()
-		return r.conn.draining
-	})
+	testutil.Eventually(t, "the end of input is seen", r.Conn().Draining)
 	answer(r, nil)
-	p.expect("ok").expectClosed()
+	p.Expect("ok").ExpectClosed()
 }
 
 func TestHalfClosedClientIsNotKeptForEver(t *testing.T) {
-	y := startToy(t, Limits{DrainTime: 20 * time.Millisecond})
-	y.dial().send("PARK\n").closeWrite().expectClosed()
+	y := startToy(t, wire.Limits{DrainTime: 20 * time.Millisecond})
+	y.dial().Send("PARK").EndInput().ExpectClosed()
 }
 
 func TestLastReplySurvivesUnreadInput(t *testing.T) {
-	p := startToy(t, Limits{Frame: 10000}).dial().send(put(50000)).expect("too large")
-	if _, err := p.in.ReadByte(); err != io.EOF {
+	p := startToy(t, wire.Limits{Frame: 10000}).dial().SendRaw(put(50000)).Expect("too large...")
+	if _, err := p.In.ReadByte(); err != io.EOF {
 		t.Errorf("got %v, want a clean end", err)
 	}
 }
 
 func TestRepliesAreNotMadeForAClientThatDoesNotRead(t *testing.T) {
-	y := startToy(t, Limits{})
-	p := y.dial().send(strings.Repeat("GET 1000000\n", 100) + "PARK\n")
+	y := startToy(t, wire.Limits{})
+	p := y.dial().SendRaw(strings.Repeat("GET 1000000\n", 100) + "PARK\n")
 	<-y.parked
-	y.dial().ping()
+	ping(y.dial())
 	if n := y.produced.Load(); n > overSocketBuffers/1000000 {
 		t.Errorf("%d replies were made", n)
 	}
-	if _, err := p.in.Discard(100 * 1000001); err != nil {
-		t.Error(err)
-	}
+	p.Skip(100 * 1000001)
 }
 
 func TestPanicClosesOnlyItsConnection(t *testing.T) {
-	y := startToy(t, Limits{})
+	y := startToy(t, wire.Limits{})
 	other := y.dial()
-	y.dial().send("WAIT 1\nPANIC\n").expectClosed()
-	y.dial().send("WAIT 1\nLATEPANIC\n").expectClosed()
-	other.ping()
+	y.dial().Send("WAIT 1", "PANIC").ExpectClosed()
+	y.dial().Send("WAIT 1", "LATEPANIC").ExpectClosed()
+	ping(other)
 	testutil.Eventually(t, "both are cleaned up", func() bool { return y.released.Load() == 2 && y.dropped("panic") == 2 })
 }
 
 func TestShutdownAnswersRunningRequests(t *testing.T) {
-	y := startToy(t, Limits{})
-	idle, busy, stuck := y.dial().ping(), y.dial().send("WAIT 1\nPARK\n"), y.dial()
+	y := startToy(t, wire.Limits{})
+	idle := ping(y.dial())
+	busy := y.dial().Send("WAIT 1", "PARK")
+	stuck := y.dial()
 	r := <-y.parked
-	stuck.send("PARK\n")
+	stuck.Send("PARK")
 	<-y.parked
 
 	ctx, giveUp := context.WithCancel(t.Context())
 	stopped := make(chan struct{})
-	go func() { y.Shutdown(ctx); close(stopped) }()
-	idle.expect("goodbye").expectClosed()
+	go func() {
+		y.Shutdown(ctx)
+		close(stopped)
+	}()
+	idle.Expect("goodbye").ExpectClosed()
 	answer(r, nil)
-	busy.expect("ok", "goodbye").expectClosed()
+	busy.Expect("ok", "goodbye").ExpectClosed()
 	giveUp()
-	stuck.expectClosed() // with no goodbye: its request is in doubt
+	stuck.ExpectClosed() // with no goodbye: its request is in doubt
 	<-stopped
 }
 
@@ -130,7 +124,8 @@ type countedConn struct {
 }
 
 func (l *troubledListener) Accept() (net.Conn, error) {
-	if l.failures--; l.failures >= 0 {
+	if l.failures > 0 {
+		l.failures--
 		return nil, &net.OpError{Op: "accept", Err: syscall.EMFILE}
 	}
 	c, err := l.Listener.Accept()
@@ -143,24 +138,26 @@ func (c countedConn) Write(b []byte) (int, error) {
 }
 
 func TestAcceptSurvivesRunningOutOfDescriptors(t *testing.T) {
-	startToyOn(t, &troubledListener{Listener: listen(t), failures: 4}, Config{}).dial().ping()
+	y := startToyOn(t, &troubledListener{Listener: listen(t), failures: 4}, wire.Config{})
+	ping(y.dial())
 }
 
 func TestQueuedRepliesShareOneWrite(t *testing.T) {
 	l := &troubledListener{Listener: listen(t)}
-	y := startToyOn(t, l, Config{})
-	p := y.dial().send(strings.Repeat("PARK\n", 500))
-	var parked []*Request
+	y := startToyOn(t, l, wire.Config{})
+	p := y.dial().SendRaw(strings.Repeat("PARK\n", 500))
+	var parked []*wire.Request
 	for range 500 {
 		parked = append(parked, <-y.parked)
 	}
-	parked[0].conn.Post(func(*Out) {
+	parked[0].Conn().Post(func(*wire.Out) {
 		for _, r := range parked {
 			answer(r, nil)
 		}
 	})
-	if _, err := p.in.Discard(500 * len("ok\n")); err != nil || l.writes.Load() != 1 {
-		t.Errorf("%d writes, error %v", l.writes.Load(), err)
+	p.Skip(500 * len("ok\n"))
+	if n := l.writes.Load(); n != 1 {
+		t.Errorf("%d writes", n)
 	}
 }
 
@@ -169,19 +166,22 @@ func TestTLS(t *testing.T) {
 	defer donor.Close()
 	trust := donor.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
 	trust.ServerName = "127.0.0.1"
-	y := startToyOn(t, listen(t), Config{TLS: donor.TLS, Limits: Limits{FrameTime: 500 * time.Millisecond}})
+	y := startToyOn(t, listen(t), wire.Config{TLS: donor.TLS, Limits: wire.Limits{FrameTime: 500 * time.Millisecond}})
 
-	silent, secured := y.connect(), tls.Client(y.connect(), trust)
-	p := &peer{secured, t, bufio.NewReader(secured)}
-	p.send("hello\n"+put(100000)+"GET 100000\n").expect("ok", "\x00")
-	y.connect().send("hello\nPING\n").expectClosed()
-	silent.expectClosed()
-	p.ping()
+	silent := y.connect()
+	p := wiretest.NewPeer(t, tls.Client(wiretest.Dial(t, y.addr), trust), lines)
+	p.SendRaw("hello\n"+put(100000)+"GET 100000\n").Expect("ok", "\x00...")
+	y.connect().Send("hello", "PING").ExpectClosed()
+	silent.ExpectClosed()
+	ping(p)
 }
 
 func TestMetricsCountByKnownVerb(t *testing.T) {
-	y := startToy(t, Limits{})
-	y.dial().ping().ping().send("HOLD 999999999\nmade-up\nother\n").expect("too large", "ok", "ok")
+	y := startToy(t, wire.Limits{})
+	p := y.dial()
+	ping(p)
+	ping(p)
+	p.Send("HOLD 999999999", "made-up", "other").Expect("too large...", "ok", "ok")
 	for _, want := range []struct {
 		name, label string
 		n           int
@@ -203,13 +203,11 @@ func TestMetricsCountByKnownVerb(t *testing.T) {
 func BenchmarkRequest(b *testing.B) {
 	for _, depth := range []int{1, 1000} {
 		b.Run(fmt.Sprint("pipeline=", depth), func(b *testing.B) {
-			p := startToy(b, Limits{}).dial()
-			requests := strings.Repeat("PING 1\n", depth)
+			p := startToy(b, wire.Limits{}).dial()
+			requests := bytes.Repeat([]byte("PING 1\n"), depth)
 			b.ReportAllocs()
 			for done := 0; done < b.N; done += depth {
-				if _, err := p.send(requests).in.Discard(depth * len("ok\n")); err != nil {
-					b.Fatal(err)
-				}
+				p.SendBytes(requests).Skip(depth * len("ok\n"))
 			}
 		})
 	}

@@ -1,17 +1,17 @@
-package wire
+package wire_test
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
-	"time"
+
+	"kvd/proto/wire"
+	"kvd/proto/wire/wiretest"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/goleak"
@@ -19,15 +19,17 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
+const lines = wiretest.Lines("\n")
+
 // toy serves lines of "VERB N", with a verb for each thing that a real protocol does.
 type toy struct {
-	*Server
+	*wire.Server
 	t        testing.TB
 	addr     string
 	registry *prometheus.Registry
-	parked   chan *Request // by PARK, for the test to answer
-	produced atomic.Int64  // large replies
-	released atomic.Int64  // waits and handles
+	parked   chan *wire.Request // by PARK, for the test to answer
+	produced atomic.Int64       // large replies
+	released atomic.Int64       // waits and handles
 }
 
 func listen(t testing.TB) net.Listener {
@@ -38,26 +40,34 @@ func listen(t testing.TB) net.Listener {
 	return l
 }
 
-func startToy(t testing.TB, l Limits) *toy { return startToyOn(t, listen(t), Config{Limits: l}) }
+func startToy(t testing.TB, l wire.Limits) *toy {
+	return startToyOn(t, listen(t), wire.Config{Limits: l})
+}
 
-func startToyOn(t testing.TB, l net.Listener, cfg Config) *toy {
-	y := &toy{t: t, addr: l.Addr().String(), registry: prometheus.NewRegistry(), parked: make(chan *Request, 1<<16)}
+func startToyOn(t testing.TB, l net.Listener, cfg wire.Config) *toy {
+	y := &toy{
+		t:        t,
+		addr:     l.Addr().String(),
+		registry: prometheus.NewRegistry(),
+		parked:   make(chan *wire.Request, 1<<16),
+	}
 	cfg.Metrics = y.registry
-	y.Server = NewServer(cfg)
-	y.Serve(l, Protocol{Name: "toy", Verbs: []string{"PING", "HOLD"}, Serve: y.serve})
+	y.Server = wire.NewServer(cfg)
+	y.Serve(l, wire.Protocol{Name: "toy", Verbs: []string{"PING", "HOLD"}, Serve: y.serve})
 	t.Cleanup(func() {
 		ended, cancel := context.WithCancel(context.Background())
 		cancel()
 		y.Shutdown(ended)
-		if in, out, held := y.input.inUse(), y.output.inUse(), y.held.inUse(); in != 0 || out != 0 || held != 0 {
+		in, out, held := y.InputInUse(), y.OutputInUse(), y.HeldInUse()
+		if in != 0 || out != 0 || held != 0 {
 			t.Errorf("bytes still lent after shutdown: input %d, output %d, held %d", in, out, held)
 		}
 	})
 	return y
 }
 
-func answer(r *Request, err error) {
-	r.Post(func(out *Out) {
+func answer(r *wire.Request, err error) {
+	r.Post(func(out *wire.Out) {
 		if err != nil {
 			out.Buf = fmt.Appendln(out.Buf, err)
 		} else {
@@ -67,12 +77,12 @@ func answer(r *Request, err error) {
 	})
 }
 
-func (y *toy) serve(c *Conn) error {
+func (y *toy) serve(c *wire.Conn) error {
 	if _, err := c.ReadLine(10); err != nil { // the handshake
 		return err
 	}
 	c.SetGoodbye("goodbye\n")
-	handles := NewHandles(c, func(int) { y.released.Add(1) })
+	handles := wire.NewHandles(c, func(int) { y.released.Add(1) })
 	for {
 		if err := c.NextFrame(); err != nil {
 			return err
@@ -95,13 +105,21 @@ func (y *toy) serve(c *Conn) error {
 	}
 }
 
-func (y *toy) handle(c *Conn, r *Request, handles *Handles[int], verb string, n int) {
-	tag := Tag{Number: uint64(n)}
+// flood is a stream that always has more.
+func flood(out *wire.Out) (more bool) {
+	for !out.Full() {
+		out.Buf = append(out.Buf, "item\n"...)
+	}
+	return true
+}
+
+func (y *toy) handle(c *wire.Conn, r *wire.Request, handles *wire.Handles[int], verb string, n int) {
+	tag := wire.Tag{Number: uint64(n)}
 	switch verb {
 	case "PARK":
 		y.parked <- r
 	case "GET", "GRAB": // n bytes, with and without asking for room
-		r.Post(func(out *Out) {
+		r.Post(func(out *wire.Out) {
 			if verb == "GRAB" || out.Room(n+1) {
 				y.produced.Add(1)
 				out.Buf = append(append(out.Buf, make([]byte, n)...), '\n')
@@ -109,17 +127,19 @@ func (y *toy) handle(c *Conn, r *Request, handles *Handles[int], verb string, n 
 			}
 		})
 	case "WAIT", "FLOOD":
-		if !r.Claim(tag) {
+		claimed := r.Claim(tag)
+		if !claimed {
 			answer(r, errors.New("in use"))
-		} else if err := r.Wait(); err != nil {
+			return
+		}
+		if err := r.Wait(); err != nil {
 			answer(r, err)
-		} else if r.OnEnd(func() { y.released.Add(1) }); verb == "FLOOD" {
-			r.Stream(func(out *Out) bool {
-				for !out.Full() {
-					out.Buf = append(out.Buf, "item\n"...)
-				}
-				return true
-			})()
+			return
+		}
+		r.OnEnd(func() { y.released.Add(1) })
+		if verb == "FLOOD" {
+			wake := r.Stream(flood)
+			wake()
 		}
 	case "CANCEL":
 		c.Cancel(tag)
@@ -135,69 +155,21 @@ func (y *toy) handle(c *Conn, r *Request, handles *Handles[int], verb string, n 
 	case "PANIC":
 		panic("in the reader")
 	case "LATEPANIC":
-		r.Post(func(*Out) { panic("in the writer") })
+		r.Post(func(*wire.Out) { panic("in the writer") })
 	default:
 		answer(r, nil)
 	}
 }
 
-type peer struct {
-	net.Conn
-	t  testing.TB
-	in *bufio.Reader
-}
-
 // connect dials without shaking hands.
-func (y *toy) connect() *peer {
-	c, err := net.Dial("tcp", y.addr)
-	if err != nil {
-		y.t.Fatal(err)
-	}
-	y.t.Cleanup(func() { c.Close() })
-	if err := c.SetDeadline(time.Now().Add(time.Minute)); err != nil {
-		y.t.Fatal(err)
-	}
-	return &peer{c, y.t, bufio.NewReader(c)}
-}
+func (y *toy) connect() *wiretest.Peer { return wiretest.Connect(y.t, y.addr, lines) }
 
-func (y *toy) dial() *peer { return y.connect().send("hello\n") }
+func (y *toy) dial() *wiretest.Peer { return y.connect().Send("hello") }
 
-func (p *peer) send(text string) *peer {
-	p.t.Helper()
-	if _, err := io.WriteString(p, text); err != nil {
-		p.t.Fatal(err)
-	}
-	return p
-}
-
-func (p *peer) line() string {
-	p.t.Helper()
-	line, err := p.in.ReadString('\n')
-	if err != nil {
-		p.t.Fatalf("no reply: %v", err)
-	}
-	return line[:len(line)-1]
-}
-
-// expect reads one reply for each prefix.
-func (p *peer) expect(prefixes ...string) *peer {
-	p.t.Helper()
-	for _, prefix := range prefixes {
-		if got := p.line(); !strings.HasPrefix(got, prefix) {
-			p.t.Fatalf("got %.80q, want %q", got, prefix)
-		}
-	}
-	return p
-}
-
-func (p *peer) ping() *peer { p.t.Helper(); return p.send("PING\n").expect("ok") }
-
-func (p *peer) expectClosed() {
-	p.t.Helper()
-	b, err := p.in.ReadByte()
-	if timeout, ok := errors.AsType[net.Error](err); err == nil || ok && timeout.Timeout() {
-		p.t.Fatalf("the connection is open: read %q, %v", b, err)
-	}
+// ping checks that the peer's connection is served.
+func ping(p *wiretest.Peer) *wiretest.Peer {
+	p.T.Helper()
+	return p.Ask("PING", "ok")
 }
 
 // metric sums the series of a family that have a label with the given value.

@@ -1,4 +1,5 @@
-// Package wiretest serves a protocol on loopback for the length of a test.
+// Package wiretest serves a protocol on loopback for the length of a test, and
+// provides the scripted client, Peer, that talks to it.
 package wiretest
 
 import (
