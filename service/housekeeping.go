@@ -10,15 +10,16 @@ import (
 	"kvd/store/tree"
 )
 
-// Housekeeping counts its rounds instead of reading the clock, so that a
-// process which was stopped does not take the gap for others' silence.
+// Housekeeping counts its rounds instead of reading the clock. A process that was
+// paused then does not mistake its own pause for the silence of other nodes.
 const (
 	roundsPerLease = 30 // 200 ms each by default
 	// slowRounds is the period of the chores that are not urgent.
 	slowRounds = 5
-	// silentRounds without an entry cost a node its locks and its places in queues.
+	// silentRounds without a log entry cost a node its locks and its places in queues.
 	silentRounds = 30
 
+	// historyBytes bounds the history, besides Config.History.
 	historyBytes = 1 << 30
 	// tickReach is how far ahead a read may wait and still make the revision advance.
 	tickReach = 60
@@ -26,16 +27,20 @@ const (
 	maxStrikes = 8192
 )
 
+// housekeeper does the periodic work of a node. The state machine reads no clock,
+// so whatever depends on time is decided here, by the leader, and goes through the log.
 type housekeeper struct {
 	*Service
 	sessions *tree.Glob
-	silence  map[machine.Progress]int
-	awaited  bool // a read was just ahead at the last slow round
+	// silence counts, for each node that holds locks, the rounds since its last entry.
+	silence map[machine.Progress]int
+	// readWasAhead says that a read waited just ahead of the store at the last slow round.
+	readWasAhead bool
 }
 
-func (s *Service) keepHouse() {
+func (s *Service) runHousekeeping() {
 	h := housekeeper{Service: s}
-	h.sessions, _ = tree.ParseGlob(session.Dir + "/*")
+	h.sessions, _ = tree.ParseGlob(session.Dir + "/*") // a legal constant
 	for round := 1; ; round++ {
 		select {
 		case <-s.ctx.Done():
@@ -44,59 +49,77 @@ func (s *Service) keepHouse() {
 		}
 		slow := round%slowRounds == 0
 		if slow {
-			h.showLife()
+			h.heartbeat()
 		}
-		if s.cfg.LocalReads || s.hub.Awaited() || s.tickets.busy() || s.topics.any() {
+		// These clients wait for other nodes' writes, so the node must keep hearing of
+		// commits without delay.
+		if s.cfg.LocalReads || s.hub.Awaited() || s.tickets.busy() || s.topics.hasSubscribers() {
 			s.node.ExpectCommits()
 		}
-		now := time.Now()
-		term, steadySince := s.node.Leading(now)
-		if term == 0 {
-			h.silence = nil
-			continue
-		}
-		commands := append(h.overdueSessions(now, steadySince), h.silentNodes()...)
-		if slow {
-			commands = append(commands, h.oldHistory()...)
-		}
-		if len(commands) > 0 {
-			s.node.ProposeInTerm(term, commands...)
-		}
+		h.doLeaderChores(slow)
 	}
 }
 
-// showLife keeps this node's locks, and moves the revision towards a read that
-// waits just ahead of it, as doozerd's ever-moving counter would.
-func (h *housekeeper) showLife() {
+// heartbeat logs an entry if this node has a reason to. A node that holds locks
+// must show the leader that it lives. And a read that has waited just ahead of the
+// store since the last heartbeat gets a new revision: doozerd's revision moved on
+// by itself, and its clients count on that. The second kind of entry serves for both.
+func (h *housekeeper) heartbeat() {
 	distance, waiting := h.hub.NearestAlarm()
-	near := waiting && distance <= tickReach
+	readIsAhead := waiting && distance <= tickReach
 	switch {
-	case near && h.awaited:
+	case readIsAhead && h.readWasAhead:
 		h.node.Propose(machine.Tick{}, func(machine.Result) {})
 	case h.tickets.busy():
 		h.node.Propose(machine.Noop{}, func(machine.Result) {})
 	}
-	h.awaited = near
+	h.readWasAhead = readIsAhead
 }
 
-// overdueSessions ends a session at once if the cluster has been up ever since
-// its client was due to check in again. Otherwise the client gets half a lease
-// of working cluster, however many leaders that takes.
-func (h *housekeeper) overdueSessions(now, steadySince time.Time) (strikes []machine.Command) {
+// doLeaderChores does nothing on a follower. Its commands hold only in the term in
+// which they were decided. If they are lost, the next round decides them again.
+func (h *housekeeper) doLeaderChores(slow bool) {
+	now := time.Now()
+	term, steadySince := h.node.Leading(now)
+	if term == 0 {
+		h.silence = nil
+		return
+	}
+	commands := h.strikeOverdueSessions(now, steadySince)
+	commands = append(commands, h.evictSilentNodes()...)
+	if slow {
+		commands = append(commands, h.raiseHorizon()...)
+	}
+	if len(commands) > 0 {
+		h.node.ProposeInTerm(term, commands...)
+	}
+}
+
+// strikeOverdueSessions returns a strike for each session that is past its deadline.
+//
+// A client checks in again half a lease before its deadline. If this leader has
+// served without a stall since then, the client is gone, and the strike is fatal.
+// Otherwise an outage may have delayed the checkin. The session then gets one strike
+// a round, which gives the client half a lease of working cluster, however many
+// leaders that takes.
+func (h *housekeeper) strikeOverdueSessions(now, steadySince time.Time) (strikes []machine.Command) {
+	visit := func(path string, file tree.File) bool {
+		deadline, ok := session.ParseDeadline(file.Value)
+		if !ok || !now.After(deadline) {
+			return true
+		}
+		strike := machine.Strike{Cas: file.Rev, Count: 1}
+		strike.Name, _ = session.Name(path)
+		if steadySince.Before(deadline.Add(-h.cfg.Lease / 2)) {
+			strike.Count = session.FatalStrikes
+		}
+		strikes = append(strikes, strike)
+		return true
+	}
 	walk := tree.NewWalk(h.sessions)
 	for done := false; !done && len(strikes) < maxStrikes; {
-		err := h.View(func(v *store.View) error {
-			done = walk.Step(v, func(path string, file tree.File) bool {
-				if deadline, ok := session.ParseDeadline(file.Value); ok && now.After(deadline) {
-					strike := machine.Strike{Cas: file.Rev, Count: 1}
-					strike.Name, _ = session.Name(path)
-					if steadySince.Before(deadline.Add(-h.cfg.Lease / 2)) {
-						strike.Count = session.FatalStrikes
-					}
-					strikes = append(strikes, strike)
-				}
-				return true
-			})
+		err := h.node.Store().View(func(v *store.View) error {
+			done = walk.Step(v, visit)
 			return nil
 		})
 		if err != nil {
@@ -106,10 +129,13 @@ func (h *housekeeper) overdueSessions(now, steadySince time.Time) (strikes []mac
 	return strikes
 }
 
-func (h *housekeeper) silentNodes() (evictions []machine.Command) {
+// evictSilentNodes counts a round for each node that holds locks. A Progress names
+// the node's latest entry, so each new entry starts the count again.
+func (h *housekeeper) evictSilentNodes() (evictions []machine.Command) {
 	silence := map[machine.Progress]int{}
 	for _, holder := range h.node.Machine().Holders() {
-		if silence[holder] = h.silence[holder] + 1; silence[holder] >= silentRounds {
+		silence[holder] = h.silence[holder] + 1
+		if silence[holder] >= silentRounds {
 			evictions = append(evictions, machine.Evict(holder))
 		}
 	}
@@ -117,12 +143,14 @@ func (h *housekeeper) silentNodes() (evictions []machine.Command) {
 	return evictions
 }
 
-func (h *housekeeper) oldHistory() (raise []machine.Command) {
-	_ = h.View(func(v *store.View) error { // fails only when the store is closed
-		if horizon := v.HorizonKeeping(h.cfg.History, historyBytes); horizon > v.Position().Horizon {
-			raise = append(raise, machine.RaiseHorizon(horizon))
+// raiseHorizon returns the command that cuts the history to its bounds, if it is past them.
+func (h *housekeeper) raiseHorizon() (commands []machine.Command) {
+	_ = h.node.Store().View(func(v *store.View) error { // fails only when the store is closed
+		horizon := v.HorizonKeeping(h.cfg.History, historyBytes)
+		if horizon > v.Position().Horizon {
+			commands = append(commands, machine.RaiseHorizon(horizon))
 		}
 		return nil
 	})
-	return raise
+	return commands
 }

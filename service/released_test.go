@@ -31,7 +31,8 @@ func unpack(t *testing.T, archive string) (dir string) {
 	unzipped, err := gzip.NewReader(file)
 	for files := tar.NewReader(unzipped); err == nil; {
 		var header *tar.Header
-		if header, err = files.Next(); err == nil && header.Typeflag == tar.TypeReg {
+		header, err = files.Next()
+		if err == nil && header.Typeflag == tar.TypeReg {
 			path := filepath.Join(dir, header.Name)
 			data, readErr := io.ReadAll(files)
 			err = errors.Join(readErr, os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, data, 0o600))
@@ -45,13 +46,13 @@ func unpack(t *testing.T, archive string) (dir string) {
 
 func checkReleasedContents(t *testing.T, dir string) {
 	s := servicetest.Start(t, func(cfg *service.Config) { cfg.Node.Dir = dir })
-	_, overwritten := get(t, s, "/kept")
+	_, overwritten := servicetest.Get(t, s, "/kept")
 	for path, want := range map[string]string{"/kept": "second", "/deleted": "", "/logged": "tail"} {
-		if got, _ := get(t, s, path); got != want {
+		if got, _ := servicetest.Get(t, s, path); got != want {
 			t.Errorf("%s holds %q, want %q", path, got, want)
 		}
 	}
-	past, err := s.PinAt(overwritten - 1)
+	past, err := pinAt(t, s, overwritten-1)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -62,7 +63,7 @@ func checkReleasedContents(t *testing.T, dir string) {
 			t.Errorf("the history has %q and %q", kept.Value, deleted.Value)
 		}
 		return nil
-	}), s.View(func(v *store.View) error {
+	}), servicetest.Latest(t, s).View(func(v *store.View) error {
 		for _, key := range []string{"saved", "logged"} {
 			cell, _ := table.Table{Keyspace: "ks", Name: "t"}.Get(v, []byte(key), []byte("c"))
 			if string(cell.Value) != "v" || cell.Timestamp != 7 || !table.HasKeyspace(v, "ks") {
@@ -71,9 +72,9 @@ func checkReleasedContents(t *testing.T, dir string) {
 		}
 		return nil
 	}))
-	_, writeErr := write(s, tree.Op{Action: tree.Delete, Path: "/session/s", Cas: tree.Clobber})
-	if _, rev := get(t, s, "/lock/l"); err != nil || writeErr != nil || rev != tree.Missing {
-		t.Errorf("the session's lock is at %d after its end: %v, %v", rev, err, writeErr)
+	servicetest.Write(t, s, servicetest.DeleteOp("/session/s"))
+	if _, rev := servicetest.Get(t, s, "/lock/l"); err != nil || rev != tree.Missing {
+		t.Errorf("the session's lock is at %d after its end: %v", rev, err)
 	}
 }
 

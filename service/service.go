@@ -1,10 +1,3 @@
-// Package service is what front-ends call: the operations on files, sessions
-// and tables, on top of one node.
-//
-// A done callback is called exactly once, on the caller's goroutine or on one
-// of the node's, and must not block. Writes apply in the order of their calls,
-// and their arguments are not used after the call returns. Any of them can fail
-// with ErrUnavailable or ErrUnknown.
 package service
 
 import (
@@ -22,7 +15,6 @@ import (
 	"kvd/internal/limits"
 	"kvd/raftfsm"
 	"kvd/raftfsm/machine"
-	"kvd/store"
 	"kvd/watch"
 )
 
@@ -46,13 +38,33 @@ type Config struct {
 	Info machine.Info
 	// History is how many revisions stay readable while this node leads.
 	History int64
-	// LocalReads makes Linearize return at once, so that reads may be stale.
+	// LocalReads makes reads skip the read-index round, so that they may be stale.
 	LocalReads bool
 	// Lease is how long a checkin keeps a session. Its reply is held for half of that.
 	Lease time.Duration
 }
 
-// Service is safe for concurrent use.
+func (cfg Config) withDefaults() Config {
+	cfg.History = cmp.Or(cfg.History, DefaultHistory)
+	cfg.Lease = cmp.Or(cfg.Lease, defaultLease)
+	node := &cfg.Node
+	node.Quota = cmp.Or(node.Quota, DefaultQuota)
+	node.QuorumWait = cmp.Or(node.QuorumWait, limits.QuorumWait)
+	node.ClusterName = cmp.Or(node.ClusterName, DefaultCluster)
+	if node.Logger == nil {
+		node.Logger = slog.New(slog.DiscardHandler)
+	}
+	if node.OnSync == nil {
+		node.OnSync = func(string, time.Duration) {}
+	}
+	if node.Fatal == nil {
+		node.Fatal = func(err error) { panic(err) }
+	}
+	return cfg
+}
+
+// Service runs one node. Its own methods are for the process that owns the node.
+// Clients' requests go through a Caller. It is safe for concurrent use.
 type Service struct {
 	cfg  Config
 	node *raftfsm.Node
@@ -60,59 +72,74 @@ type Service struct {
 
 	tickets tickets
 	topics  topics
-	cutOff  atomic.Bool
-	ready   chan struct{}
+	hasher  hasher
+	// backingUp admits one backup at a time, since each takes a copy of the store on disk.
+	backingUp sync.Mutex
+
+	cutOff atomic.Bool // the node has had no leader for a while
+	ready  chan struct{}
 
 	ctx    context.Context
 	cancel context.CancelFunc
 	work   sync.WaitGroup
 }
 
-// Start runs a node. A new one first founds or finds its cluster, which ctx can interrupt.
+// Start runs a node. A new one first bootstraps or joins its cluster, which ctx
+// can interrupt.
 func Start(ctx context.Context, cfg Config) (*Service, error) {
-	cfg.History, cfg.Lease = cmp.Or(cfg.History, DefaultHistory), cmp.Or(cfg.Lease, defaultLease)
-	node := &cfg.Node
-	node.Quota, node.QuorumWait = cmp.Or(node.Quota, DefaultQuota), cmp.Or(node.QuorumWait, limits.QuorumWait)
-	node.ClusterName, node.Logger = cmp.Or(node.ClusterName, DefaultCluster), cmp.Or(node.Logger, slog.New(slog.DiscardHandler))
-	if node.OnSync == nil {
-		node.OnSync = func(string, time.Duration) {}
-	}
-	if node.Fatal == nil {
-		node.Fatal = func(err error) { panic(err) }
-	}
-	s := &Service{cfg: cfg, ready: make(chan struct{})}
+	s := &Service{cfg: cfg.withDefaults(), ready: make(chan struct{})}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	if _, err := raftfsm.Start(ctx, cfg.Node, (*listener)(s)); err != nil {
+	// The node hands itself to the listener, before it applies anything.
+	if _, err := raftfsm.Start(ctx, s.cfg.Node, (*listener)(s)); err != nil {
 		s.cancel()
 		return nil, err
 	}
+	s.HandleInquiry(hashTopic, s.answerHash)
 	s.work.Go(s.announce)
-	s.work.Go(s.keepHouse)
+	s.work.Go(s.runHousekeeping)
 	return s, nil
 }
 
-// announce publishes this node's addresses. As its first command, that also
-// frees whatever the node held before it restarted.
+// announce publishes this node's addresses, and then makes the node ready. As
+// the first command since the node started, the announcement also frees whatever
+// the node held before.
 func (s *Service) announce() {
-	for announced := false; ; {
-		announced = announced || s.node.Do(s.ctx, machine.Announce(s.cfg.Info)) == nil
-		if announced && s.Slot() >= 0 {
-			close(s.ready)
+	for s.node.Do(s.ctx, machine.Announce(s.cfg.Info)) != nil {
+		if !s.pauseBeforeRetry() {
 			return
 		}
-		select {
-		case <-s.ctx.Done():
+	}
+	for s.Slot() < 0 {
+		if !s.pauseBeforeRetry() {
 			return
-		case <-time.After(retryPause):
 		}
+	}
+	close(s.ready)
+}
+
+// pauseBeforeRetry reports false if the service is closing.
+func (s *Service) pauseBeforeRetry() bool {
+	select {
+	case <-s.ctx.Done():
+		return false
+	case <-time.After(retryPause):
+		return true
 	}
 }
 
 // Ready is closed once the node has caught up and the discovery files name it.
 func (s *Service) Ready() <-chan struct{} { return s.ready }
 
-// Node returns the node, for status, membership, backups and Gather.
-func (s *Service) Node() *raftfsm.Node { return s.node }
+// CheckReady returns nil if the node is Ready and a quorum answers it now. It
+// asks for the quorum even if reads are local.
+func (s *Service) CheckReady(ctx context.Context) error {
+	select {
+	case <-s.ready:
+		return s.node.Confirm(ctx)
+	default:
+		return fmt.Errorf("%w: the node has not caught up with a leader yet", kverr.ErrUnavailable)
+	}
+}
 
 // Slot returns a small number, from 0, that no other member has, or -1 before Ready.
 func (s *Service) Slot() int {
@@ -120,81 +147,50 @@ func (s *Service) Slot() int {
 	return slices.IndexFunc(slots, func(m machine.Member) bool { return m.ID == s.node.ID() })
 }
 
-// Gather asks every member, this one included, a question. It needs no quorum.
-func (s *Service) Gather(ctx context.Context, topic string, question []byte) []raftfsm.Answer {
-	return s.node.Gather(ctx, topic, question)
-}
+// Removed is closed when the node learns that it is no longer a member.
+func (s *Service) Removed() <-chan struct{} { return s.node.Removed() }
 
-// Answer sets how this node answers a topic of Gather.
-func (s *Service) Answer(topic string, answer func(question []byte) ([]byte, error)) {
-	s.node.AnswerTo(topic, answer)
-}
+// HandOver makes another voter the leader if this node leads. It is the first step
+// of a planned stop, which then costs the cluster no election.
+func (s *Service) HandOver(ctx context.Context) error { return s.node.HandOver(ctx) }
 
-// Watchers returns the number of open watchers on this node.
-func (s *Service) Watchers() int { return s.hub.Count() }
-
-// Close stops the node, after a moment for the locks that clients have just left to be freed.
+// Close stops the node, and fails every request that still waits.
 func (s *Service) Close() error {
-	if s.tickets.busy() && !s.cutOff.Load() {
-		ctx, cancel := context.WithTimeout(s.ctx, time.Second)
-		_ = s.node.Do(ctx, machine.Noop{}) // failing that, the leader evicts them
-		cancel()
-	}
+	s.hasher.close()
+	s.awaitReleases()
 	s.cancel()
 	s.work.Wait()
 	err := s.node.Close()
 	s.hub.Fail(errCutOff)
-	s.abandonTickets(errCutOff)
+	s.tickets.abandonAll(errCutOff)
 	return err
 }
 
-// insist proposes a command that is safe to repeat until it has been applied.
-func (s *Service) insist(command machine.Command, then func()) {
+// awaitReleases gives the cluster a moment to free the locks of the clients that
+// have just been disconnected. Commands apply in order, so their releases are
+// through once a no-op is. Failing that, the leader evicts the locks later.
+func (s *Service) awaitReleases() {
+	if !s.tickets.busy() || s.cutOff.Load() {
+		return
+	}
+	ctx, cancel := context.WithTimeout(s.ctx, time.Second)
+	defer cancel()
+	_ = s.node.Do(ctx, machine.Noop{})
+}
+
+// proposeUntilApplied proposes a command that is safe to repeat, again and again
+// until it has been applied or the service closes. Then it calls done.
+func (s *Service) proposeUntilApplied(command machine.Command, done func()) {
 	s.node.Propose(command, func(r machine.Result) {
-		if inDoubt(r.Err) && s.ctx.Err() == nil {
-			time.AfterFunc(retryPause, func() { s.insist(command, then) })
-		} else {
-			then()
+		if !maybeNotApplied(r.Err) || s.ctx.Err() != nil {
+			done()
+			return
 		}
+		time.AfterFunc(retryPause, func() { s.proposeUntilApplied(command, done) })
 	})
 }
 
-func inDoubt(err error) bool {
+// maybeNotApplied tells a failure of the cluster from a refusal by the state machine.
+func maybeNotApplied(err error) bool {
 	return errors.Is(err, kverr.ErrUnavailable) || errors.Is(err, kverr.ErrUnknown)
-}
-
-// listener is the service as the node's raftfsm.Listener.
-type listener Service
-
-func (l *listener) Opened(n *raftfsm.Node) {
-	l.node, l.hub = n, watch.NewHub(n.Store())
-	l.tickets.init(n.Boot())
-}
-
-func (l *listener) Applied(fx *machine.Effects) {
-	l.hub.Publish(fx.Events, fx.Rev)
-	for _, notice := range fx.Notices {
-		l.topics.deliver(notice)
-	}
-	for _, outcome := range fx.Outcomes {
-		if outcome.Origin == l.node.ID() {
-			l.tickets.settle(outcome.ID, outcome.Rev, outcome.Err)
-		}
-	}
-}
-
-func (l *listener) Restored(rev store.Revision) {
-	l.hub.Jump(rev)
-	l.topics.reportGap()
-	(*Service)(l).abandonTickets(fmt.Errorf("%w: this node fell too far behind to tell", kverr.ErrUnknown))
-}
-
-func (l *listener) CutOff(cutOff bool) {
-	if l.cutOff.Store(cutOff); !cutOff {
-		l.hub.Fail(nil)
-		return
-	}
-	l.hub.Fail(errCutOff)
-	l.topics.reportGap()
-	(*Service)(l).abandonTickets(fmt.Errorf("%w: this node lost its leader during the wait", kverr.ErrUnknown))
 }

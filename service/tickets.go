@@ -8,13 +8,17 @@ import (
 	"kvd/store"
 )
 
-// A ticket is a lock request of this node that waits for its outcome.
+// A ticket is a lock request of this node that waits for its outcome. The outcome
+// is not the result of the request's own command: it comes with whichever later
+// command frees the lock, from any node, and names the ticket by its id.
 type ticket struct {
 	id   uint64
 	done func(store.Revision, error)
-	// withdraw takes an abandoned request out of the replicated state, and then forgets the ticket.
+	// withdraw takes an abandoned request out of the replicated state, and then
+	// forgets the ticket.
 	withdraw func()
-	// undo gives back what was granted after the request was abandoned.
+	// undo gives back a lock that was granted between the abandoning and the
+	// withdrawal. It may be nil.
 	undo      func(store.Revision)
 	abandoned bool
 }
@@ -27,16 +31,23 @@ type tickets struct {
 	txns    int // that may hold locks
 }
 
-// init keeps ids apart from those of earlier boots, whose outcomes a restart replays.
-func (ts *tickets) init(boot uint64) { ts.last, ts.waiting = boot<<40, map[uint64]*ticket{} }
+// init puts the boot number in the high bits of every id. A restart replays the
+// outcomes of earlier boots, and those must match no new ticket.
+func (ts *tickets) init(boot uint64) {
+	ts.last = boot << 40
+	ts.waiting = map[uint64]*ticket{}
+}
 
+// add gives t its id.
 func (ts *tickets) add(t *ticket) {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
 	ts.last++
-	t.id, ts.waiting[ts.last] = ts.last, t
+	t.id = ts.last
+	ts.waiting[t.id] = t
 }
 
+// beginTxn returns the id of a new transaction, which counts as busy until endTxn.
 func (ts *tickets) beginTxn() uint64 {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
@@ -51,7 +62,7 @@ func (ts *tickets) endTxn() {
 	ts.txns--
 }
 
-// busy tells whether the leader could find something of this node's to evict.
+// busy reports whether this node may hold a lock or a place in a queue.
 func (ts *tickets) busy() bool {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
@@ -64,13 +75,14 @@ func (ts *tickets) forget(id uint64) {
 	delete(ts.waiting, id)
 }
 
-func (ts *tickets) settle(id uint64, rev store.Revision, err error) {
+// resolve passes an outcome from the state machine to its ticket.
+func (ts *tickets) resolve(id uint64, rev store.Revision, err error) {
 	ts.mu.Lock()
 	t := ts.waiting[id]
 	delete(ts.waiting, id)
 	ts.mu.Unlock()
 	switch {
-	case t == nil:
+	case t == nil: // it was withdrawn, or belongs to an earlier boot
 	case !t.abandoned:
 		t.done(rev, err)
 	case err == nil && t.undo != nil:
@@ -95,13 +107,13 @@ func (ts *tickets) abandon(t *ticket, err error) {
 	}
 }
 
-// abandonTickets ends every wait whose outcome this node may have missed.
-func (s *Service) abandonTickets(err error) {
-	s.tickets.mu.Lock()
-	all := slices.Collect(maps.Values(s.tickets.waiting))
-	s.tickets.mu.Unlock()
+// abandonAll ends every wait, when this node may have missed their outcomes.
+func (ts *tickets) abandonAll(err error) {
+	ts.mu.Lock()
+	all := slices.Collect(maps.Values(ts.waiting))
+	ts.mu.Unlock()
 	for _, t := range all {
-		s.tickets.abandon(t, err)
+		ts.abandon(t, err)
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"kvd/raftfsm/machine"
 )
 
+// subscriber holds the callbacks of Reader.Subscribe.
 type subscriber struct {
 	deliver func(topics []string)
 	gap     func()
@@ -32,13 +33,14 @@ func (t *topics) add(keyspace string, sub *subscriber) (cancel func()) {
 	return func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if delete(t.byKeyspace[keyspace], sub); len(t.byKeyspace[keyspace]) == 0 {
+		delete(t.byKeyspace[keyspace], sub)
+		if len(t.byKeyspace[keyspace]) == 0 {
 			delete(t.byKeyspace, keyspace)
 		}
 	}
 }
 
-func (t *topics) any() bool {
+func (t *topics) hasSubscribers() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return len(t.byKeyspace) > 0

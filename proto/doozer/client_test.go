@@ -19,22 +19,22 @@ import (
 
 	"kvd/proto/doozer/streampb"
 	"kvd/proto/doozer/v08pb"
-	"kvd/proto/filecmd"
 	"kvd/proto/wire"
 	"kvd/proto/wire/wiretest"
+	"kvd/service"
 	"kvd/service/auth"
 	"kvd/service/servicetest"
 )
 
-// node serves both dialects over one backend.
+// node serves both dialects over one service.
 type node struct {
 	t                      testing.TB
 	streamingAddr, v08Addr string
 	vars                   map[string]string
 }
 
-func serve(t testing.TB, backend filecmd.Backend, roles *auth.Roles, l wire.Limits) *node {
-	cfg := Config{Backend: backend, Roles: roles, NodeID: "n1", StreamingAddr: "host:8047"}
+func serve(t testing.TB, svc *service.Service, roles *auth.Roles, l wire.Limits) *node {
+	cfg := Config{Service: svc, Roles: roles, NodeID: "n1", StreamingAddr: "host:8047"}
 	return &node{
 		t:             t,
 		streamingAddr: wiretest.Serve(t, wire.Config{Limits: l}, Streaming(cfg)),

@@ -2,8 +2,8 @@
 // specification, and 0.8, which nearly every published client speaks. They share
 // a framing and most meanings, but not their numbers, so each has its own port.
 //
-// A dialect is a table of verbs and a way to word replies. What the verbs do is
-// in package files.
+// A dialect is a table of verbs and a way to encode replies. Package filecmd runs
+// the verbs.
 package doozer
 
 //go:generate go run ./gen streampb/stream.proto v08pb/v08.proto
@@ -21,12 +21,13 @@ import (
 	"kvd/internal/kverr"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/service/auth"
 )
 
 const headerSize = 4
 
-// Refusals that package files never gives.
+// Refusals that only these dialects give.
 var (
 	errUnknownVerb = errors.New("unknown verb")
 	errMissingArg  = errors.New("missing argument")
@@ -34,22 +35,49 @@ var (
 	errRange       = errors.New("offset out of range")
 )
 
-// need is a set of preconditions of a verb.
-type need uint8
+// fields is a set of the fields of a request that a verb may require.
+type fields uint8
 
 const (
-	canRead need = 1 << iota
-	canWrite
-	hasPath
-	hasVersion // cas or rev
+	hasPath    fields = 1 << iota
+	hasVersion        // cas or rev
 	hasID
 	hasOffset
 )
 
-// verb is a row of a dialect's table. R is the dialect's request.
+// verb is a row of a dialect's table. R is the dialect's request. One of the three
+// functions is set, and that says which right the verb needs.
 type verb[R any] struct {
-	needs need
-	run   func(R)
+	requires fields
+	read     func(R, filecmd.ReadCall)
+	write    func(R, filecmd.WriteCall)
+	open     func(R) // needs no right
+}
+
+// start runs the verb, or returns why a request with the given fields may not. A
+// missing right is reported before a missing field.
+func (v verb[R]) start(r R, files *filecmd.Conn, call filecmd.Call, given fields) (err error) {
+	var reading filecmd.ReadCall
+	var writing filecmd.WriteCall
+	switch {
+	case v.read != nil:
+		reading, err = files.AdmitRead(call)
+	case v.write != nil:
+		writing, err = files.AdmitWrite(call)
+	}
+	switch {
+	case err != nil:
+		return err
+	case v.requires&^given != 0:
+		return errMissingArg
+	case v.read != nil:
+		v.read(r, reading)
+	case v.write != nil:
+		v.write(r, writing)
+	default:
+		v.open(r)
+	}
+	return nil
 }
 
 // names lists a table's verbs.
@@ -63,28 +91,20 @@ func names[V comparable, R any](table map[V]verb[R]) (list []string) {
 
 // client is what both dialects know of a connection.
 type client struct {
-	*filecmd.Client
 	conn    *wire.Conn
 	roles   *auth.Roles
-	cursors *filecmd.Cursors
+	caller  *service.Caller
+	files   *filecmd.Conn
+	cursors *service.Cursors
 }
 
-func newClient(c *wire.Conn, backend filecmd.Backend, roles *auth.Roles, cursors *filecmd.Cursors) client {
-	return client{filecmd.NewClient(c, backend, roles.Anonymous()), c, roles, cursors}
+func newClient(c *wire.Conn, cfg Config, cursors *service.Cursors) client {
+	caller := cfg.Service.NewCaller(cfg.Roles.Anonymous())
+	files := filecmd.NewConn(c, caller)
+	return client{conn: c, roles: cfg.Roles, caller: caller, files: files, cursors: cursors}
 }
 
-// check says why a request with the given fields cannot run a verb.
-func (c *client) check(needs, fields need) error {
-	if needs&canRead != 0 && !c.Grant().CanRead() || needs&canWrite != 0 && !c.Grant().CanWrite() {
-		return kverr.ErrDenied
-	}
-	if needs&^(canRead|canWrite)&^fields != 0 {
-		return errMissingArg
-	}
-	return nil
-}
-
-func fieldIf(present bool, field need) need {
+func fieldIf(present bool, field fields) fields {
 	if present {
 		return field
 	}
@@ -103,7 +123,7 @@ func (c *client) access(call filecmd.Call, secret []byte) {
 		call.Fail(err)
 		return
 	}
-	c.SetGrant(c.Grant().Or(grant))
+	c.caller.AddGrant(grant)
 	call.Succeed(filecmd.Item{})
 }
 
@@ -180,7 +200,7 @@ func wrongPort(field, dialect, addr, flag string) error {
 
 // Config describes the node to both dialects.
 type Config struct {
-	Backend filecmd.Backend
+	Service *service.Service
 	Roles   *auth.Roles
 	// NodeID answers SELF.
 	NodeID string

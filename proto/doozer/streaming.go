@@ -7,31 +7,66 @@ import (
 	pb "kvd/proto/doozer/streampb"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/tree"
 )
 
 var streamVerbs = map[pb.Request_Verb]verb[*streamRequest]{
-	pb.Request_GET:      {canRead | hasPath, func(r *streamRequest) { r.Get(r.call, r.in.GetPath(), r.at()) }},
-	pb.Request_STAT:     {canRead | hasPath, func(r *streamRequest) { r.Stat(r.call, r.in.GetPath(), r.at()) }},
-	pb.Request_GETDIR:   {canRead | hasPath, func(r *streamRequest) { r.GetDir(r.call, r.in.GetPath(), r.at(), r.page()) }},
-	pb.Request_WALK:     {canRead | hasPath, (*streamRequest).walk},
-	pb.Request_WATCH:    {canRead | hasPath, func(r *streamRequest) { r.Watch(r.call, r.in.GetPath(), max(r.cas(), 0)) }},
-	pb.Request_MONITOR:  {canRead | hasPath, func(r *streamRequest) { r.Monitor(r.call, r.in.GetPath()) }},
-	pb.Request_SYNCPATH: {canRead | hasPath, func(r *streamRequest) { r.AwaitFile(r.call, r.in.GetPath()) }},
-	pb.Request_SNAP:     {canRead, func(r *streamRequest) { r.Snap(r.call) }},
-	pb.Request_DELSNAP:  {canRead | hasID, func(r *streamRequest) { r.DelSnap(r.call, int64(r.in.GetId())) }},
+	pb.Request_GET: {requires: hasPath, read: func(r *streamRequest, c filecmd.ReadCall) {
+		c.Get(r.in.GetPath(), r.at())
+	}},
+	pb.Request_STAT: {requires: hasPath, read: func(r *streamRequest, c filecmd.ReadCall) {
+		c.Stat(r.in.GetPath(), r.at())
+	}},
+	pb.Request_GETDIR: {requires: hasPath, read: func(r *streamRequest, c filecmd.ReadCall) {
+		c.GetDir(r.in.GetPath(), r.at(), r.page())
+	}},
+	pb.Request_WALK: {requires: hasPath, read: (*streamRequest).walk},
+	pb.Request_WATCH: {requires: hasPath, read: func(r *streamRequest, c filecmd.ReadCall) {
+		c.Watch(r.in.GetPath(), max(r.cas(), 0))
+	}},
+	pb.Request_MONITOR: {requires: hasPath, read: func(r *streamRequest, c filecmd.ReadCall) {
+		c.Monitor(r.in.GetPath())
+	}},
+	pb.Request_SYNCPATH: {requires: hasPath, read: func(r *streamRequest, c filecmd.ReadCall) {
+		c.AwaitFile(r.in.GetPath())
+	}},
+	pb.Request_SNAP: {read: func(_ *streamRequest, c filecmd.ReadCall) {
+		c.Snap()
+	}},
+	pb.Request_DELSNAP: {requires: hasID, read: func(r *streamRequest, c filecmd.ReadCall) {
+		c.DelSnap(int64(r.in.GetId()))
+	}},
 
-	pb.Request_SET:     {canWrite | hasPath | hasVersion, func(r *streamRequest) { r.Write(r.call, r.op(tree.Set)) }},
-	pb.Request_DEL:     {canWrite | hasPath | hasVersion, func(r *streamRequest) { r.Write(r.call, r.op(tree.Delete)) }},
-	pb.Request_ESET:    {canWrite | hasPath | hasVersion, func(r *streamRequest) { r.SetEphemeral(r.call, r.op(tree.Set)) }},
-	pb.Request_CHECKIN: {canWrite | hasPath | hasVersion, func(r *streamRequest) { r.Checkin(r.call, r.in.GetPath(), r.cas()) }},
-	pb.Request_ELOCK:   {canWrite | hasPath, func(r *streamRequest) { r.Lock(r.call, r.in.GetPath(), r.in.Value, true) }},
-	pb.Request_LOCK:    {canWrite | hasPath, func(r *streamRequest) { r.Lock(r.call, r.in.GetPath(), r.in.Value, false) }},
-	pb.Request_NOOP:    {canWrite, func(r *streamRequest) { r.Noop(r.call) }},
+	pb.Request_SET: {requires: hasPath | hasVersion, write: func(r *streamRequest, c filecmd.WriteCall) {
+		c.Write(r.op(tree.Set))
+	}},
+	pb.Request_DEL: {requires: hasPath | hasVersion, write: func(r *streamRequest, c filecmd.WriteCall) {
+		c.Write(r.op(tree.Delete))
+	}},
+	pb.Request_ESET: {requires: hasPath | hasVersion, write: func(r *streamRequest, c filecmd.WriteCall) {
+		c.SetEphemeral(r.op(tree.Set))
+	}},
+	pb.Request_CHECKIN: {requires: hasPath | hasVersion, write: func(r *streamRequest, c filecmd.WriteCall) {
+		c.Checkin(r.in.GetPath(), r.cas())
+	}},
+	pb.Request_ELOCK: {requires: hasPath, write: func(r *streamRequest, c filecmd.WriteCall) {
+		c.LockEphemeral(r.in.GetPath(), r.in.Value)
+	}},
+	pb.Request_LOCK: {requires: hasPath, write: func(r *streamRequest, c filecmd.WriteCall) {
+		c.Lock(r.in.GetPath(), r.in.Value)
+	}},
+	pb.Request_NOOP: {write: func(_ *streamRequest, c filecmd.WriteCall) {
+		c.Noop()
+	}},
 
-	pb.Request_CANCEL: {hasID, func(r *streamRequest) { r.Cancel(r.call, tagOf(r.in.GetId())) }},
-	pb.Request_ACCESS: {0, func(r *streamRequest) { r.access(r.call, r.in.Value) }},
+	pb.Request_CANCEL: {requires: hasID, open: func(r *streamRequest) {
+		r.files.Cancel(r.call, tagOf(r.in.GetId()))
+	}},
+	pb.Request_ACCESS: {open: func(r *streamRequest) {
+		r.access(r.call, r.in.Value)
+	}},
 }
 
 var streamErrors = []errorCode[pb.Response_Err]{
@@ -52,10 +87,10 @@ const (
 
 // Streaming returns the dialect of doozer's protocol specification.
 func Streaming(cfg Config) wire.Protocol {
-	cursors := new(filecmd.Cursors)
+	cursors := new(service.Cursors)
 	misdirected := wrongPort("rev", "0.8", cfg.V08Addr, "--doozer08-addr")
 	return wire.Protocol{Name: "doozer", Verbs: names(streamVerbs), Serve: func(c *wire.Conn) error {
-		sc := &streamClient{client: newClient(c, cfg.Backend, cfg.Roles, cursors), misdirected: misdirected}
+		sc := &streamClient{client: newClient(c, cfg, cursors), misdirected: misdirected}
 		for {
 			if err := sc.serveRequest(); err != nil {
 				return err
@@ -110,12 +145,11 @@ func (c *streamClient) serveRequest() error {
 	case !request.Claim(tagOf(in.GetTag())):
 		err = errTagInUse
 	default:
-		err = c.check(v.needs, fieldIf(in.Path != nil, hasPath)|fieldIf(in.Cas != nil, hasVersion)|fieldIf(in.Id != nil, hasID))
+		given := fieldIf(in.Path != nil, hasPath) | fieldIf(in.Cas != nil, hasVersion) | fieldIf(in.Id != nil, hasID)
+		err = v.start(r, c.files, r.call, given)
 	}
 	if err != nil {
 		r.call.Fail(err)
-	} else {
-		v.run(r)
 	}
 	return fatal
 }
@@ -134,16 +168,16 @@ func (r *streamRequest) op(action tree.Action) tree.Op {
 	return op
 }
 
-func (r *streamRequest) page() filecmd.Page {
-	return filecmd.Page{Offset: max(int(r.in.GetOffset()), 0), Limit: max(int(r.in.GetLimit()), 0), Cursors: r.cursors}
+func (r *streamRequest) page() service.Page {
+	return service.Page{Offset: max(int(r.in.GetOffset()), 0), Limit: max(int(r.in.GetLimit()), 0), Cursors: r.cursors}
 }
 
-func (r *streamRequest) walk() {
+func (r *streamRequest) walk(c filecmd.ReadCall) {
 	page := r.page()
 	if r.in.Limit != nil && r.in.GetLimit() == 0 { // which to GETDIR means all
-		page.Limit = filecmd.None
+		page.Limit = service.NoEntries
 	}
-	r.Walk(r.call, r.in.GetPath(), r.at(), page)
+	c.Walk(r.in.GetPath(), r.at(), page)
 }
 
 // reply starts a reply that has only its tag and flags.

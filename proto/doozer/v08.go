@@ -7,31 +7,54 @@ import (
 	pb "kvd/proto/doozer/v08pb"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/tree"
 )
 
 var v08Verbs = map[pb.Request_Verb]verb[*v08Request]{
-	pb.Request_GET:    {canRead | hasPath, func(r *v08Request) { r.Get(r.call, r.in.GetPath(), r.at()) }},
-	pb.Request_STAT:   {canRead, func(r *v08Request) { r.Stat(r.call, r.in.GetPath(), r.at()) }},
-	pb.Request_GETDIR: {canRead | hasPath | hasOffset, func(r *v08Request) { r.GetDir(r.call, r.in.GetPath(), r.at(), r.page()) }},
-	pb.Request_WALK:   {canRead | hasPath | hasOffset, func(r *v08Request) { r.Walk(r.call, r.in.GetPath(), r.at(), r.page()) }},
-	pb.Request_WAIT:   {canRead | hasPath | hasVersion, func(r *v08Request) { r.AwaitChange(r.call, r.in.GetPath(), r.at().Rev) }},
+	pb.Request_GET: {requires: hasPath, read: func(r *v08Request, c filecmd.ReadCall) {
+		c.Get(r.in.GetPath(), r.at())
+	}},
+	pb.Request_STAT: {read: func(r *v08Request, c filecmd.ReadCall) {
+		c.Stat(r.in.GetPath(), r.at())
+	}},
+	pb.Request_GETDIR: {requires: hasPath | hasOffset, read: func(r *v08Request, c filecmd.ReadCall) {
+		c.GetDir(r.in.GetPath(), r.at(), r.page())
+	}},
+	pb.Request_WALK: {requires: hasPath | hasOffset, read: func(r *v08Request, c filecmd.ReadCall) {
+		c.Walk(r.in.GetPath(), r.at(), r.page())
+	}},
+	pb.Request_WAIT: {requires: hasPath | hasVersion, read: func(r *v08Request, c filecmd.ReadCall) {
+		c.AwaitChange(r.in.GetPath(), r.at().Rev)
+	}},
 
-	pb.Request_SET: {canWrite | hasPath | hasVersion, func(r *v08Request) { r.write(tree.Set, r.in.Value) }},
-	pb.Request_DEL: {canWrite | hasPath | hasVersion, func(r *v08Request) { r.write(tree.Delete, nil) }},
-	pb.Request_NOP: {canWrite, func(r *v08Request) { r.Noop(r.call) }},
+	pb.Request_SET: {requires: hasPath | hasVersion, write: func(r *v08Request, c filecmd.WriteCall) {
+		r.write(c, tree.Set, r.in.Value)
+	}},
+	pb.Request_DEL: {requires: hasPath | hasVersion, write: func(r *v08Request, c filecmd.WriteCall) {
+		r.write(c, tree.Delete, nil)
+	}},
+	pb.Request_NOP: {write: func(_ *v08Request, c filecmd.WriteCall) {
+		c.Noop()
+	}},
 
-	pb.Request_REV:    {0, func(r *v08Request) { r.RevForAnyone(r.call) }},
-	pb.Request_SELF:   {0, func(r *v08Request) { r.call.Succeed(filecmd.Item{Value: r.self}) }},
-	pb.Request_ACCESS: {0, func(r *v08Request) { r.access(r.call, r.in.Value) }},
+	pb.Request_REV: {open: func(r *v08Request) {
+		r.files.Rev(r.call)
+	}},
+	pb.Request_SELF: {open: func(r *v08Request) {
+		r.call.Succeed(filecmd.Item{Value: r.self})
+	}},
+	pb.Request_ACCESS: {open: func(r *v08Request) {
+		r.access(r.call, r.in.Value)
+	}},
 }
 
 var v08Errors = []errorCode[pb.Response_Err]{
 	{errUnknownVerb, pb.Response_UNKNOWN_VERB},
 	{errMissingArg, pb.Response_MISSING_ARG},
 	{errRange, pb.Response_RANGE},
-	{filecmd.ErrNoEntry, pb.Response_NOENT},
+	{service.ErrNoEntry, pb.Response_NOENT},
 	{kverr.ErrCompacted, pb.Response_TOO_LATE},
 	{kverr.ErrInvalidSnapshot, pb.Response_TOO_LATE}, // the revision was lost in mid-read
 	{kverr.ErrCASMismatch, pb.Response_REV_MISMATCH},
@@ -42,10 +65,10 @@ var v08Errors = []errorCode[pb.Response_Err]{
 
 // V08 returns the dialect of doozer 0.8.
 func V08(cfg Config) wire.Protocol {
-	cursors, self := new(filecmd.Cursors), []byte(cfg.NodeID)
+	cursors, self := new(service.Cursors), []byte(cfg.NodeID)
 	misdirected := wrongPort("cas", "streaming", cfg.StreamingAddr, "--doozer-addr")
 	return wire.Protocol{Name: "doozer08", Verbs: names(v08Verbs), Serve: func(c *wire.Conn) error {
-		vc := &v08Client{client: newClient(c, cfg.Backend, cfg.Roles, cursors), self: self, misdirected: misdirected}
+		vc := &v08Client{client: newClient(c, cfg, cursors), self: self, misdirected: misdirected}
 		for {
 			if err := vc.serveRequest(); err != nil {
 				return err
@@ -89,7 +112,8 @@ func (c *v08Client) serveRequest() error {
 	if err != nil {
 		return err
 	}
-	r.call, r.writes = filecmd.Call{Request: request, Reply: r}, v.needs&canWrite != 0
+	r.call = filecmd.Call{Request: request, Reply: r}
+	r.writes = v.write != nil
 
 	switch {
 	case fatal != nil:
@@ -99,12 +123,11 @@ func (c *v08Client) serveRequest() error {
 	case !known:
 		err = errUnknownVerb
 	default:
-		err = c.check(v.needs, fieldIf(in.Path != nil, hasPath)|fieldIf(in.Rev != nil, hasVersion)|fieldIf(in.Offset != nil, hasOffset))
+		given := fieldIf(in.Path != nil, hasPath) | fieldIf(in.Rev != nil, hasVersion) | fieldIf(in.Offset != nil, hasOffset)
+		err = v.start(r, c.files, r.call, given)
 	}
 	if err != nil {
 		r.call.Fail(err)
-	} else {
-		v.run(r)
 	}
 	return fatal
 }
@@ -117,15 +140,15 @@ func (r *v08Request) at() filecmd.At {
 	return filecmd.At{Rev: store.Revision(max(r.in.GetRev(), 1))}
 }
 
-func (r *v08Request) page() filecmd.Page {
+func (r *v08Request) page() service.Page {
 	if r.in.GetOffset() < 0 {
-		return filecmd.Page{Limit: filecmd.None}
+		return service.Page{Limit: service.NoEntries}
 	}
-	return filecmd.Page{Offset: int(r.in.GetOffset()), Limit: 1, Cursors: r.cursors}
+	return service.Page{Offset: int(r.in.GetOffset()), Limit: 1, Cursors: r.cursors}
 }
 
-func (r *v08Request) write(action tree.Action, value []byte) {
-	r.Write(r.call, tree.Op{Action: action, Path: r.in.GetPath(), Cas: store.Revision(r.in.GetRev()), OrLater: true, Value: value})
+func (r *v08Request) write(c filecmd.WriteCall, action tree.Action, value []byte) {
+	c.Write(tree.Op{Action: action, Path: r.in.GetPath(), Cas: store.Revision(r.in.GetRev()), OrLater: true, Value: value})
 }
 
 func (r *v08Request) send(out *wire.Out) {
@@ -195,7 +218,7 @@ func (r *v08Request) reinterpret(err error) error {
 	case illegal && (verb == pb.Request_GET || verb == pb.Request_STAT):
 		return nil
 	case illegal && verb == pb.Request_GETDIR:
-		return filecmd.ErrNoEntry
+		return service.ErrNoEntry
 	case err == nil && (verb == pb.Request_GETDIR || verb == pb.Request_WALK):
 		return errRange
 	}

@@ -3,16 +3,16 @@ package doozer
 import (
 	"fmt"
 	"strconv"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"kvd/internal/kverr"
-	"kvd/proto/filecmd"
+	"kvd/internal/testutil"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/service/auth"
 	"kvd/service/servicetest"
-	"kvd/store"
-	"kvd/store/tree"
-	"kvd/watch"
 )
 
 func TestV08Files(t *testing.T) {
@@ -71,32 +71,61 @@ func TestV08ReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
 	p.script(fmt.Sprintf(`verb:STAT path:"/none" rev:%d => rev:0 len:0`, now+1))
 }
 
-// failing is a node that refuses every write, and every old revision, with err.
-type failing struct {
-	filecmd.Backend
-	err error
+// withoutQuorum returns a node that has lost its only peer, and so its leader.
+func withoutQuorum(t *testing.T) *service.Service {
+	c := servicetest.NewCluster(t, 2, func(cfg *service.Config) { cfg.Node.QuorumWait = 300 * time.Millisecond })
+	c.Stop(1)
+	testutil.Eventually(t, "the loss of the leader", func() bool { return c.Nodes[0].Status().Leader == "" })
+	return c.Nodes[0]
 }
 
-func (f failing) WriteFiles(_ []tree.Op, done func(store.Revision, error)) { done(0, f.err) }
-func (f failing) Noop(done func(store.Revision, error))                    { done(0, f.err) }
-func (f failing) PinAt(store.Revision) (*store.Snapshot, error)            { return nil, f.err }
-func (f failing) Watch(*tree.Glob, store.Revision, func()) (*watch.Watcher, error) {
-	return nil, f.err
+// withStalledDisk returns a leader whose next append to its log does not return.
+func withStalledDisk(t *testing.T) *service.Service {
+	var stalled atomic.Bool
+	svc := servicetest.Start(t, func(cfg *service.Config) {
+		cfg.Node.QuorumWait = time.Second
+		cfg.Node.OnSync = func(string, time.Duration) {
+			if stalled.Load() {
+				<-t.Context().Done()
+			}
+		}
+	})
+	stalled.Store(true)
+	return svc
 }
 
-func TestFailuresOfTheCluster(t *testing.T) {
+func TestWritesThatTheClusterCannotDecide(t *testing.T) {
 	t.Parallel()
-	backend := servicetest.Start(t)
-	with := func(err error) *node { return serve(t, failing{backend, err}, auth.Open(), wire.Limits{}) }
-	for _, err := range []error{kverr.ErrUnavailable, kverr.ErrUnknown} {
-		n := with(fmt.Errorf("%w: no leader", err))
-		n.streaming().script(fmt.Sprintf(`tag:1 verb:NOOP => tag:1 flags:3 err_code:OTHER err_detail:%v...`, err))
+	for err, failingNode := range map[error]func(*testing.T) *service.Service{
+		kverr.ErrUnavailable: withoutQuorum,
+		kverr.ErrUnknown:     withStalledDisk,
+	} {
+		// Each write gets a node of its own, since it would hold up the next.
+		fresh := func(t *testing.T) *node {
+			t.Parallel()
+			return serve(t, failingNode(t), auth.Open(), wire.Limits{})
+		}
+		t.Run(fmt.Sprint(err, " in the streaming dialect"), func(t *testing.T) {
+			fresh(t).streaming().script(fmt.Sprintf(`tag:1 verb:NOOP => tag:1 flags:3 err_code:OTHER err_detail:%v...`, err))
+		})
 		for _, write := range []string{`verb:NOP`, `verb:SET path:"/a" rev:0`, `verb:DEL path:"/a" rev:0`} {
-			n.v08().send(`verb:SELF`, write).expect("value:n1").expectClosed()
+			t.Run(fmt.Sprint(err, " ", write), func(t *testing.T) {
+				fresh(t).v08().send(`verb:SELF`, write).expect("value:n1").expectClosed()
+			})
 		}
 	}
-	with(kverr.ErrFull).v08().script(`verb:SET path:"/a" rev:0 => err_code:OTHER err_detail:store full`)
-	with(kverr.ErrCompacted).v08().script(`
+}
+
+func TestFullStoreAndLostHistory(t *testing.T) {
+	t.Parallel()
+	svc := servicetest.Start(t, func(cfg *service.Config) {
+		cfg.Node.Quota = 1
+		cfg.History = 1
+		cfg.Lease = 300 * time.Millisecond // which sets the pace of trimming
+	})
+	testutil.Eventually(t, "the history to be trimmed", func() bool { return svc.Status().Horizon > 1 })
+	serve(t, svc, auth.Open(), wire.Limits{}).v08().script(`
+		verb:SET path:"/a" rev:0           => err_code:OTHER err_detail:store full...
 		verb:GET path:"/a" rev:1           => err_code:TOO_LATE
 		verb:WALK path:"/a" rev:0 offset:0 => err_code:TOO_LATE
 		verb:WAIT path:"/a" rev:-1         => err_code:TOO_LATE`)

@@ -7,7 +7,6 @@ import (
 
 	"kvd/proto/wire"
 	"kvd/proto/wire/wiretest"
-	"kvd/service/auth"
 	"kvd/service/servicetest"
 )
 
@@ -35,14 +34,14 @@ func BenchmarkCommands(b *testing.B) {
 		{[]byte("WALK"), []byte("/bench/*")},
 	} {
 		serve := func(c *wire.Conn) error {
-			client := NewClient(c, node, auth.Open().Anonymous())
+			files := NewConn(c, servicetest.Caller(node))
 			for c.NextFrame() == nil && c.Discard(1) == nil {
 				cmd := Lookup(request[0])
 				r, err := c.Begin(cmd.Name)
 				if err != nil {
 					return err
 				}
-				cmd.Run(client, Call{Request: r, Reply: oneByte{}}, nil, request[1:])
+				cmd.Run(files, Call{Request: r, Reply: oneByte{}}, nil, request[1:])
 			}
 			return nil
 		}

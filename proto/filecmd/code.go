@@ -17,7 +17,8 @@ func Unknown(name []byte) error {
 	return fmt.Errorf("%w: there is no command %.32q", ErrBadRequest, name)
 }
 
-// Those from 600 up are 600 plus doozer's code.
+// codes gives each error its number. The first match counts. A number from 600 up
+// is 600 plus doozer's code for the same error.
 var codes = []struct {
 	err  error
 	code int

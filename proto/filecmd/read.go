@@ -3,6 +3,7 @@ package filecmd
 import (
 	"kvd/internal/kverr"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/tree"
 )
@@ -15,140 +16,112 @@ type At struct {
 	Rev store.Revision
 }
 
-// whenReadable calls ready, which must not block, once pin can give that state.
-// Otherwise it fails the call.
-func (c *Client) whenReadable(call Call, at At, ready func()) {
-	if at.Snapshot != 0 || at.Rev != 0 && at.Rev <= c.backend.Rev() {
-		ready()
-		return
-	}
-	// A revision that is ahead of this node is most often only on its way.
-	c.backend.Linearize(func(err error) {
-		switch {
-		case call.failed(err):
-		case at.Rev == 0:
-			ready()
-		default:
-			call.Request.Post(func(*wire.Out) { c.awaitRevision(call, at.Rev, ready) })
-		}
-	})
-}
-
-func (c *Client) awaitRevision(call Call, rev store.Revision, ready func()) {
-	if rev <= c.backend.Rev() {
-		ready()
-	} else if !call.failed(call.Request.Wait()) {
-		call.Request.OnEnd(c.backend.AtRevision(rev, func(err error) {
-			if !call.failed(err) && !call.failed(c.mayRead()) {
-				ready()
-			}
-		}))
-	}
-}
-
-// pin returns a snapshot for the caller to release.
-func (c *Client) pin(at At) (*store.Snapshot, error) {
+// whenReadable calls done, on any goroutine, once the node has the state. Pass
+// what done is given to resolve, on the writer.
+func (c ReadCall) whenReadable(at At, done func(service.State, error)) {
+	c.conn.AwaitWatches()
 	switch {
 	case at.Snapshot != 0:
-		snap, ok := c.snapshots.Get(at.Snapshot)
-		if !ok {
-			return nil, kverr.ErrInvalidSnapshot
-		}
-		return snap.Clone(), nil
+		done(service.State{}, nil)
 	case at.Rev != 0:
-		return c.backend.PinAt(at.Rev)
+		c.reader.AtRevision(c.Request, at.Rev, done)
+	default:
+		c.reader.Latest(done)
 	}
-	return c.backend.Pin(), nil
 }
 
-func (c *Client) view(at At, read func(*store.View) error) error {
-	if at == (At{}) {
-		return c.backend.View(read)
+// resolve completes whenReadable by looking up a snapshot's id. That has to happen
+// on the writer, where snapshots are added and removed, so that a read takes its
+// place in order among those requests.
+func (c ReadCall) resolve(at At, state service.State) (service.State, error) {
+	if at.Snapshot == 0 {
+		return state, nil
 	}
-	snap, err := c.pin(at)
-	if err != nil {
-		return err
+	snapshot, ok := c.conn.snapshots.Get(at.Snapshot)
+	if !ok {
+		return service.State{}, kverr.ErrInvalidSnapshot
 	}
-	defer snap.Release()
-	return snap.View(read)
+	return c.reader.AtSnapshot(snapshot), nil
 }
 
-// read runs produce on the writer once the state is readable.
-func (c *Client) read(call Call, at At, produce wire.Producer) {
-	if c.admitRead(call) {
-		c.whenReadable(call, at, func() { call.Request.Post(produce) })
-	}
+// withState calls use on the writer once the state can be read, or else fails the
+// call. Like any producer, use runs again if it finds no room.
+func (c ReadCall) withState(at At, use func(*wire.Out, service.State)) {
+	c.whenReadable(at, func(state service.State, err error) {
+		if err != nil {
+			c.Fail(err)
+			return
+		}
+		c.Request.Post(func(out *wire.Out) {
+			resolved, err := c.resolve(at, state)
+			if err != nil {
+				c.finish(out, Item{}, err)
+				return
+			}
+			use(out, resolved)
+		})
+	})
 }
 
 // Get answers with a file's Cas and Value, which are zero if it is missing.
-func (c *Client) Get(call Call, path string, at At) { c.get(call, path, at, nil) }
+func (c ReadCall) Get(path string, at At) {
+	c.withState(at, func(out *wire.Out, state service.State) { c.sendFile(out, state, path, nil) })
+}
 
-// get leaves a missing file to ifMissing, if that is set.
-func (c *Client) get(call Call, path string, at At, ifMissing func(store.Revision)) {
-	c.read(call, at, func(out *wire.Out) {
-		var rev store.Revision
-		var fits, missing bool
-		err := c.view(at, func(v *store.View) error {
-			file, err := tree.Get(v, path)
-			rev, missing = v.Rev(), ifMissing != nil && file.Rev == tree.Missing
-			if fits = err == nil && !missing && out.Room(len(file.Value)); fits {
-				call.Reply.Done(out, Item{Cas: file.Rev, Value: file.Value}, nil)
-			}
-			return err
-		})
-		switch {
-		case err != nil:
-			call.finish(out, Item{}, err)
-		case missing:
-			ifMissing(rev)
-		case fits:
-			call.Request.Finish(false)
+// sendFile finishes the call with the file at path, unless there is no room for it
+// yet. If ifMissing is set, it takes over for a missing file, with the revision at
+// which it was missing.
+func (c ReadCall) sendFile(out *wire.Out, state service.State, path string, ifMissing func(store.Revision)) {
+	var missing, sent bool
+	rev, err := state.Get(path, func(file tree.File) {
+		if file.Rev == tree.Missing && ifMissing != nil {
+			missing = true
+			return
+		}
+		// The value is encoded inside the view, which saves copying it.
+		sent = out.Room(len(file.Value))
+		if sent {
+			c.Reply.Done(out, Item{Cas: file.Rev, Value: file.Value}, nil)
 		}
 	})
+	switch {
+	case err != nil:
+		c.finish(out, Item{}, err)
+	case missing:
+		ifMissing(rev)
+	case sent:
+		c.Request.Finish(false)
+	}
 }
 
 // Stat answers with a file's Cas and Len, with tree.Directory and the number of
 // entries, or with zeros.
-func (c *Client) Stat(call Call, path string, at At) {
-	c.read(call, at, func(out *wire.Out) {
-		var result Item
-		snap, err := c.pin(at)
-		if err == nil {
-			defer snap.Release()
-			result.Cas, result.Len, err = tree.Stat(snap, path)
-		}
-		call.finish(out, result, err)
+func (c ReadCall) Stat(path string, at At) {
+	c.withState(at, func(out *wire.Out, state service.State) {
+		cas, size, err := state.Stat(path)
+		c.finish(out, Item{Cas: cas, Len: size}, err)
 	})
 }
 
-// Rev answers with the store's Rev.
-func (c *Client) Rev(call Call) {
-	if c.admitRead(call) {
-		c.RevForAnyone(call)
-	}
-}
-
-// RevForAnyone is Rev without the access check.
-func (c *Client) RevForAnyone(call Call) {
-	c.whenReadable(call, At{}, func() { call.Succeed(Item{Rev: c.backend.Rev()}) })
-}
-
 // Snap answers with the ID and Rev of a new snapshot.
-func (c *Client) Snap(call Call) {
-	c.read(call, At{}, func(out *wire.Out) {
-		snap := c.backend.Pin()
-		id, err := c.snapshots.Add(snap)
-		call.finish(out, Item{ID: id, Rev: snap.Rev()}, err)
+func (c ReadCall) Snap() {
+	c.withState(At{}, func(out *wire.Out, state service.State) {
+		snapshot, err := state.Pin()
+		if err != nil {
+			c.finish(out, Item{}, err)
+			return
+		}
+		id, err := c.conn.snapshots.Add(snapshot)
+		c.finish(out, Item{ID: id, Rev: snapshot.Rev()}, err)
 	})
 }
 
 // DelSnap releases a snapshot, after the reads of it that were sent earlier have
 // begun. An unknown id succeeds too.
-func (c *Client) DelSnap(call Call, id int64) {
-	if c.admitRead(call) {
-		call.Request.Post(func(out *wire.Out) {
-			c.snapshots.Remove(id)
-			call.finish(out, Item{}, nil)
-		})
-	}
+func (c ReadCall) DelSnap(id int64) {
+	c.conn.AwaitWatches()
+	c.Request.Post(func(out *wire.Out) {
+		c.conn.snapshots.Remove(id)
+		c.finish(out, Item{}, nil)
+	})
 }

@@ -2,185 +2,140 @@ package filecmd
 
 import (
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/tree"
-	"kvd/watch"
 )
 
-// Watch sends the Rev, Path, Cas and Value of each change that matches glob, from
+// Watch sends the Rev, Path, Cas and Value of each change that matches pattern, from
 // a revision on, or from now if from is 0. It ends only by an error or a cancel.
-func (c *Client) Watch(call Call, glob string, from store.Revision) {
-	f := c.follow(call, glob, nil)
-	switch {
-	case f == nil:
-	case from != 0:
-		f.start(from)
-	default:
-		f.linearize(func() { f.start(c.backend.Rev() + 1) })
-	}
+func (c ReadCall) Watch(pattern string, from store.Revision) {
+	c.follow(pattern, service.WatchOptions{From: from}, nil)
 }
 
 // Monitor is Walk and then Watch, with no gap or overlap. Only changes have a Rev.
-func (c *Client) Monitor(call Call, glob string) {
-	if f := c.follow(call, glob, nil); f != nil {
-		f.linearize(func() {
-			snap := c.backend.Pin()
-			call.Request.OnEnd(snap.Release)
-			f.existing = &lister{client: c, call: call, snap: snap, scan: walkOf(f.glob)}
-			f.start(snap.Rev() + 1)
-		})
-	}
+func (c ReadCall) Monitor(pattern string) {
+	c.follow(pattern, service.WatchOptions{Initial: true}, nil)
 }
 
 // AwaitChange answers with the first change that Watch would send.
-func (c *Client) AwaitChange(call Call, glob string, from store.Revision) {
-	if f := c.follow(call, glob, func(tree.Event) bool { return true }); f != nil {
-		f.start(from)
-	}
+func (c ReadCall) AwaitChange(pattern string, from store.Revision) {
+	c.follow(pattern, service.WatchOptions{From: from}, func(service.Entry) bool { return true })
 }
 
 // AwaitFile is Get, except that it waits for a missing file to be written.
-func (c *Client) AwaitFile(call Call, path string) {
-	if call.failed(tree.CheckPath(path)) { // a legal path is a glob that matches itself
+func (c ReadCall) AwaitFile(path string) {
+	// A legal path is also a glob, without wildcards, that matches only itself.
+	if err := tree.CheckPath(path); err != nil {
+		c.Fail(err)
 		return
 	}
-	c.get(call, path, At{}, func(missingAt store.Revision) {
-		if f := c.follow(call, path, func(e tree.Event) bool { return !e.Deleted }); f != nil {
-			f.start(missingAt + 1)
-		}
+	isWrite := func(entry service.Entry) bool { return entry.File.Rev != tree.Missing }
+	c.withState(At{}, func(out *wire.Out, state service.State) {
+		c.sendFile(out, state, path, func(missingAt store.Revision) {
+			c.follow(path, service.WatchOptions{From: missingAt + 1}, isWrite)
+		})
 	})
 }
 
 // Watched answers with a Rev up to which every earlier watch of this connection
-// has been sent all its changes. A quiet watch can be resumed after it, however
-// long ago its last change left the history.
-func (c *Client) Watched(call Call) {
-	c.read(call, At{}, func(out *wire.Out) {
-		rev := c.backend.Rev()
-		for f := range c.following.Range {
-			rev = min(rev, f.(*follower).watcher.Delivered())
+// has been sent all its changes. A quiet watch can be resumed after that revision,
+// however long ago its own last change left the history.
+func (c ReadCall) Watched() {
+	c.withState(At{}, func(out *wire.Out, state service.State) {
+		rev := state.Rev()
+		for w := range c.conn.watches.Range {
+			rev = min(rev, w.(*service.Watch).Delivered())
 		}
-		call.finish(out, Item{Rev: rev}, nil)
+		c.finish(out, Item{Rev: rev}, nil)
 	})
 }
 
-// follower passes a watcher's events to a call.
-type follower struct {
-	client *Client
-	call   Call
-	glob   *tree.Glob
-	// answers, if set, picks the one event that ends the call. No other is sent.
-	answers func(tree.Event) bool
-	wake    func()
-
-	// The writer's, once start has woken it.
-	watcher  *watch.Watcher
-	existing *lister // to be sent first
+// watchStream passes the entries of a watch to a call. Once it has been woken for
+// the first time, it belongs to the writer.
+type watchStream struct {
+	Call
+	watch *service.Watch
+	// isAnswer, if set, picks the one change that ends the call. No other is sent.
+	isAnswer func(service.Entry) bool
 	started  bool
 }
 
-// follow returns nil if it has failed the call.
-func (c *Client) follow(call Call, glob string, answers func(tree.Event) bool) *follower {
-	if call.failed(c.mayRead()) {
-		return nil
+func (c ReadCall) follow(pattern string, options service.WatchOptions, isAnswer func(service.Entry) bool) {
+	glob, err := c.parseGlob(pattern)
+	if err != nil {
+		c.Fail(err)
+		return
 	}
-	g := parseGlob(call, glob)
-	if g == nil {
-		return nil
+	stream := &watchStream{Call: c.Call, isAnswer: isAnswer}
+	wake := c.Request.Stream(stream.step)
+	options.Glob = glob
+	options.Wake = wake
+
+	// A watch from now is in force only after a read-index round. The reader does not
+	// wait for that here, so watches that are sent in a row share one round.
+	conn := c.conn
+	fromNow := options.From == 0
+	if fromNow {
+		conn.starting.Add(1)
 	}
-	f := &follower{client: c, call: call, glob: g, answers: answers}
-	f.wake = call.Request.Stream(func(out *wire.Out) bool {
-		more, err := f.step(out)
+	c.reader.Watch(c.Request, options, func(w *service.Watch, err error) {
+		if fromNow {
+			defer conn.starting.Done()
+		}
 		if err != nil {
-			call.finish(out, Item{}, err)
+			stream.Fail(err)
+			return
 		}
-		return more && err == nil
-	})
-	return f
-}
-
-// linearize keeps a node that lags from reporting old changes as new. Watches
-// sent in a row share the wait.
-func (f *follower) linearize(start func()) {
-	f.client.starting.Add(1)
-	f.client.backend.Linearize(func(err error) {
-		defer f.client.starting.Done()
-		if !f.call.failed(err) {
-			start()
-		}
+		stream.watch = w
+		conn.watches.Store(w, nil)
+		stream.Request.OnEnd(func() { conn.watches.Delete(w) })
+		wake()
 	})
 }
 
-func (f *follower) start(from store.Revision) {
-	var err error
-	if f.watcher, err = f.client.backend.Watch(f.glob, from, f.wake); !f.call.failed(err) {
-		f.client.following.Store(f, nil)
-		f.call.Request.OnEnd(func() {
-			f.client.following.Delete(f)
-			f.watcher.Close()
-		})
-		f.wake()
+// step is one turn of the stream on the writer.
+func (s *watchStream) step(out *wire.Out) (more bool) {
+	more, err := s.poll(out)
+	if err != nil {
+		s.finish(out, Item{}, err)
+		return false
 	}
+	return more
 }
 
-func (f *follower) step(out *wire.Out) (more bool, err error) {
-	if err := f.client.mayRead(); err != nil {
-		return false, err
-	}
-	if !f.started {
-		if err := f.call.Request.Wait(); err != nil {
+func (s *watchStream) poll(out *wire.Out) (more bool, err error) {
+	if !s.started {
+		if err := s.Request.Wait(); err != nil {
 			return false, err
 		}
-		if starter, ok := f.call.Reply.(Starter); ok && f.answers == nil {
+		if starter, ok := s.Reply.(Starter); ok && s.isAnswer == nil {
 			starter.Started(out)
 		}
-		f.started = true
+		s.started = true
 	}
-	if f.existing == nil {
-		return f.poll(out)
+	if s.isAnswer != nil {
+		return s.pollForAnswer(out)
 	}
-	done, err := f.existing.step(out)
-	if done {
-		f.existing.snap.Release()
-		f.existing = nil
-	}
-	return true, err
+	return s.watch.Poll(func(entry service.Entry) service.Verdict { return s.sendEntry(out, entry) })
 }
 
-func (f *follower) poll(out *wire.Out) (more bool, err error) {
-	var declined store.Revision
+func (s *watchStream) pollForAnswer(out *wire.Out) (more bool, err error) {
 	answered := false
-	more, err = f.watcher.Poll(func(e tree.Event) bool {
-		if f.answers != nil && !f.answers(e) {
-			return true
+	more, err = s.watch.Poll(func(entry service.Entry) service.Verdict {
+		if !s.isAnswer(entry) {
+			return service.Continue
 		}
-		if !out.Room(len(e.Path) + len(e.Value)) {
-			declined = e.Rev
-			return false
+		if !hasRoom(out, entry) {
+			return service.PutBack
 		}
-		item := Item{Rev: e.Rev, Path: e.Path, Cas: e.Rev, Value: e.Value}
-		if e.Deleted {
-			item.Cas = tree.Missing
-		}
-		if answered = f.answers != nil; answered {
-			f.call.Reply.Done(out, item, nil)
-			return false
-		}
-		f.call.Reply.Item(out, item)
-		return !out.Full()
+		s.Reply.Done(out, itemOf(entry), nil)
+		answered = true
+		return service.Stop
 	})
-	switch {
-	case answered:
-		f.call.Request.Finish(false)
+	if answered {
+		s.Request.Finish(false)
 		return false, nil
-	case declined != 0 && err == nil:
-		// A watcher cannot take an event back, but a new one can start at it.
-		again, err := f.client.backend.Watch(f.glob, declined, f.wake)
-		if err == nil {
-			f.watcher.Close()
-			f.watcher = again
-		}
-		return true, err
 	}
 	return more, err
 }

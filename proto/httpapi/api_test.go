@@ -20,7 +20,7 @@ func TestClusterShowsEachMemberAndSurvivesTheirLoss(t *testing.T) {
 	cluster := servicetest.NewCluster(t, 3, func(cfg *service.Config) { cfg.Node.QuorumWait = time.Second })
 	sites := serveAll(t, cluster)
 	s := sites[0]
-	write(t, cluster.Nodes[0], set("/a", "1"))
+	servicetest.Set(t, cluster.Nodes[0], "/a", "1")
 	testutil.Eventually(t, "one leader and no lag", func() bool {
 		status, leaders := fetch[Status](s, "GET", "/v1/cluster"), 0
 		for _, m := range status.Members {
@@ -58,7 +58,7 @@ func TestHashesWaitForASlowMemberAndShowADifferentOne(t *testing.T) {
 	t.Parallel()
 	cluster := servicetest.NewCluster(t, 2)
 	sites := serveAll(t, cluster)
-	write(t, cluster.Nodes[0], set("/a", "1"))
+	servicetest.Set(t, cluster.Nodes[0], "/a", "1")
 	var hashes Hashes
 	testutil.Eventually(t, "both hashes", func() bool {
 		hashes = fetch[Hashes](sites[0], "POST", "/v1/hashes")
@@ -68,12 +68,12 @@ func TestHashesWaitForASlowMemberAndShowADifferentOne(t *testing.T) {
 		t.Fatalf("equal replicas gave %+v", hashes)
 	}
 
-	write(t, cluster.Nodes[0], set("/a", "2"))
+	servicetest.Set(t, cluster.Nodes[0], "/a", "2")
 	answers := make(chan string, 3)
 	answers <- ""
 	answers <- ""
 	answers <- hashes.Members[1].Hash
-	cluster.Nodes[1].Answer(hashTopic, func([]byte) ([]byte, error) { return []byte(<-answers), nil })
+	cluster.Nodes[1].HandleInquiry("admin/hash", func([]byte) ([]byte, error) { return []byte(<-answers), nil })
 	if stale := fetch[Hashes](sites[0], "POST", "/v1/hashes"); stale.Equal || len(stale.Members) != 2 {
 		t.Fatalf("a member with an old value gave %+v", stale)
 	}
@@ -82,16 +82,22 @@ func TestHashesWaitForASlowMemberAndShowADifferentOne(t *testing.T) {
 func TestBackupsAreWholeAndOneAtATime(t *testing.T) {
 	t.Parallel()
 	s := serve(t, servicetest.Start(t))
-	write(t, s.api.Service, set("/a", "just acknowledged"))
+	servicetest.Set(t, s.api.Service, "/a", "just acknowledged")
 	_, body := s.ask("POST", "/v1/backup")
 	testutil.Must(t, datadir.ReadBackup(io.Discard, strings.NewReader(body)))
 	if !strings.Contains(body, "just acknowledged") {
 		t.Error("the backup lacks the latest write")
 	}
-	s.api.backingUp.Lock()
-	if status, _ := s.ask("POST", "/v1/backup"); status != 409 {
-		t.Errorf("a second backup got %d", status)
-	}
+	operator := testutil.Value(servicetest.Caller(s.api.Service).Operator())
+	// The first backup has been received, but its handler may not have returned yet.
+	testutil.Retry(t, "a backup to begin", func() error {
+		return operator.Backup(t.Context(), func(int64) io.Writer {
+			if status, _ := s.ask("POST", "/v1/backup"); status != 409 {
+				t.Errorf("a second backup got %d", status)
+			}
+			return io.Discard
+		})
+	})
 }
 
 func TestMetricsFollowTheNode(t *testing.T) {
@@ -103,7 +109,7 @@ func TestMetricsFollowTheNode(t *testing.T) {
 	_, metrics := s.ask("GET", "/metrics")
 	for _, line := range []string{
 		"kvd_has_leader 1", "kvd_is_leader 1", "kvd_leader_changes_total 1", "kvd_voters 1", "kvd_sessions 2", "kvd_transaction_locks 1",
-		fmt.Sprint("kvd_revision ", node.Rev()), `kvd_http_requests_total{code="404",route="/v1/members/{id}"} 1`,
+		fmt.Sprint("kvd_revision ", node.Status().Rev), `kvd_http_requests_total{code="404",route="/v1/members/{id}"} 1`,
 	} {
 		if !strings.Contains(metrics, "\n"+line+"\n") {
 			t.Errorf("no line %q", line)

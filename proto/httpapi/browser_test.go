@@ -132,7 +132,7 @@ func TestBrowserShowsHealthSessionsAndLocks(t *testing.T) {
 	b.click(`a[href="#sessions"]`)
 	b.await("/locks/deploy", "waiter on n1", "stock", "exclusive")
 	b.photograph("sessions")
-	write(t, cluster.Nodes[1], tree.Op{Action: tree.Delete, Path: "/session/holder", Cas: tree.Clobber})
+	servicetest.Write(t, cluster.Nodes[1], tree.Op{Action: tree.Delete, Path: "/session/holder", Cas: tree.Clobber})
 	b.await("Nobody waits for a file", "!holder", "/locks/deploy")
 
 	b.click(`a[href="#cluster"]`)
@@ -151,8 +151,8 @@ func TestBrowserFollowsALargeTree(t *testing.T) {
 	node := servicetest.Start(t)
 	s := listen(t, PortConfig{}).mount(Config{Service: node, Roles: testRoles(t)})
 	fillDirectory(t, node, 100_000)
-	write(t, node, set("/config/db", "postgres://db1"), set("/config/html", hostileMarkup), set("/config/raw", "\x00\xff"),
-		set("/config/huge", strings.Repeat("x", 4<<20)))
+	servicetest.Write(t, node, servicetest.SetOp("/config/db", "postgres://db1"), servicetest.SetOp("/config/html", hostileMarkup), servicetest.SetOp("/config/raw", "\x00\xff"),
+		servicetest.SetOp("/config/huge", strings.Repeat("x", 4<<20)))
 	b := openTab(t, "http://guest:ro-secret@"+s.addr+"/#files")
 	b.clickPath("/config")
 	b.await("postgres://db1", `\x00\xff`)
@@ -160,7 +160,7 @@ func TestBrowserFollowsALargeTree(t *testing.T) {
 	b.await("4.0 MiB")
 	b.clickPath("/config/html")
 	b.await("Revision", hostileMarkup, fmt.Sprint(len(hostileMarkup), " B"))
-	write(t, node, set("/config/db", "postgres://db2"), set("/config/new", "fresh"), tree.Op{Action: tree.Delete, Path: "/config/raw", Cas: tree.Clobber})
+	servicetest.Write(t, node, servicetest.SetOp("/config/db", "postgres://db2"), servicetest.SetOp("/config/new", "fresh"), tree.Op{Action: tree.Delete, Path: "/config/raw", Cas: tree.Clobber})
 	b.await("postgres://db2", "fresh", `!\x00\xff`)
 	b.photograph("files")
 
@@ -173,7 +173,7 @@ func TestBrowserFollowsALargeTree(t *testing.T) {
 	b.do(chromedp.SendKeys(chromedp.CSS("li input"), "09999"))
 	b.await("value 99999", "!value 199")
 	began = time.Now()
-	write(t, node, set("/big/099995", "changed"))
+	servicetest.Set(t, node, "/big/099995", "changed")
 	b.await("changed")
 	t.Logf("a change in it showed after %v", time.Since(began))
 	b.photograph("large")

@@ -16,7 +16,6 @@ import (
 	"kvd/service"
 	"kvd/service/auth"
 	"kvd/service/servicetest"
-	"kvd/store"
 	"kvd/store/table"
 	"kvd/store/tree"
 )
@@ -42,18 +41,14 @@ func (s *site) mount(cfg Config) *site {
 	if cfg.Roles == nil {
 		cfg.Roles = auth.Open()
 	}
-	cfg.Metrics, cfg.Quota, cfg.Log = prometheus.NewRegistry(), service.DefaultQuota, slog.New(slog.DiscardHandler)
+	cfg.Metrics = prometheus.NewRegistry()
+	cfg.Log = slog.New(slog.DiscardHandler)
 	s.api = New(cfg)
 	s.port.Mount(s.api)
 	return s
 }
 
-func (s *site) close() {
-	s.port.Close(context.Background())
-	if s.api != nil {
-		s.api.Close()
-	}
-}
+func (s *site) close() { s.port.Close(context.Background()) }
 
 func serve(t testing.TB, node *service.Service) *site {
 	return listen(t, PortConfig{}).mount(Config{Service: node})
@@ -112,32 +107,26 @@ func await(t testing.TB, call func(done func(error))) {
 	testutil.Must(t, <-result)
 }
 
-func set(path, value string) tree.Op {
-	return tree.Op{Path: path, Cas: tree.Clobber, Value: []byte(value)}
-}
-
-func write(t testing.TB, node *service.Service, ops ...tree.Op) {
-	t.Helper()
-	await(t, func(done func(error)) { node.WriteFiles(ops, func(_ store.Revision, err error) { done(err) }) })
-}
-
 func put(tableName, key, column, value string) table.Write {
 	return table.Write{Table: tableName, Key: []byte(key), Column: []byte(column), Value: []byte(value)}
 }
 
 func commit(t testing.TB, node *service.Service, keyspace string, writes ...table.Write) {
 	t.Helper()
-	await(t, func(done func(error)) { node.RegisterKeyspace(keyspace, done) })
-	await(t, func(done func(error)) { node.Commit(&table.Commit{Keyspace: keyspace, Writes: writes}, nil, done) })
+	w := servicetest.Writer(node)
+	await(t, func(done func(error)) { w.RegisterKeyspace(keyspace, done) })
+	await(t, func(done func(error)) { w.Commit(&table.Commit{Keyspace: keyspace, Writes: writes}, nil, done) })
 }
 
 // contend makes a session that holds /locks/deploy and one that waits for it,
 // and the same of two transactions.
 func contend(t testing.TB, node *service.Service) {
 	for _, name := range []string{"holder", "waiter"} {
-		write(t, node, set("/session/"+name, "")) // without a deadline, it never expires
-		node.LockFile("/locks/deploy", []byte(name), name, func(store.Revision, error) {})
-		node.NewLocks("shop").Acquire("stock", false, nil, func(error) {})
+		servicetest.Set(t, node, "/session/"+name, "") // without a deadline, it never expires
+		w := servicetest.Writer(node)
+		lock := tree.Op{Path: "/locks/deploy", Value: []byte(name), Session: name}
+		w.LockFile(new(service.BlockingRequest), lock, func(*service.FileLock, error) {})
+		w.Acquire(w.NewLocks("shop"), "stock", false, nil, func(error) {})
 	}
-	write(t, node, set("/after-the-locks", ""))
+	servicetest.Set(t, node, "/after-the-locks", "")
 }

@@ -1,7 +1,6 @@
 package httpapi
 
 import (
-	"cmp"
 	"crypto/tls"
 	"net/http"
 	"net/netip"
@@ -10,13 +9,13 @@ import (
 	"strings"
 
 	"kvd/internal/kverr"
-	"kvd/service/auth"
 )
 
 // contentPolicy lets the web view load its own files and nothing else, and
 // makes the browser refuse any attempt to turn a string into markup.
-const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
-	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
+const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; " +
+	"connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; " +
+	"require-trusted-types-for 'script'; trusted-types 'none'"
 
 func setProtectiveHeaders(h http.Header) {
 	h.Set("Content-Security-Policy", contentPolicy)
@@ -26,16 +25,29 @@ func setProtectiveHeaders(h http.Header) {
 	h.Set("Cache-Control", "no-store")
 }
 
+// checkBrowser refuses the requests that a browser could be tricked into sending.
+func (p *Port) checkBrowser(r *http.Request) error {
+	if err := p.checkHost(r); err != nil {
+		return err
+	}
+	return checkOrigin(r)
+}
+
 // checkHost defeats DNS rebinding, by which a page points its own name at this
-// port. That takes a name in the attacker's hands, so any IP address may pass.
+// port. That needs a name that the attacker controls, so any IP address may pass.
 func (p *Port) checkHost(r *http.Request) error {
 	host := strings.TrimSuffix((&url.URL{Host: r.Host}).Hostname(), ".")
-	named := func(name string) bool { return strings.EqualFold(strings.TrimSuffix(name, "."), host) }
-	_, notIP := netip.ParseAddr(host)
-	if r.Host == "" || notIP == nil || named("localhost") || slices.ContainsFunc(p.cfg.Hosts, named) || p.certifies(host) {
+	named := func(name string) bool {
+		return strings.EqualFold(strings.TrimSuffix(name, "."), host)
+	}
+	_, err := netip.ParseAddr(host)
+	isIP := err == nil
+	isOwnName := named("localhost") || slices.ContainsFunc(p.cfg.Hosts, named)
+	if r.Host == "" || isIP || isOwnName || p.certifies(host) {
 		return nil
 	}
-	return refuse(http.StatusMisdirectedRequest, "this node is not known as %q: use its IP address, or add the name to its --http-names", host)
+	return refuse(http.StatusMisdirectedRequest,
+		"this node is not known as %q: use its IP address, or add the name to its --http-names", host)
 }
 
 func (p *Port) certifies(host string) bool {
@@ -53,7 +65,8 @@ func checkOrigin(r *http.Request) error {
 	switch r.Header.Get("Sec-Fetch-Site") {
 	case "", "none", "same-origin":
 	default:
-		foreign = r.Method != http.MethodGet || r.URL.Path != "/" || r.Header.Get("Sec-Fetch-Dest") != "document"
+		opensPage := r.Method == http.MethodGet && r.Header.Get("Sec-Fetch-Dest") == "document"
+		foreign = !opensPage || r.URL.Path != "/"
 	}
 	if origin := r.Header.Get("Origin"); origin != "" {
 		_, host, _ := strings.Cut(origin, "://") // a proxy that ends TLS changes the scheme
@@ -63,26 +76,4 @@ func checkOrigin(r *http.Request) error {
 		return refuse(http.StatusForbidden, "%w: the request comes from another site's page", kverr.ErrDenied)
 	}
 	return nil
-}
-
-// authorize takes basic authentication. An empty user name stands for whichever role has the password.
-func (a *API) authorize(r *http.Request, needs Right) error {
-	if needs == Anyone {
-		return nil
-	}
-	grant := a.Roles.Anonymous()
-	name, password, loggedIn := r.BasicAuth()
-	if loggedIn {
-		var err error
-		if grant, err = a.Roles.Login(r.Context(), r.RemoteAddr, cmp.Or(name, auth.AnyRole), password); err != nil {
-			return statusError{http.StatusUnauthorized, err}
-		}
-	}
-	switch {
-	case grant.CanWrite(), needs == Reader && grant.CanRead():
-		return nil
-	case loggedIn:
-		return refuse(http.StatusForbidden, "%w: this role may not do that", kverr.ErrDenied)
-	}
-	return refuse(http.StatusUnauthorized, "%w: this needs a role's password", kverr.ErrDenied)
 }

@@ -37,9 +37,9 @@ func TestLoginsGetTheirRights(t *testing.T) {
 			headers = basic(login)
 		}
 		var got [3]int
-		got[Anyone], _ = s.ask("GET", "/readyz", headers...)
-		got[Reader], _ = s.ask("GET", "/metrics", headers...)
-		got[Admin], _ = s.ask("POST", "/v1/backup", headers...)
+		got[0], _ = s.ask("GET", "/readyz", headers...)
+		got[1], _ = s.ask("GET", "/metrics", headers...)
+		got[2], _ = s.ask("POST", "/v1/backup", headers...)
 		if got != want {
 			t.Errorf("%q got %v, want %v", login, got, want)
 		}
@@ -100,7 +100,8 @@ func TestNamesInTheCertificateAreKnown(t *testing.T) {
 		request.Host, request.Close = host, true
 		reply, err := lender.Client().Do(request)
 		testutil.Must(t, err)
-		if reply.Body.Close(); reply.StatusCode != want {
+		reply.Body.Close()
+		if reply.StatusCode != want {
 			t.Errorf("%s: %d", host, reply.StatusCode)
 		}
 	}

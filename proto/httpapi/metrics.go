@@ -8,9 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"kvd/internal/version"
-	"kvd/raftfsm"
-	"kvd/session"
-	"kvd/store/tree"
+	"kvd/service"
 )
 
 // registerMetrics returns the counter of HTTP requests.
@@ -26,27 +24,32 @@ func (a *API) registerMetrics() *prometheus.CounterVec {
 
 // counted labels by the route's pattern, so clients cannot invent label values.
 func counted(requests *prometheus.CounterVec, route Route, next http.Handler) http.Handler {
-	return promhttp.InstrumentHandlerCounter(requests.MustCurryWith(prometheus.Labels{"route": route.Pattern}), next)
+	ofRoute := requests.MustCurryWith(prometheus.Labels{"route": route.Pattern})
+	return promhttp.InstrumentHandlerCounter(ofRoute, next)
 }
 
-func (a *API) serveMetrics(w http.ResponseWriter, r *http.Request) error {
+func (a *API) serveMetrics(w http.ResponseWriter, r *http.Request, _ service.Reader) error {
 	a.metrics.ServeHTTP(w, r)
 	return nil
 }
 
 // collect reads the node at each scrape, so that these metrics cost nothing in between.
 func (a *API) collect(out chan<- prometheus.Metric) {
-	report := func(kind prometheus.ValueType, name, help string, value float64, labels prometheus.Labels) {
-		out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, labels), kind, value)
+	report := func(kind prometheus.ValueType, name, help string, value int64, labels prometheus.Labels) {
+		description := prometheus.NewDesc(name, help, nil, labels)
+		out <- prometheus.MustNewConstMetric(description, kind, float64(value))
 	}
-	gauge := func(name, help string, value int64) { report(prometheus.GaugeValue, name, help, float64(value), nil) }
-	s := a.Service.Node().Status()
+	gauge := func(name, help string, value int64) {
+		report(prometheus.GaugeValue, name, help, value, nil)
+	}
+	s := a.Service.Status()
 	voters := countVoters(s.Members)
-	_, txnLocks := a.Service.Node().Machine().TxnLocks(0)
+	sessions, txnLocks := a.Service.Census()
 
 	report(prometheus.GaugeValue, "kvd_node_info", "Always 1.", 1,
 		prometheus.Labels{"id": s.Name, "version": version.String()})
-	report(prometheus.CounterValue, "kvd_leader_changes_total", "New leaders that this node has seen.", float64(s.LeaderChanges), nil)
+	report(prometheus.CounterValue, "kvd_leader_changes_total",
+		"New leaders that this node has seen.", int64(s.LeaderChanges), nil)
 	gauge("kvd_has_leader", "1 if this node knows of a leader.", oneIf(s.Leader != ""))
 	gauge("kvd_is_leader", "1 if this node leads.", oneIf(s.Leader == s.Name))
 	gauge("kvd_voters", "Members with a vote.", voters)
@@ -58,15 +61,15 @@ func (a *API) collect(out chan<- prometheus.Metric) {
 	gauge("kvd_revision", "The store's revision.", int64(s.Rev))
 	gauge("kvd_oldest_revision", "The oldest revision in the history.", int64(s.Horizon))
 	gauge("kvd_store_live_bytes", "Size of the current keys and values.", s.LiveBytes)
-	gauge("kvd_store_quota_bytes", "The live bytes past which writes are refused.", a.Quota)
+	gauge("kvd_store_quota_bytes", "The live bytes past which writes are refused.", s.QuotaBytes)
 	gauge("kvd_store_file_bytes", "Size of the store file, with history and free space.", s.StoreFileBytes)
 	gauge("kvd_log_bytes", "Size of Raft's log.", s.LogBytes)
-	gauge("kvd_watchers", "Open watches on this node.", int64(a.Service.Watchers()))
-	gauge("kvd_sessions", "Live sessions in the cluster.", int64(a.countSessions()))
+	gauge("kvd_watchers", "Open watches on this node.", int64(s.Watchers))
+	gauge("kvd_sessions", "Live sessions in the cluster.", int64(sessions))
 	gauge("kvd_transaction_locks", "Locks that table transactions hold in the cluster.", int64(txnLocks))
 }
 
-func countVoters(members []raftfsm.Member) (voters int64) {
+func countVoters(members []service.Member) (voters int64) {
 	for _, m := range members {
 		voters += oneIf(m.Voter)
 	}
@@ -78,11 +81,4 @@ func oneIf(holds bool) int64 {
 		return 1
 	}
 	return 0
-}
-
-func (a *API) countSessions() int {
-	snapshot := a.Service.Pin()
-	defer snapshot.Release()
-	_, count, _ := tree.Stat(snapshot, session.Dir) // fails only when the store is closed
-	return count
 }

@@ -23,13 +23,13 @@ type PortConfig struct {
 	Hosts []string
 	Log   *slog.Logger
 
-	// Tests shrink these.
+	// Tests shrink these limits.
 	connections int
-	patience    time.Duration
+	patience    time.Duration // to send a request, or to take one write of a reply
 }
 
 // Port answers from the moment it is bound, so that a node which still waits
-// for its founders or replays its log shows as alive and not ready.
+// for its first peers or replays its log shows as alive and not ready.
 type Port struct {
 	cfg     PortConfig
 	server  *http.Server
@@ -44,14 +44,24 @@ type Port struct {
 
 // Listen starts serving l, which the port will close.
 func Listen(l net.Listener, cfg PortConfig) *Port {
-	cfg.connections, cfg.patience = cmp.Or(cfg.connections, limits.HTTPConnections), cmp.Or(cfg.patience, limits.FrameTime)
+	cfg.connections = cmp.Or(cfg.connections, limits.HTTPConnections)
+	cfg.patience = cmp.Or(cfg.patience, limits.FrameTime)
 	ctx, cancel := context.WithCancel(context.Background())
-	p := &Port{cfg: cfg, cancel: cancel, stopped: make(chan struct{}), idleSince: map[net.Conn]time.Time{}}
+	p := &Port{
+		cfg:       cfg,
+		cancel:    cancel,
+		stopped:   make(chan struct{}),
+		idleSince: map[net.Conn]time.Time{},
+	}
 	p.server = &http.Server{
-		Handler: http.HandlerFunc(p.serve), ConnState: p.track, MaxHeaderBytes: limits.HTTPHeader,
-		ReadTimeout: cfg.patience, WriteTimeout: cfg.patience, IdleTimeout: 4 * cfg.patience,
-		BaseContext: func(net.Listener) context.Context { return ctx },
-		ErrorLog:    slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug),
+		Handler:        http.HandlerFunc(p.serve),
+		ConnState:      p.track,
+		MaxHeaderBytes: limits.HTTPHeader,
+		ReadTimeout:    cfg.patience,
+		WriteTimeout:   cfg.patience,
+		IdleTimeout:    4 * cfg.patience,
+		BaseContext:    func(net.Listener) context.Context { return ctx },
+		ErrorLog:       slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug),
 	}
 	if cfg.TLS != nil {
 		l = tls.NewListener(l, cfg.TLS)
@@ -76,7 +86,7 @@ func (p *Port) Close(ctx context.Context) {
 		}
 	}
 	p.mu.Unlock()
-	if p.server.Shutdown(ctx) != nil {
+	if err := p.server.Shutdown(ctx); err != nil {
 		_ = p.server.Close()
 	}
 	<-p.stopped
@@ -86,11 +96,14 @@ func (p *Port) serve(w http.ResponseWriter, r *http.Request) {
 	paced := pacedWriter{w, p.cfg.patience}
 	defer paced.extend() // for what is still buffered
 	setProtectiveHeaders(w.Header())
-	switch api, err := p.api.Load(), cmp.Or(p.checkHost(r), checkOrigin(r)); {
+	api := p.api.Load()
+	err := p.checkBrowser(r)
+	switch {
 	case err != nil:
 		writeError(w, err)
 	case r.ContentLength != 0:
-		// No route takes one, and the server would wait for it with the connection counted as busy.
+		// No route takes a body. The deadline keeps the server from waiting for the rest
+		// of it, with the connection counted as busy.
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now())
 		w.Header().Set("Connection", "close")
 		writeError(w, refuse(http.StatusBadRequest, "no request has a body: put arguments in the URL"))
@@ -139,7 +152,8 @@ func closeAtOnce(conn net.Conn) {
 	_ = conn.Close()
 }
 
-// pacedWriter gives a client a time to take each write, not the whole reply, which may be a backup.
+// pacedWriter gives a client a time limit for each write. One limit for the whole
+// reply would be too short for a backup.
 type pacedWriter struct {
 	http.ResponseWriter
 	patience time.Duration
@@ -151,7 +165,8 @@ func (w pacedWriter) Write(data []byte) (int, error) {
 }
 
 func (w pacedWriter) extend() {
-	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(w.patience)) // fails only once closed
+	deadline := time.Now().Add(w.patience)
+	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(deadline) // fails only once closed
 }
 
 // Unwrap is for http.ResponseController.

@@ -1,18 +1,19 @@
 package httpapi
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"kvd/internal/kverr"
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/tree"
 )
 
-// changeWait bounds a long poll, so that its caller's rights are checked again.
+// changeWait bounds a long poll, so that its caller logs in again.
 const changeWait = 20 * time.Second
 
 type change struct {
@@ -21,40 +22,30 @@ type change struct {
 
 // awaitChange returns the store's revision once a file has changed after the
 // given one, or at once if none is given.
-func (a *API) awaitChange(r *http.Request) (change, error) {
+func (*API) awaitChange(r *http.Request, reader service.Reader) (change, error) {
+	state := reader.Local()
 	after, err := strconv.ParseInt(r.URL.Query().Get("after"), 10, 64)
-	if now := a.Service.Rev(); err != nil || store.Revision(after) != now {
-		return change{now}, nil
+	if err != nil || store.Revision(after) != state.Rev() {
+		return change{state.Rev()}, nil
 	}
-	everything, _ := tree.ParseGlob("/**")
-	woken := make(chan struct{}, 1)
-	watcher, err := a.Service.Watch(everything, store.Revision(after+1), func() {
-		select {
-		case woken <- struct{}{}:
-		default:
-		}
+
+	ctx, cancel := context.WithTimeout(r.Context(), changeWait)
+	defer cancel()
+	var req service.BlockingRequest
+	defer req.End()
+	everything, _ := tree.ParseGlob("/**") // a legal constant
+	options := service.WatchOptions{Glob: everything, From: store.Revision(after + 1)}
+	watch, err := service.Await(ctx, func(done func(*service.Watch, error)) {
+		reader.Watch(&req, options, done)
 	})
-	if errors.Is(err, kverr.ErrCompacted) {
-		return change{a.Service.Rev()}, nil
-	}
-	if err != nil {
+	switch {
+	case err == nil:
+		// Whatever ends the wait, the page reloads and asks again.
+		_ = watch.Follow(ctx, func(service.Entry) service.Verdict { return service.Stop })
+	case !errors.Is(err, kverr.ErrCompacted):
 		return change{}, err
 	}
-	defer watcher.Close()
-	for timeout, over := time.After(changeWait), false; !over; {
-		more, err := watcher.Poll(func(tree.Event) bool { over = true; return false })
-		if over = over || err != nil; over || more {
-			continue
-		}
-		select {
-		case <-woken:
-		case <-timeout:
-			over = true
-		case <-r.Context().Done():
-			over = true
-		}
-	}
-	return change{a.Service.Rev()}, nil
+	return change{state.Rev()}, nil
 }
 
 type fileInfo struct {
@@ -64,21 +55,23 @@ type fileInfo struct {
 	Session  string         `json:"session,omitempty"`
 }
 
-// describeFile takes a directory, or a path that is not legal, for a missing file.
-func describeFile(v *store.View, path string, limit int) *fileInfo {
-	file, err := tree.Get(v, path)
-	if err != nil {
-		return &fileInfo{}
-	}
-	return &fileInfo{file.Rev, textOf(file.Value, limit), file.Session}
+// describeFile copies up to limit bytes of the value.
+func describeFile(file tree.File, limit int) *fileInfo {
+	return &fileInfo{Revision: file.Rev, Value: textOf(file.Value, limit), Session: file.Session}
 }
 
-func (a *API) readFile(r *http.Request) (info *fileInfo, err error) {
-	err = a.Service.View(func(v *store.View) error {
-		info = describeFile(v, r.URL.Query().Get("path"), detailBytes)
-		return nil
-	})
+// describePath shows a directory, or a path that is not legal, as a missing file.
+func describePath(state service.State, path string, limit int) (*fileInfo, error) {
+	var info *fileInfo
+	_, err := state.Get(path, func(file tree.File) { info = describeFile(file, limit) })
+	if errors.Is(err, kverr.ErrIsDir) || errors.Is(err, kverr.ErrBadPath) || errors.Is(err, kverr.ErrTooLarge) {
+		return &fileInfo{}, nil
+	}
 	return info, err
+}
+
+func (*API) readFile(r *http.Request, reader service.Reader) (*fileInfo, error) {
+	return describePath(reader.Local(), r.URL.Query().Get("path"), detailBytes)
 }
 
 type dirEntry struct {
@@ -92,42 +85,24 @@ type dirPage struct {
 	Next string `json:"next,omitempty"`
 }
 
-func (a *API) listDir(r *http.Request) (page dirPage, err error) {
+// listDir shows a file, or a missing path, as an empty directory.
+func (*API) listDir(r *http.Request, reader service.Reader) (dirPage, error) {
 	query := r.URL.Query()
-	dir := query.Get("path")
-	if err := tree.CheckPath(dir); err != nil {
+	page := dirPage{Entries: []dirEntry{}}
+	listing, err := reader.Local().ListFiles(query.Get("path"), query.Get("from"))
+	if errors.Is(err, kverr.ErrNotDir) {
+		return page, nil
+	}
+	if err != nil {
 		return page, err
 	}
-	page.Entries = []dirEntry{}
-	err = a.Service.View(func(v *store.View) error {
-		page.Next = eachName(v, dir, query.Get("from"), func(name string, isDir bool) {
-			entry := dirEntry{Name: name}
-			if !isDir {
-				entry.File = describeFile(v, childPath(dir, name), previewBytes)
-			}
-			page.Entries = append(page.Entries, entry)
-		})
-		return nil
+	defer listing.Close()
+	page.Next, err = listing.Take(pageSize, func(entry service.Entry) {
+		shown := dirEntry{Name: entry.Path}
+		if !entry.IsDir {
+			shown.File = describeFile(entry.File, previewBytes)
+		}
+		page.Entries = append(page.Entries, shown)
 	})
 	return page, err
-}
-
-// childPath is not path.Join, since "." and ".." are names like any other.
-func childPath(dir, name string) string { return strings.TrimSuffix(dir, "/") + "/" + name }
-
-// eachName visits a page of the names in dir from a name on, and returns the one that follows.
-func eachName(v *store.View, dir, from string, visit func(name string, isDir bool)) (next string) {
-	listing, count := tree.NewListing(dir), 0
-	listing.SkipTo(from)
-	for done := false; !done && next == ""; {
-		done = listing.Step(v, func(name string, isDir bool) bool {
-			if count++; count > pageSize {
-				next = name
-				return false
-			}
-			visit(name, isDir)
-			return true
-		})
-	}
-	return next
 }

@@ -4,17 +4,7 @@ import (
 	"net/http"
 	"time"
 
-	"kvd/raftfsm/datadir"
-	"kvd/session"
-	"kvd/store"
-	"kvd/store/tree"
-)
-
-const (
-	// namesShown bounds the files listed for a session, and the waiters or holders named for a lock.
-	namesShown = 8
-	// waitersCounted keeps the view of the queues short.
-	waitersCounted = 10_000
+	"kvd/service"
 )
 
 type sessionInfo struct {
@@ -31,35 +21,31 @@ type sessionPage struct {
 	Next     string        `json:"next,omitempty"`
 }
 
-func (a *API) listSessions(r *http.Request) (sessionPage, error) {
-	page := sessionPage{Sessions: []sessionInfo{}, Total: a.countSessions()}
-	err := a.Service.View(func(v *store.View) error {
-		page.Next = eachName(v, session.Dir, r.URL.Query().Get("from"), func(name string, isDir bool) {
-			if !isDir {
-				page.Sessions = append(page.Sessions, describeSession(v, name))
-			}
-		})
-		return nil
-	})
-	return page, err
-}
-
-func describeSession(v *store.View, name string) sessionInfo {
-	info := sessionInfo{Name: name, Files: []string{}}
-	file, _ := tree.Get(v, childPath(session.Dir, name))
-	if deadline, ok := session.ParseDeadline(file.Value); ok {
-		info.SecondsLeft = new(time.Until(deadline).Seconds())
+func (a *API) listSessions(r *http.Request, reader service.Reader) (sessionPage, error) {
+	sessions, next, err := reader.Sessions(r.URL.Query().Get("from"), pageSize)
+	if err != nil {
+		return sessionPage{}, err
 	}
-	session.OwnedFiles(v, name, func(path string) bool {
-		if info.MoreFiles = len(info.Files) == namesShown; !info.MoreFiles {
-			info.Files = append(info.Files, path)
+	page := sessionPage{Sessions: []sessionInfo{}, Next: next}
+	page.Total, _ = a.Service.Census()
+	for _, s := range sessions {
+		info := sessionInfo{Name: s.Name, Files: orEmpty(s.Files), MoreFiles: s.MoreFiles}
+		if !s.Deadline.IsZero() {
+			info.SecondsLeft = new(time.Until(s.Deadline).Seconds())
 		}
-		return !info.MoreFiles
-	})
-	return info
+		page.Sessions = append(page.Sessions, info)
+	}
+	return page, nil
 }
 
-// fileLock is a file that somebody waits for. One that nobody waits for is a file like any other.
+// orEmpty keeps a list from being null in JSON.
+func orEmpty(list []string) []string {
+	if list == nil {
+		return []string{}
+	}
+	return list
+}
+
 type fileLock struct {
 	Path    string    `json:"path"`
 	Holder  *fileInfo `json:"holder"`
@@ -88,38 +74,30 @@ type lockPage struct {
 	Partial bool `json:"partial"`
 }
 
-func (a *API) listLocks(*http.Request) (lockPage, error) {
-	locks, total := a.Service.Node().Machine().TxnLocks(pageSize)
-	page := lockPage{Files: []fileLock{}, Transactions: []txnLock{}, Partial: total > len(locks)}
+func (*API) listLocks(_ *http.Request, reader service.Reader) (lockPage, error) {
+	page := lockPage{Files: []fileLock{}, Transactions: []txnLock{}}
+	locks, moreLocks := reader.TxnLocks(pageSize)
 	for _, l := range locks {
-		shown := txnLock{preview([]byte(l.Keyspace)), preview([]byte(l.Name)), l.Exclusive, len(l.Holders), []string{}, l.Waiters}
-		for _, origin := range l.Holders[:min(len(l.Holders), namesShown)] {
-			shown.Nodes = append(shown.Nodes, datadir.NameOf(origin))
-		}
-		page.Transactions = append(page.Transactions, shown)
+		page.Transactions = append(page.Transactions, txnLock{
+			Keyspace:  preview([]byte(l.Keyspace)),
+			Name:      preview([]byte(l.Name)),
+			Exclusive: l.Exclusive,
+			Holders:   l.Holders,
+			Nodes:     orEmpty(l.Nodes),
+			Waiting:   l.Waiting,
+		})
 	}
-	err := a.Service.View(func(v *store.View) error {
-		page.addQueues(v)
-		return nil
+	moreQueues, err := reader.LockQueues(pageSize, func(queue service.LockQueue) {
+		lock := fileLock{
+			Path:    queue.Path,
+			Holder:  describeFile(queue.Holder, previewBytes),
+			Waiting: queue.Waiting,
+		}
+		for _, w := range queue.First {
+			lock.First = append(lock.First, waiter(w))
+		}
+		page.Files = append(page.Files, lock)
 	})
+	page.Partial = moreLocks || moreQueues
 	return page, err
-}
-
-func (p *lockPage) addQueues(v *store.View) {
-	counted := 0
-	session.Waiters(v, func(path, origin, sessionName string) bool {
-		isNew := len(p.Files) == 0 || p.Files[len(p.Files)-1].Path != path
-		if counted++; counted > waitersCounted || isNew && len(p.Files) == pageSize {
-			p.Partial = true
-			return false
-		}
-		if isNew {
-			p.Files = append(p.Files, fileLock{Path: path, Holder: describeFile(v, path, previewBytes)})
-		}
-		lock := &p.Files[len(p.Files)-1]
-		if lock.Waiting++; lock.Waiting <= namesShown {
-			lock.First = append(lock.First, waiter{datadir.NameOf(origin), sessionName})
-		}
-		return true
-	})
 }

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"net/url"
 
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/table"
 )
@@ -22,9 +23,11 @@ type namePage struct {
 }
 
 // listNames lists the tables of a keyspace or, without one, the keyspaces.
-func (a *API) listNames(r *http.Request) (namePage, error) {
-	query, page := r.URL.Query(), namePage{Names: []name{}}
-	from, parameter := query.Get("from"), "keyspace"
+func (*API) listNames(r *http.Request, reader service.Reader) (namePage, error) {
+	query := r.URL.Query()
+	page := namePage{Names: []name{}}
+	from := query.Get("from")
+	parameter := "keyspace" // the one that selects a listed name
 	if query.Has(parameter) {
 		parameter = "table"
 	}
@@ -39,7 +42,7 @@ func (a *API) listNames(r *http.Request) (namePage, error) {
 		page.Names = append(page.Names, name{preview([]byte(found)), own.Encode()})
 		return true
 	}
-	err := a.Service.View(func(v *store.View) error {
+	err := reader.Local().View(func(v *store.View) error {
 		if parameter == "table" {
 			table.Tables(v, query.Get("keyspace"), from, add)
 		} else {
@@ -67,12 +70,13 @@ type cellPage struct {
 // cellBytes is how much of a value the table browser shows.
 const cellBytes = 2 << 10
 
-func (a *API) listCells(r *http.Request) (cellPage, error) {
-	query, page := r.URL.Query(), cellPage{Cells: []cell{}}
+func (*API) listCells(r *http.Request, reader service.Reader) (cellPage, error) {
+	query := r.URL.Query()
+	page := cellPage{Cells: []cell{}}
 	t := table.Table{Keyspace: query.Get("keyspace"), Name: query.Get("table")}
 	span := t.Keys(nil, nil)
 	span.Low = t.CellKey([]byte(query.Get("key")), []byte(query.Get("column")))
-	err := a.Service.View(func(v *store.View) error {
+	err := reader.Local().View(func(v *store.View) error {
 		var lastKey string
 		for cells := t.Scan(v, span, false); cells.Next(); {
 			c := cells.Cell()
@@ -80,9 +84,14 @@ func (a *API) listCells(r *http.Request) (cellPage, error) {
 				page.Next = url.Values{"key": {string(c.Key)}, "column": {string(c.Column)}}.Encode()
 				break
 			}
-			shown := cell{Column: preview(c.Column), Value: textOf(c.Value, cellBytes), Written: c.Timestamp / 1000}
+			shown := cell{
+				Column:  preview(c.Column),
+				Value:   textOf(c.Value, cellBytes),
+				Written: c.Timestamp / 1000,
+			}
 			if len(page.Cells) == 0 || lastKey != string(c.Key) {
-				lastKey, shown.Key = string(c.Key), new(preview(c.Key))
+				lastKey = string(c.Key)
+				shown.Key = new(preview(c.Key))
 			}
 			page.Cells = append(page.Cells, shown)
 		}

@@ -34,18 +34,20 @@ func TestDirectoryPagesCoverEachNameOnce(t *testing.T) {
 	var want, got []string
 	for i := range 2*pageSize + 1 {
 		want = append(want, fmt.Sprint(i))
-		ops = append(ops, set(fmt.Sprint("/d/", i, strings.Repeat("/below", i%2)), "v"))
+		ops = append(ops, servicetest.SetOp(fmt.Sprint("/d/", i, strings.Repeat("/below", i%2)), "v"))
 	}
-	write(t, s.api.Service, ops...)
+	servicetest.Write(t, s.api.Service, ops...)
 	for page := (dirPage{Next: "-"}); page.Next != ""; {
 		page = fetch[dirPage](s, "GET", "/ui/data/dir?path=/d&from="+page.Next)
 		for _, entry := range page.Entries {
-			if got = append(got, entry.Name); (entry.File == nil) != (entry.Name[len(entry.Name)-1]%2 == 1) {
+			got = append(got, entry.Name)
+			if (entry.File == nil) != (entry.Name[len(entry.Name)-1]%2 == 1) {
 				t.Errorf("%+v is of the wrong kind", entry)
 			}
 		}
 	}
-	if slices.Sort(want); !slices.Equal(got, want) {
+	slices.Sort(want)
+	if !slices.Equal(got, want) {
 		t.Errorf("got %v", got)
 	}
 	if status, _ := s.ask("GET", "/ui/data/dir?path=no-slash"); status != 400 {
@@ -99,12 +101,12 @@ func TestSessionsAndLocksShowHoldersAndWaiters(t *testing.T) {
 func TestLongPollEndsAtAChangeAndLeavesNoWatcher(t *testing.T) {
 	t.Parallel()
 	node := servicetest.Start(t)
-	s, before := serve(t, node), node.Rev()
+	s, before := serve(t, node), node.Status().Rev
 	conn := s.send(fmt.Sprintf("GET /ui/data/changed?after=%d HTTP/1.0\r\n\r\n", before))
-	testutil.Eventually(t, "the poll to wait", func() bool { return node.Watchers() == 1 })
-	write(t, node, set("/a", "1"))
-	if said := untilClosed(t, conn); !strings.Contains(said, fmt.Sprintf(`{"revision":%d}`, before+1)) || node.Watchers() != 0 {
-		t.Errorf("got %q, and %d watchers remain", said, node.Watchers())
+	testutil.Eventually(t, "the poll to wait", func() bool { return node.Status().Watchers == 1 })
+	servicetest.Set(t, node, "/a", "1")
+	if said := untilClosed(t, conn); !strings.Contains(said, fmt.Sprintf(`{"revision":%d}`, before+1)) || node.Status().Watchers != 0 {
+		t.Errorf("got %q, and %d watchers remain", said, node.Status().Watchers)
 	}
 }
 
@@ -112,8 +114,9 @@ func TestLongPollEndsAtAChangeAndLeavesNoWatcher(t *testing.T) {
 func fillDirectory(t testing.TB, node *service.Service, files int) {
 	var ops []tree.Op
 	for i := range files {
-		if ops = append(ops, set(fmt.Sprintf("/big/%06d", i), fmt.Sprint("value ", i))); len(ops) == 5000 || i == files-1 {
-			write(t, node, ops...)
+		ops = append(ops, servicetest.SetOp(fmt.Sprintf("/big/%06d", i), fmt.Sprint("value ", i)))
+		if len(ops) == 5000 || i == files-1 {
+			servicetest.Write(t, node, ops...)
 			ops = nil
 		}
 	}

@@ -28,6 +28,7 @@ type text struct {
 func textOf(data []byte, limit int) text {
 	t := text{Size: len(data), Cut: len(data) > limit}
 	if t.Cut {
+		// Cut before a character, and not through it.
 		for back := 1; back < utf8.UTFMax && !utf8.RuneStart(data[limit]); back++ {
 			limit--
 		}
@@ -37,7 +38,8 @@ func textOf(data []byte, limit int) text {
 	hidden := func(r rune) bool { return !unicode.IsPrint(r) && r != '\n' && r != '\t' }
 	if !utf8.Valid(data) || strings.ContainsFunc(t.Text, hidden) {
 		quoted := strconv.Quote(t.Text)
-		t.Text, t.Escaped = quoted[1:len(quoted)-1], true
+		t.Text = quoted[1 : len(quoted)-1]
+		t.Escaped = true
 	}
 	return t
 }

@@ -1,11 +1,11 @@
 package obig
 
 import (
-	"kvd/internal/kverr"
 	"kvd/proto/obig/binframe"
 	"kvd/proto/obig/textframe"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
+	"kvd/service"
 )
 
 // framing encodes the payloads that are not rows.
@@ -24,6 +24,7 @@ type call struct {
 	binaryID binframe.ID
 	pending  *wire.Request
 	rows     *layout
+	reader   service.Reader // once it is admitted
 	target   *txn.Handle
 }
 
@@ -31,30 +32,68 @@ func (c *conn) newCall(textID []byte) *call {
 	return &call{request: newRequest(), conn: c, textID: textID}
 }
 
-// start admits the request and runs op, or answers with the refusal that
-// decoding met. Its own error ends the connection.
+// start begins the request and runs op, or answers with the refusal that decoding
+// met. op is nil if the request names none. start's own error ends the connection.
 func (c *call) start(verb string, op *operation, rows *layout, refusal error) (err error) {
-	if c.pending, err = c.conn.Begin(verb); err != nil {
+	c.pending, err = c.conn.Begin(verb)
+	if err != nil {
 		return err
 	}
-	if c.rows = rows; c.timestamps {
+	c.rows = rows
+	if c.timestamps {
 		c.rows = rows.withTimestamps
 	}
-	if op != nil && !op.allows(c.conn.grant) {
-		refusal = kverr.ErrDenied
-	}
-	if refusal == nil && op.handle != noHandle {
-		if c.target, _ = c.conn.handles.Get(c.handle); c.target == nil && op.handle == liveHandle {
-			refusal = txn.ErrHandle
-		}
+	if op != nil {
+		refusal = c.run(op, refusal)
 	}
 	if refusal != nil {
 		c.Done(nil, refusal)
-	} else {
-		op.run(c)
 	}
 	return nil
 }
+
+// run runs op, or returns why not: first a missing right, then bad arguments, and
+// then an unknown handle.
+func (c *call) run(op *operation, badArguments error) (err error) {
+	var writer service.Writer
+	if op.write != nil {
+		writer, err = c.conn.caller.Writer()
+		c.reader = writer.Reader
+	} else {
+		c.reader, err = c.conn.caller.Reader()
+	}
+	if err != nil {
+		return err
+	}
+	if badArguments != nil {
+		return badArguments
+	}
+	if op.handle != noHandle {
+		c.target, _ = c.conn.handles.Get(c.handle)
+	}
+	switch {
+	case op.handle == liveHandle && c.target == nil:
+		return txn.ErrHandle
+	case op.write != nil:
+		op.write(c, writer)
+	default:
+		op.read(c)
+	}
+	return nil
+}
+
+// writerIfAllowed is for the two requests that anyone who reads may make, and that
+// only sometimes turn out to write. It returns nil if the client may not.
+func (c *call) writerIfAllowed() *service.Writer {
+	writer, err := c.conn.caller.Writer()
+	if err != nil {
+		return nil
+	}
+	return &writer
+}
+
+// Reader implements txn.Call.
+func (c *call) Reader() service.Reader { return c.reader }
 
 // Wait implements txn.Call.
 func (c *call) Wait() error { return c.pending.Wait() }

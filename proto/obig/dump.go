@@ -9,6 +9,7 @@ import (
 	"kvd/proto/obig/obdump"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/store"
 	"kvd/store/table"
 )
@@ -107,7 +108,7 @@ func (n *tableNames) check() error {
 }
 
 // load stores the cells of the chunk in name.
-func load(c *call) {
+func load(c *call, w service.Writer) {
 	records, err := obdump.Records(c.name)
 	switch {
 	case errors.Is(err, obdump.ErrFormat):
@@ -133,7 +134,7 @@ func load(c *call) {
 		}
 		c.put(r.Key, r.Column, r.Value, r.Timestamp, true)
 	}
-	c.target.Load(c.writes, loading{c})
+	c.target.Load(w, c.writes, loading{c})
 }
 
 type loading struct{ *call }

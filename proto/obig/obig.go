@@ -11,6 +11,7 @@ import (
 	"kvd/proto/filecmd"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/service/auth"
 )
 
@@ -18,8 +19,10 @@ import (
 // a buffer of their own at work.
 const concurrentScans = 4
 
-// New returns the protocol, serving files from backend and tables from tables.
-func New(backend filecmd.Backend, tables *txn.Manager, roles *auth.Roles) wire.Protocol {
+// New returns the protocol. It also has the node answer other nodes' questions about
+// its transactions, so a node needs it even if its own port is off.
+func New(svc *service.Service, roles *auth.Roles) wire.Protocol {
+	tables := txn.NewManager(svc)
 	verbs := filecmd.Names()
 	for _, cmd := range slices.Concat(TextCommands(), BinaryRequests()) {
 		verbs = append(verbs, cmd.Name)
@@ -29,11 +32,11 @@ func New(backend filecmd.Backend, tables *txn.Manager, roles *auth.Roles) wire.P
 		if err != nil {
 			return err
 		}
-		c := newConn(wc, backend, tables, grant)
+		c := newConn(wc, svc.NewCaller(grant), tables)
 		if binary {
 			return c.serveBinary()
 		}
-		return c.serveText(filecmd.NewClient(wc, backend, grant))
+		return c.serveText(filecmd.NewConn(wc, c.caller))
 	}}
 }
 
@@ -48,7 +51,7 @@ type Command struct {
 // filecmd are served beside them.
 func TextCommands() (list []Command) {
 	for _, cmd := range textCommands {
-		list = append(list, Command{Name: cmd.name, Writes: cmd.op.writes})
+		list = append(list, Command{Name: cmd.name, Writes: cmd.op.write != nil})
 	}
 	return list
 }
@@ -57,7 +60,7 @@ func TextCommands() (list []Command) {
 func BinaryRequests() (list []Command) {
 	for tag, kind := range binaryRequests {
 		if kind.op != nil {
-			list = append(list, Command{Name: kind.name, Tag: tag, Writes: kind.op.writes})
+			list = append(list, Command{Name: kind.name, Tag: tag, Writes: kind.op.write != nil})
 		}
 	}
 	return list
@@ -67,9 +70,8 @@ func BinaryRequests() (list []Command) {
 type conn struct {
 	*wire.Conn
 	framing framing
-	grant   auth.Grant
+	caller  *service.Caller
 
-	backend filecmd.Backend
 	tables  *txn.Manager
 	session *txn.Session
 	handles *wire.Handles[*txn.Handle]
@@ -77,8 +79,8 @@ type conn struct {
 	scans   chan struct{}
 }
 
-func newConn(wc *wire.Conn, backend filecmd.Backend, tables *txn.Manager, grant auth.Grant) *conn {
-	c := &conn{Conn: wc, grant: grant, backend: backend, tables: tables, scans: make(chan struct{}, concurrentScans)}
+func newConn(wc *wire.Conn, caller *service.Caller, tables *txn.Manager) *conn {
+	c := &conn{Conn: wc, caller: caller, tables: tables, scans: make(chan struct{}, concurrentScans)}
 	// Later hooks run first, so the session outlives its handles.
 	wc.OnClose(func() { c.session.Close() })
 	c.handles = wire.NewHandles(wc, (*txn.Handle).Close)

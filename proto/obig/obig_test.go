@@ -13,7 +13,6 @@ import (
 
 	"go.uber.org/goleak"
 
-	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
 	"kvd/proto/wire/wiretest"
 	"kvd/service"
@@ -24,7 +23,7 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func serve(t testing.TB, node *service.Service, bounds wire.Limits, roles *auth.Roles) string {
-	return wiretest.Serve(t, wire.Config{Limits: bounds}, New(node, txn.NewManager(node), roles))
+	return wiretest.Serve(t, wire.Config{Limits: bounds}, New(node, roles))
 }
 
 func startNode(t testing.TB) string { return startCluster(t, 1)[0] }

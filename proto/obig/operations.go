@@ -6,15 +6,16 @@ import (
 	"kvd/internal/kverr"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
-	"kvd/service/auth"
+	"kvd/service"
 	"kvd/store"
 )
 
 // operation is what a request does, whichever framing brought it.
 type operation struct {
 	handle handleUse
-	writes bool
-	run    func(*call)
+	// One of these is set, and that says which right the operation needs.
+	read  func(*call)
+	write func(*call, service.Writer)
 }
 
 // handleUse says whether a request begins with a handle.
@@ -26,67 +27,68 @@ const (
 	noHandle
 )
 
-func (op *operation) allows(g auth.Grant) bool {
-	if op.writes {
-		return g.CanWrite()
-	}
-	return g.CanRead()
-}
-
 var (
 	// A reader may register a keyspace that exists, as obigstore's shell always does.
-	opRegister = &operation{handle: noHandle, run: func(c *call) {
-		c.conn.session.OpenKeyspace(string(c.name), c.conn.grant.CanWrite(), opening{c, true})
+	opRegister = &operation{handle: noHandle, read: func(c *call) {
+		c.conn.session.OpenKeyspace(string(c.name), c.writerIfAllowed(), opening{c, true})
 	}}
-	opFind = &operation{handle: noHandle, run: func(c *call) {
-		c.conn.session.OpenKeyspace(string(c.name), false, opening{c, false})
+	opFind = &operation{handle: noHandle, read: func(c *call) {
+		c.conn.session.OpenKeyspace(string(c.name), nil, opening{c, false})
 	}}
-	opRelease = &operation{handle: anyHandle, run: func(c *call) {
+	opRelease = &operation{handle: anyHandle, read: func(c *call) {
 		if c.target != nil && !c.target.InTransaction() {
 			c.conn.handles.Remove(c.handle)
 		}
 		c.Done(nil, nil)
 	}}
-	opListKeyspaces = &operation{handle: noHandle, run: func(c *call) {
+	opListKeyspaces = &operation{handle: noHandle, read: func(c *call) {
 		c.scanPinned(func(txn.Source) txn.Scanner { return txn.Keyspaces() })
 	}}
-	opListTables = &operation{run: func(c *call) { c.scanPinned(txn.Source.Tables) }}
-	opSize       = &operation{run: measure}
+	opListTables = &operation{read: func(c *call) { c.scanPinned(txn.Source.Tables) }}
+	opSize       = &operation{read: measure}
 
-	opBegin    = &operation{run: func(c *call) { c.target.Begin(c.repeatable, c) }}
-	opCommit   = &operation{run: func(c *call) { c.target.Commit(c.conn.grant.CanWrite(), c) }}
-	opAbort    = &operation{run: func(c *call) { c.target.Abort(c) }}
-	opIdentity = &operation{run: func(c *call) { c.target.Identify(c) }}
-	opLock     = &operation{writes: true, run: func(c *call) { c.target.Lock(c.names, c.shared, c) }}
+	opBegin    = &operation{read: func(c *call) { c.target.Begin(c.repeatable, c) }}
+	opCommit   = &operation{read: func(c *call) { c.target.Commit(c.writerIfAllowed(), c) }}
+	opAbort    = &operation{read: func(c *call) { c.target.Abort(c) }}
+	opIdentity = &operation{read: func(c *call) { c.target.Identify(c) }}
+	opLock     = &operation{write: func(c *call, w service.Writer) {
+		c.target.Lock(w, c.names, c.shared, c)
+	}}
 
-	opWatchKeys     = &operation{run: func(c *call) { c.target.WatchKeys(c.Table, c.Keys.List, c) }}
-	opWatchPrefixes = &operation{run: func(c *call) { c.target.WatchPrefixes(c.Table, c.Keys.List, c) }}
-	opWatchCells    = &operation{run: func(c *call) { c.target.WatchCells(c.Table, c.cells, c) }}
+	opWatchKeys     = &operation{read: func(c *call) { c.target.WatchKeys(c.Table, c.Keys.List, c) }}
+	opWatchPrefixes = &operation{read: func(c *call) { c.target.WatchPrefixes(c.Table, c.Keys.List, c) }}
+	opWatchCells    = &operation{read: func(c *call) { c.target.WatchCells(c.Table, c.cells, c) }}
 
-	opExists = &operation{run: query(txn.Exists)}
-	opKeys   = &operation{run: query(txn.KeysOnly)}
-	opSlice  = &operation{run: query(txn.Slice)}
-	opValues = &operation{run: query(txn.Values)}
+	opExists = &operation{read: query(txn.Exists)}
+	opKeys   = &operation{read: query(txn.KeysOnly)}
+	opSlice  = &operation{read: query(txn.Slice)}
+	opValues = &operation{read: query(txn.Values)}
 
-	opWrite      = &operation{writes: true, run: func(c *call) { c.target.Write(c.writes, c) }}
-	opDeleteKeys = &operation{writes: true, run: func(c *call) { c.target.DeleteKeys(c.Table, c.Keys, c) }}
+	opWrite = &operation{write: func(c *call, w service.Writer) {
+		c.target.Write(w, c.writes, c)
+	}}
+	opDeleteKeys = &operation{write: func(c *call, w service.Writer) {
+		c.target.DeleteKeys(w, c.Table, c.Keys, c)
+	}}
 
-	opListen         = &operation{run: subscribe(false, true)}
-	opUnlisten       = &operation{run: subscribe(false, false)}
-	opListenPrefix   = &operation{run: subscribe(true, true)}
-	opUnlistenPrefix = &operation{run: subscribe(true, false)}
-	opNotify         = &operation{writes: true, run: func(c *call) { c.target.Notify(string(c.name), c) }}
-	opAwait          = &operation{run: func(c *call) { c.target.Await(awaiting{c}) }}
+	opListen         = &operation{read: subscribe(false, true)}
+	opUnlisten       = &operation{read: subscribe(false, false)}
+	opListenPrefix   = &operation{read: subscribe(true, true)}
+	opUnlistenPrefix = &operation{read: subscribe(true, false)}
+	opNotify         = &operation{write: func(c *call, w service.Writer) {
+		c.target.Notify(w, string(c.name), c)
+	}}
+	opAwait = &operation{read: func(c *call) { c.target.Await(awaiting{c}) }}
 
-	opDump = &operation{run: dump}
-	opLoad = &operation{writes: true, run: load}
+	opDump = &operation{read: dump}
+	opLoad = &operation{write: load}
 
-	opProperty         = &operation{handle: noHandle, run: describe}
-	opStats            = &operation{run: func(c *call) { c.Done(c.conn.tables.Stats(), nil) }}
-	opListTransactions = &operation{run: inquire(func(_ *call, open []txn.Info) any { return open })}
-	opChangedTables    = &operation{run: inquire(changedTables)}
+	opProperty         = &operation{handle: noHandle, read: describe}
+	opStats            = &operation{read: func(c *call) { c.Done(c.conn.tables.Stats(), nil) }}
+	opListTransactions = &operation{read: inquire(func(_ *call, open []txn.Info) any { return open })}
+	opChangedTables    = &operation{read: inquire(changedTables)}
 	// The store frees space by itself.
-	opCompact = &operation{writes: true, run: func(c *call) { c.Done(nil, nil) }}
+	opCompact = &operation{write: func(c *call, _ service.Writer) { c.Done(nil, nil) }}
 )
 
 func subscribe(prefix, on bool) func(*call) {
@@ -120,8 +122,8 @@ func (o opening) Done(result any, err error) {
 type awaiting struct{ *call }
 
 func (a awaiting) Done(result any, err error) {
-	if !a.conn.grant.CanRead() {
-		err = kverr.ErrDenied
+	if denied := a.reader.Recheck(); denied != nil {
+		err = denied
 	}
 	a.call.Done(result, err)
 }
@@ -144,7 +146,7 @@ func measure(c *call) {
 func inquire(result func(*call, []txn.Info) any) func(*call) {
 	return func(c *call) {
 		c.readPinned(func(src txn.Source) error {
-			open, err := c.conn.tables.Transactions(c.conn.Context(), src.Keyspace())
+			open, err := txn.Transactions(c.conn.Context(), c.reader, src.Keyspace())
 			c.produce(func(out *wire.Out) { c.reply(out, result(c, open), err) })
 			return nil
 		})

@@ -6,6 +6,7 @@ import (
 	"kvd/internal/kverr"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/store"
 )
 
@@ -27,24 +28,24 @@ func query(shape txn.Shape) func(*call) {
 		} else if c.target.InTransaction() {
 			c.queryPinned()
 		} else {
-			c.conn.backend.Linearize(c.linearized)
+			c.reader.Latest(c.postInline)
 		}
 	}
 }
 
-func (c *call) linearized(err error) {
+func (c *call) postInline(state service.State, err error) {
 	if err != nil {
 		c.Done(nil, err)
-	} else {
-		c.pending.Post(c.queryInline)
+		return
 	}
+	c.pending.Post(func(out *wire.Out) { c.queryInline(out, state) })
 }
 
-func (c *call) queryInline(out *wire.Out) {
+func (c *call) queryInline(out *wire.Out, state service.State) {
 	rows := newCollector(c.rows, inlineReply)
 	defer rows.free()
 	scan, done := c.target.Committed().Scan(&c.Query), false
-	err := c.conn.backend.View(func(v *store.View) error {
+	err := state.View(func(v *store.View) error {
 		done = scan.Step(v, rows)
 		return nil
 	})

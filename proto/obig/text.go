@@ -18,14 +18,14 @@ const goodbye = "@goodbye\r\n-503\r\n"
 // textServer is the state of a text connection's reader.
 type textServer struct {
 	*conn
-	files *filecmd.Client
+	files *filecmd.Conn
 	args  args
 }
 
-func (c *conn) serveText(client *filecmd.Client) error {
+func (c *conn) serveText(files *filecmd.Conn) error {
 	c.framing = textFraming{}
 	c.SetGoodbye(goodbye)
-	s := &textServer{conn: c, files: client}
+	s := &textServer{conn: c, files: files}
 	in := textframe.NewReader(c.Reader())
 	in.MaxBytes, in.MaxElements, in.Charge = c.Limits().Frame, limits.RequestElements, c.Charge
 	for {

@@ -12,6 +12,7 @@ import (
 	"kvd/internal/kverr"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/service/auth"
 )
 
@@ -19,12 +20,13 @@ import (
 var login = &filecmd.Command{Name: "LOGIN"}
 
 // New returns the protocol.
-func New(backend filecmd.Backend, roles *auth.Roles) wire.Protocol {
+func New(svc *service.Service, roles *auth.Roles) wire.Protocol {
 	return wire.Protocol{
 		Name:  "packet",
 		Verbs: append(filecmd.Names(), login.Name),
 		Serve: func(c *wire.Conn) error {
-			s := &server{conn: c, roles: roles, client: filecmd.NewClient(c, backend, roles.Anonymous()), line: &line{conn: c}}
+			caller := svc.NewCaller(roles.Anonymous())
+			s := &server{conn: c, roles: roles, caller: caller, files: filecmd.NewConn(c, caller), line: &line{conn: c}}
 			for {
 				if err := s.next(); err != nil {
 					return err
@@ -38,7 +40,8 @@ func New(backend filecmd.Backend, roles *auth.Roles) wire.Protocol {
 type server struct {
 	conn   *wire.Conn
 	roles  *auth.Roles
-	client *filecmd.Client
+	caller *service.Caller
+	files  *filecmd.Conn
 	line   *line
 	calls  uint64
 }
@@ -71,7 +74,7 @@ func (s *server) next() error {
 	case cmd == login:
 		s.login(c.Call, words)
 	default:
-		cmd.Run(s.client, c.Call, c.id, words)
+		cmd.Run(s.files, c.Call, c.id, words)
 	}
 	return nil
 }
@@ -101,7 +104,7 @@ func (s *server) login(call filecmd.Call, words [][]byte) {
 		call.Fail(err)
 		return
 	}
-	s.client.SetGrant(grant)
+	s.caller.SetGrant(grant)
 	call.Succeed(filecmd.Item{})
 }
 

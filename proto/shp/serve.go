@@ -11,6 +11,7 @@ import (
 	"kvd/internal/limits"
 	"kvd/proto/filecmd"
 	"kvd/proto/wire"
+	"kvd/service"
 	"kvd/service/auth"
 )
 
@@ -22,14 +23,14 @@ var (
 )
 
 // New returns the protocol. Its greeting names version.
-func New(backend filecmd.Backend, roles *auth.Roles, version string) wire.Protocol {
+func New(svc *service.Service, roles *auth.Roles, version string) wire.Protocol {
 	greeting := "SHP-1.0\nV" + oneLine(version) + "\nCREPORT\nCBINARY\nmkvd\n\n"
 	return wire.Protocol{
 		Name:  "shp",
 		Verbs: append(filecmd.Names(), commandInit),
 		Serve: func(c *wire.Conn) error {
 			c.Send(greeting)
-			s := &server{conn: c, roles: roles, backend: backend, decoder: decoder{in: c, limit: limits.Handshake}}
+			s := &server{conn: c, roles: roles, service: svc, decoder: decoder{in: c, limit: limits.Handshake}}
 			return s.serve()
 		},
 	}
@@ -39,19 +40,19 @@ func New(backend filecmd.Backend, roles *auth.Roles, version string) wire.Protoc
 type server struct {
 	conn    *wire.Conn
 	roles   *auth.Roles
-	backend filecmd.Backend
+	service *service.Service
 	decoder decoder
 	held    int // for unfinished requests
 
 	// Set by INIT.
-	client          *filecmd.Client
+	files           *filecmd.Conn
 	reports, binary bool
 }
 
 func (s *server) serve() error {
 	for {
 		// Until INIT has succeeded, the handshake's clock runs.
-		if s.client != nil {
+		if s.files != nil {
 			if err := s.conn.NextFrame(); err != nil {
 				return err
 			}
@@ -103,7 +104,7 @@ func (s *server) handle(m *message) error {
 		return nil
 	}
 	switch isInit := string(name) == commandInit; {
-	case isInit != (s.client == nil):
+	case isInit != (s.files == nil):
 		err = errOutOfTurn
 	case isInit:
 		err = s.initialise(call, m)
@@ -154,7 +155,9 @@ func (s *server) initialise(call filecmd.Call, m *message) error {
 			return err
 		}
 	}
-	s.client, s.reports, s.binary = filecmd.NewClient(s.conn, s.backend, grant), reports, binary
+	s.files = filecmd.NewConn(s.conn, s.service.NewCaller(grant))
+	s.reports = reports
+	s.binary = binary
 	if grant.CanRead() { // strangers keep the handshake's small limit
 		s.decoder.limit = s.conn.Limits().Frame
 	}
@@ -176,6 +179,6 @@ func (s *server) run(call filecmd.Call, reply *reply, name []byte, m *message) e
 		return err
 	}
 	reply.cmd = cmd
-	cmd.Run(s.client, call, reply.id, words)
+	cmd.Run(s.files, call, reply.id, words)
 	return nil
 }

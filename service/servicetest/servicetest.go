@@ -1,4 +1,5 @@
-// Package servicetest runs real nodes inside a test's process.
+// Package servicetest runs real nodes inside a test's process. It is a part of the
+// kvd server and no supported API.
 package servicetest
 
 import (
@@ -40,7 +41,8 @@ func NewCluster(t testing.TB, size int, adjust ...func(*service.Config)) *Cluste
 			node.Addr = node.Listener.Addr().String()
 			seeds = append(seeds, raftfsm.Seed{Name: node.Name, Addr: node.Addr})
 		}
-		c.Configs[i] = service.Config{Node: node, Info: machine.Info{Doozer: node.Name + ":8047", Doozer08: node.Name + ":8046"}}
+		info := machine.Info{Doozer: node.Name + ":8047", Doozer08: node.Name + ":8046"}
+		c.Configs[i] = service.Config{Node: node, Info: info}
 	}
 	t.Cleanup(func() {
 		for i := range c.Nodes {
@@ -81,18 +83,20 @@ func AwaitReady(t testing.TB, s *service.Service) {
 	t.Helper()
 	select {
 	case <-s.Ready():
-	case <-time.After(time.Minute):
-		t.Fatalf("node never became ready: %+v", s.Node().Status())
+	case <-time.After(testutil.Patience):
+		t.Fatalf("node never became ready: %+v", s.Status())
 	}
 }
 
 // Stop closes node i unless it is stopped.
 func (c *Cluster) Stop(i int) {
-	if s := c.Nodes[i]; s != nil {
-		c.Nodes[i] = nil
-		if err := s.Close(); err != nil {
-			c.t.Error(err)
-		}
+	s := c.Nodes[i]
+	if s == nil {
+		return
+	}
+	c.Nodes[i] = nil
+	if err := s.Close(); err != nil {
+		c.t.Error(err)
 	}
 }
 
@@ -119,7 +123,7 @@ func (c *Cluster) Leader() (leader int) {
 			if s == nil {
 				continue
 			}
-			if term, _ := s.Node().Leading(time.Now()); term != 0 {
+			if status := s.Status(); status.Leader == status.Name {
 				leader = i
 				return true
 			}

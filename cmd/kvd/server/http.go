@@ -13,7 +13,9 @@ func (s *Server) listenHTTP(l net.Listener) {
 	if machine, err := os.Hostname(); err == nil {
 		hosts = append(hosts, machine)
 	}
-	for _, addr := range append([]string{s.plan.listen[HTTP], s.public[HTTP], s.public[Peer]}, hosts...) {
+	// The port answers to the names in its own addresses too, and compares them without a port.
+	addrs := append([]string{s.plan.listen[HTTP], s.public[HTTP], s.public[Peer]}, hosts...)
+	for _, addr := range addrs {
 		if host, _, err := net.SplitHostPort(addr); err == nil {
 			hosts = append(hosts, host)
 		}
@@ -21,11 +23,16 @@ func (s *Server) listenHTTP(l net.Listener) {
 	s.http = httpapi.Listen(l, httpapi.PortConfig{TLS: s.security.tls(), Hosts: hosts, Log: s.log})
 }
 
-func (s *Server) startAdmin() {
-	s.admin = httpapi.New(httpapi.Config{
-		Service: s.service, Roles: s.security.roles, Metrics: s.metrics, Quota: s.plan.MaxStoreBytes, Pprof: s.plan.Pprof, Log: s.log,
+// startAPI runs even if the port is off, since other nodes ask the API for its state.
+func (s *Server) startAPI() {
+	api := httpapi.New(httpapi.Config{
+		Service: s.service,
+		Roles:   s.security.roles,
+		Metrics: s.metrics,
+		Pprof:   s.plan.Pprof,
+		Log:     s.log,
 	})
 	if s.http != nil {
-		s.http.Mount(s.admin)
+		s.http.Mount(api)
 	}
 }

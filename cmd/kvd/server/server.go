@@ -1,4 +1,5 @@
 // Package server wires one node together: its flags, ports, protection and service.
+// It is a part of the kvd server and no supported API.
 package server
 
 import (
@@ -37,7 +38,6 @@ type Server struct {
 
 	service *service.Service
 	clients *wire.Server
-	admin   *httpapi.API
 	http    *httpapi.Port // nil if off
 }
 
@@ -49,7 +49,8 @@ func Start(ctx context.Context, o Options, log *slog.Logger, fatal func(error)) 
 		return nil, err
 	}
 	s := &Server{plan: p, log: log, metrics: prometheus.NewRegistry()}
-	if s.security, err = loadSecurity(p, log); err != nil {
+	s.security, err = loadSecurity(p, log)
+	if err != nil {
 		return nil, err
 	}
 	if err := s.start(ctx, fatal); err != nil {
@@ -65,7 +66,8 @@ func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
 	if l := s.listeners[HTTP]; l != nil {
 		s.listenHTTP(l)
 	}
-	if s.service, err = service.Start(ctx, s.serviceConfig(fatal)); err != nil {
+	s.service, err = service.Start(ctx, s.serviceConfig(fatal))
+	if err != nil {
 		return err
 	}
 	s.clients = wire.NewServer(wire.Config{TLS: s.security.tls(), Metrics: s.metrics, Log: s.log})
@@ -74,7 +76,7 @@ func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
 			s.clients.Serve(l, protocol)
 		}
 	}
-	s.startAdmin()
+	s.startAPI()
 	return nil
 }
 
@@ -84,7 +86,8 @@ func (s *Server) listen() error {
 			continue
 		}
 		l, err := net.Listen("tcp", addr)
-		switch flag := Ports[port].Flag(); {
+		flag := Ports[port].Flag()
+		switch {
 		case errors.Is(err, syscall.EADDRINUSE):
 			return fmt.Errorf("%s is already in use: stop what listens there, or change --%s or --host", addr, flag)
 		case errors.Is(err, syscall.EADDRNOTAVAIL):
@@ -92,7 +95,8 @@ func (s *Server) listen() error {
 		case err != nil:
 			return fmt.Errorf("--%s: %w", flag, err)
 		}
-		s.listeners[port], s.public[port] = spareDescriptors(l, Port(port), s.log), s.plan.public(Port(port), l.Addr())
+		s.listeners[port] = spareDescriptors(l, Port(port), s.log)
+		s.public[port] = s.plan.public(Port(port), l.Addr())
 	}
 	return nil
 }
@@ -107,16 +111,32 @@ func (s *Server) serviceConfig(fatal func(error)) service.Config {
 	hostname, _ := os.Hostname()
 	return service.Config{
 		Node: raftfsm.Config{
-			Name: p.ID, Dir: p.Data, Listener: s.listeners[Peer], Addr: cmp.Or(s.public[Peer], Off), Key: s.security.clusterKey,
-			Founders: p.founders, Join: p.join, Replica: p.Replica, ClusterName: p.ClusterName,
-			Quota: p.MaxStoreBytes, Logger: s.log, Fatal: fatal,
-			OnSync: func(file string, took time.Duration) { syncs.WithLabelValues(file).Observe(took.Seconds()) },
+			Name:        p.ID,
+			Dir:         p.Data,
+			Listener:    s.listeners[Peer],
+			Addr:        cmp.Or(s.public[Peer], Off),
+			Key:         s.security.clusterKey,
+			Founders:    p.founders,
+			Join:        p.join,
+			Replica:     p.Replica,
+			ClusterName: p.ClusterName,
+			Quota:       p.MaxStoreBytes,
+			Logger:      s.log,
+			Fatal:       fatal,
+			OnSync: func(file string, took time.Duration) {
+				syncs.WithLabelValues(file).Observe(took.Seconds())
+			},
 		},
 		Info: machine.Info{
-			Doozer: s.public[Doozer], Doozer08: s.public[Doozer08], Obig: s.public[Obig], HTTP: s.public[HTTP],
-			Hostname: hostname, Version: version.String(),
+			Doozer:   s.public[Doozer],
+			Doozer08: s.public[Doozer08],
+			Obig:     s.public[Obig],
+			HTTP:     s.public[HTTP],
+			Hostname: hostname,
+			Version:  version.String(),
 		},
-		History: p.History, LocalReads: p.ReadMode == "local",
+		History:    p.History,
+		LocalReads: p.ReadMode == "local",
 	}
 }
 
@@ -140,12 +160,8 @@ func (s *Server) Run(ctx context.Context, reload <-chan os.Signal) error {
 			ready = nil
 			s.reportReady()
 		case <-reload:
-			if err := s.security.reload(); err != nil {
-				s.log.Error("reload failed, and what was in force stays", "reason", err)
-			} else {
-				s.log.Info("reloaded roles and certificate")
-			}
-		case <-s.service.Node().Removed():
+			s.reload()
+		case <-s.service.Removed():
 			return raftfsm.ErrRemoved
 		case <-ctx.Done():
 			return nil
@@ -153,8 +169,16 @@ func (s *Server) Run(ctx context.Context, reload <-chan os.Signal) error {
 	}
 }
 
+func (s *Server) reload() {
+	if err := s.security.reload(); err != nil {
+		s.log.Error("reload failed, and what was in force stays", "reason", err)
+		return
+	}
+	s.log.Info("reloaded roles and certificate")
+}
+
 func (s *Server) reportReady() {
-	status := s.service.Node().Status()
+	status := s.service.Status()
 	fields := []any{"id", status.Name, "leader", status.Leader, "revision", status.Rev}
 	for port, info := range Ports {
 		if addr := s.Addr(Port(port)); addr != "" {
@@ -167,7 +191,7 @@ func (s *Server) reportReady() {
 // Stop hands leadership over, answers the requests that are running, and closes the node.
 func (s *Server) Stop() (err error) {
 	if s.service != nil {
-		if err := s.service.Node().HandOver(context.Background()); err != nil {
+		if err := s.service.HandOver(context.Background()); err != nil {
 			s.log.Warn("stopping without a successor", "reason", err)
 		}
 	}
@@ -178,9 +202,6 @@ func (s *Server) Stop() (err error) {
 	}
 	if s.http != nil {
 		s.http.Close(ctx)
-	}
-	if s.admin != nil {
-		s.admin.Close()
 	}
 	for _, l := range s.listeners {
 		if l != nil && l != s.listeners[Peer] {

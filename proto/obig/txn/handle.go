@@ -8,6 +8,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
+	"kvd/service"
 	"kvd/store/table"
 )
 
@@ -95,9 +96,9 @@ func (h *Handle) Read(call Call, read func(Source) error) {
 		h.space.readLatest(h.Committed(), call, read)
 		return
 	}
-	caughtUp := h.tx.prepareRead()
+	round := h.tx.prepareRead(call.Reader())
 	h.inTurn(call, func() {
-		if err := h.tx.read(caughtUp, read); err != nil {
+		if err := h.tx.read(round, read); err != nil {
 			call.Done(nil, err)
 		}
 	})
@@ -112,10 +113,10 @@ func (h *Handle) Begin(repeatable bool, call Call) {
 	}
 }
 
-// Commit ends a transaction, whether or not it succeeds. Without mayWrite, one
+// Commit ends a transaction, whether or not it succeeds. If w is nil, one
 // that has writes or notifications is aborted instead.
-func (h *Handle) Commit(mayWrite bool, call Call) {
-	h.transactional(call, func() { h.tx.commit(mayWrite, call) })
+func (h *Handle) Commit(w *service.Writer, call Call) {
+	h.transactional(call, func() { h.tx.commit(w, call) })
 }
 
 // Abort ends a transaction and discards what it did.
@@ -136,23 +137,23 @@ func (h *Handle) transactional(call Call, f func()) {
 }
 
 // Write puts and deletes cells, all or none.
-func (h *Handle) Write(writes []table.Write, call Call) {
+func (h *Handle) Write(w service.Writer, writes []table.Write, call Call) {
 	if h.tx == nil {
-		h.space.commit(&table.Commit{Writes: writes}, call)
+		h.space.commit(w, &table.Commit{Writes: writes}, call)
 		return
 	}
 	h.withoutChild(call, false, func() { call.Done(nil, h.tx.write(writes)) })
 }
 
 // DeleteKeys deletes every column that the handle sees in the keys, all or none.
-func (h *Handle) DeleteKeys(tableName string, keys Keys, call Call) {
+func (h *Handle) DeleteKeys(w service.Writer, tableName string, keys Keys, call Call) {
 	q := &Query{Table: tableName, Keys: keys, Columns: Columns{All: true}, MaxKeys: Unlimited, MaxColumns: Unlimited}
 	if err := q.Validate(); err != nil {
 		call.Done(nil, err)
 	} else if h.tx == nil {
-		h.space.commit(&table.Commit{Writes: keyDeletes(tableName, keys)}, call)
+		h.space.commit(w, &table.Commit{Writes: keyDeletes(tableName, keys)}, call)
 	} else {
-		h.withoutChild(call, false, func() { call.Done(nil, h.tx.deleteKeys(q)) })
+		h.withoutChild(call, false, func() { call.Done(nil, h.tx.deleteKeys(w.Reader, q)) })
 	}
 }
 
@@ -174,32 +175,32 @@ func keyDeletes(tableName string, keys Keys) []table.Write {
 
 // Load commits the writes at once, even in a transaction, so that loads add up
 // to any size. It supersedes the transaction's pending writes to the same cells.
-func (h *Handle) Load(writes []table.Write, call Call) {
+func (h *Handle) Load(w service.Writer, writes []table.Write, call Call) {
 	if h.tx == nil {
-		h.Write(writes, call)
+		h.Write(w, writes, call)
 		return
 	}
-	h.withoutChild(call, false, func() { call.Done(nil, h.tx.load(writes)) })
+	h.withoutChild(call, false, func() { call.Done(nil, h.tx.load(w, writes)) })
 }
 
 // Notify announces a topic: at once, or when the outermost transaction commits.
-func (h *Handle) Notify(topic string, call Call) {
+func (h *Handle) Notify(w service.Writer, topic string, call Call) {
 	if err := checkTopic(topic); err != nil {
 		call.Done(nil, err)
 	} else if h.tx == nil {
-		h.space.commit(&table.Commit{Topics: []string{topic}}, call)
+		h.space.commit(w, &table.Commit{Topics: []string{topic}}, call)
 	} else {
 		h.withoutChild(call, false, func() { call.Done(nil, h.tx.notify(topic)) })
 	}
 }
 
 // commit applies c behind the handle's earlier writes and subscription changes.
-func (k *keyspace) commit(c *table.Commit, call Call) {
+func (k *keyspace) commit(w service.Writer, c *table.Commit, call Call) {
 	c.Keyspace = k.name
 	if k.strand.idle() {
-		k.submit(c, nil, func(err error) { call.Done(nil, err) })
+		k.submit(w, c, nil, func(err error) { call.Done(nil, err) })
 	} else {
-		k.strand.run(k.Session, func() { k.submit(c, nil, func(err error) { call.Done(nil, err) }) })
+		k.strand.run(k.Session, func() { k.submit(w, c, nil, func(err error) { call.Done(nil, err) }) })
 	}
 }
 
@@ -232,9 +233,10 @@ func (h *Handle) watch(tableName string, n int, call Call, item func(table.Table
 		call.Done(nil, err)
 		return
 	}
-	t, caughtUp := table.Table{Keyspace: h.space.name, Name: tableName}, h.space.linearize()
+	t := table.Table{Keyspace: h.space.name, Name: tableName}
+	round := startRound(call.Reader())
 	h.inTurn(call, func() {
-		call.Done(nil, h.tx.root.watch(caughtUp, n, func(i int) (table.Span, error) {
+		call.Done(nil, h.tx.root.watch(round, n, func(i int) (table.Span, error) {
 			at, span := item(t, i)
 			return span, cmp.Or(
 				kverr.CheckSize("key size", len(at.Key), limits.TableKey),

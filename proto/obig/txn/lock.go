@@ -6,6 +6,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
+	"kvd/service"
 )
 
 type lockMode uint8
@@ -21,20 +22,21 @@ type claim struct{ held, wanted lockMode }
 
 // lockRequest takes its locks one after the other.
 type lockRequest struct {
-	tx    *transaction
-	call  Call // nil once it is answered
-	names [][]byte
-	mode  lockMode
+	tx     *transaction
+	writer service.Writer
+	call   Call // nil once it is answered
+	names  [][]byte
+	mode   lockMode
 }
 
 // Lock takes the locks, in order, for the outermost transaction. If the cluster
 // refuses one, or gives no answer, that transaction is aborted.
-func (h *Handle) Lock(names [][]byte, isShared bool, call Call) {
+func (h *Handle) Lock(w service.Writer, names [][]byte, isShared bool, call Call) {
 	if err := kverr.CheckSize("lock name size", longestOf(names), limits.TableKey); err != nil {
 		call.Done(nil, err)
 		return
 	}
-	r := &lockRequest{tx: h.tx, call: call, names: names, mode: exclusive}
+	r := &lockRequest{tx: h.tx, writer: w, call: call, names: names, mode: exclusive}
 	if isShared {
 		r.mode = shared
 	}
@@ -76,7 +78,7 @@ func (r *lockRequest) acquire(name string, c *claim) (decided bool) {
 
 	var heard atomic.Bool
 	prompt := make(chan error, 1) // closed if the claim is queued
-	o.locks.Acquire(name, r.mode == shared, func() {
+	r.writer.Acquire(o.locks, name, r.mode == shared, func() {
 		if !heard.Swap(true) {
 			close(prompt)
 		}

@@ -10,12 +10,10 @@
 package txn
 
 import (
-	"context"
 	"errors"
 	"sync"
 	"time"
 
-	"kvd/raftfsm"
 	"kvd/service"
 	"kvd/store"
 	"kvd/store/table"
@@ -25,25 +23,8 @@ import (
 // request waited.
 var ErrHandle = errors.New("unknown handle")
 
-// Backend is what this package needs of a node. See package service.
-type Backend interface {
-	Linearize(done func(error))
-	View(read func(*store.View) error) error
-	Pin() *store.Snapshot
-
-	RegisterKeyspace(name string, done func(error))
-	Commit(c *table.Commit, locks *service.Locks, done func(error))
-	NewLocks(keyspace string) *service.Locks
-	Subscribe(keyspace string, deliver func(topics []string), gap func()) (cancel func())
-
-	Slot() int
-	Gather(ctx context.Context, topic string, question []byte) []raftfsm.Answer
-	Answer(topic string, answer func(question []byte) ([]byte, error))
-}
-
 // Manager holds what the connections of one node share.
 type Manager struct {
-	backend  Backend
 	registry registry
 	hub      hub
 	meter    meter
@@ -51,17 +32,21 @@ type Manager struct {
 
 // NewManager returns the manager of a node, and has it answer other nodes'
 // questions about its transactions.
-func NewManager(backend Backend) *Manager {
-	m := &Manager{backend: backend}
+func NewManager(svc *service.Service) *Manager {
+	m := &Manager{}
+	m.registry.slot = svc.Slot
 	m.registry.open = map[int64]*outermost{}
 	m.hub.keyspaces = map[string]*audience{}
 	m.meter.start = time.Now()
-	backend.Answer(inquiryTopic, m.registry.answer)
+	svc.HandleInquiry(inquiryTopic, m.registry.answer)
 	return m
 }
 
-// Call is a request that awaits its answer. Neither method may block.
+// Call is a request that awaits its answer. None of its methods may block.
 type Call interface {
+	// Reader returns what the request was admitted with. A request that also needs
+	// the right to write is given a service.Writer as an argument.
+	Reader() service.Reader
 	// Wait announces that the request may wait without end. An error refuses it.
 	Wait() error
 	// Done is called once, on any goroutine. Unless the method that took the
@@ -117,15 +102,15 @@ func (s *Session) spawn(work func()) {
 	}
 }
 
-// OpenKeyspace results in the ID of a fresh handle, or in nil if the keyspace
-// does not exist and create is not set.
-func (s *Session) OpenKeyspace(name string, create bool, call Call) {
+// OpenKeyspace results in the ID of a fresh handle. A keyspace that does not exist
+// is created through creator. If that is nil, so is the result.
+func (s *Session) OpenKeyspace(name string, creator *service.Writer, call Call) {
 	if err := table.CheckName(name); err != nil {
 		call.Done(nil, err)
 		return
 	}
 	s.spawn(func() {
-		exists, err := s.ensureKeyspace(name, create)
+		exists, err := ensureKeyspace(call.Reader(), name, creator)
 		if err != nil || !exists {
 			call.Done(nil, err)
 			return
@@ -139,28 +124,51 @@ func (s *Session) OpenKeyspace(name string, create bool, call Call) {
 	})
 }
 
-func (s *Session) ensureKeyspace(name string, create bool) (exists bool, err error) {
-	if err := <-s.linearize(); err != nil {
+func ensureKeyspace(reader service.Reader, name string, creator *service.Writer) (exists bool, err error) {
+	state, err := startRound(reader).wait()
+	if err != nil {
 		return false, err
 	}
-	err = s.backend.View(func(v *store.View) error {
+	err = state.View(func(v *store.View) error {
 		exists = table.HasKeyspace(v, name)
 		return nil
 	})
-	if err != nil || exists || !create {
+	if err != nil || exists || creator == nil {
 		return exists, err
 	}
-	registered := make(chan error, 1)
-	s.backend.RegisterKeyspace(name, func(err error) { registered <- err })
-	return true, <-registered
+	return true, await(func(done func(error)) { creator.RegisterKeyspace(name, done) })
 }
 
-// linearize tells when the node has caught up with every write answered before
-// the call. Requests start it as they arrive, so that pipelined ones share a round.
-func (m *Manager) linearize() <-chan error {
-	caughtUp := make(chan error, 1)
-	m.backend.Linearize(func(err error) { caughtUp <- err })
-	return caughtUp
+// round is a request's wait for the node to have every write that was answered before
+// the request arrived. A request starts its round on arrival, and waits for it only
+// in its turn, so that pipelined requests share one exchange with the quorum.
+type round struct {
+	state service.State
+	ended chan error
+}
+
+func startRound(reader service.Reader) *round {
+	r := &round{ended: make(chan error, 1)}
+	reader.Latest(func(state service.State, err error) {
+		r.state = state
+		r.ended <- err
+	})
+	return r
+}
+
+// wait may be called once.
+func (r *round) wait() (service.State, error) {
+	err := <-r.ended
+	return r.state, err
+}
+
+// pin waits, and returns a snapshot for the caller to release.
+func (r *round) pin() (*store.Snapshot, error) {
+	state, err := r.wait()
+	if err != nil {
+		return nil, err
+	}
+	return state.Pin()
 }
 
 // Source is what a read sees: one keyspace, perhaps under pending writes.
@@ -188,17 +196,18 @@ func (s *Session) Read(call Call, read func(Source) error) { s.readLatest(Source
 
 func (s *Session) readLatest(src Source, call Call, read func(Source) error) {
 	s.spawn(func() {
-		if err := s.pinned(src, s.linearize(), read); err != nil {
+		if err := readPinned(src, startRound(call.Reader()), read); err != nil {
 			call.Done(nil, err)
 		}
 	})
 }
 
-func (m *Manager) pinned(src Source, caughtUp <-chan error, read func(Source) error) error {
-	if err := <-caughtUp; err != nil {
+func readPinned(src Source, r *round, read func(Source) error) error {
+	snapshot, err := r.pin()
+	if err != nil {
 		return err
 	}
-	src.snapshot = m.backend.Pin()
-	defer src.snapshot.Release()
+	defer snapshot.Release()
+	src.snapshot = snapshot
 	return read(src)
 }

@@ -8,6 +8,7 @@ import (
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
+	"kvd/service"
 )
 
 // ErrTopicsLost answers an Await in place of topics that could not be queued.
@@ -43,11 +44,12 @@ func (h *Handle) Subscribe(sub Subscription, on bool, call Call) {
 		return
 	}
 	// The node first catches up, lest a topic answered earlier fall on the wrong side.
-	k, caughtUp := h.space, h.space.linearize()
+	k := h.space
+	round := startRound(call.Reader())
 	h.inTurn(call, func() {
-		err := <-caughtUp
+		_, err := round.wait()
 		if err == nil && on {
-			err = k.hub.subscribe(k, sub)
+			err = k.hub.subscribe(call.Reader(), k, sub)
 		} else if err == nil {
 			k.hub.unsubscribe(k, sub)
 		}
@@ -58,9 +60,10 @@ func (h *Handle) Subscribe(sub Subscription, on bool, call Call) {
 // Await results in the oldest queued topics as a []string, once there are any.
 // The list is empty if the keyspace handle is closed.
 func (h *Handle) Await(call Call) {
-	k, caughtUp := h.space, h.space.linearize()
+	k := h.space
+	round := startRound(call.Reader())
 	h.inTurn(call, func() {
-		err := <-caughtUp
+		_, err := round.wait()
 		k.hub.mu.Lock()
 		defer k.hub.mu.Unlock()
 		if err == nil && !k.listener.hasNews() {
@@ -108,7 +111,7 @@ type waiter struct {
 	tx   *transaction // whose abort cancels it, if any
 }
 
-func (h *hub) subscribe(k *keyspace, sub Subscription) error {
+func (h *hub) subscribe(reader service.Reader, k *keyspace, sub Subscription) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	l := &k.listener
@@ -125,7 +128,7 @@ func (h *hub) subscribe(k *keyspace, sub Subscription) error {
 	a := h.keyspaces[k.name]
 	if a == nil {
 		a = &audience{handles: map[Subscription]map[*keyspace]struct{}{}, prefixSizes: map[int]int{}}
-		a.cancel = k.backend.Subscribe(k.name, func(topics []string) { h.deliver(a, topics) }, func() { h.gap(a) })
+		a.cancel = reader.Subscribe(k.name, func(topics []string) { h.deliver(a, topics) }, func() { h.gap(a) })
 		h.keyspaces[k.name] = a
 	}
 	if a.handles[sub] == nil {

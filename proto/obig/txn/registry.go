@@ -11,13 +11,15 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"kvd/service"
 )
 
 // A transaction's id is a count times idSlots plus its node's slot, which keeps
 // the ids of different nodes apart with no agreement between them.
 const idSlots = 64
 
-// inquiryTopic is the Gather topic about open transactions.
+// inquiryTopic is the topic of the inquiry about open transactions.
 const inquiryTopic = "transactions"
 
 // Identity holds the ids of a transaction and of its outermost one. Both are 0
@@ -49,9 +51,9 @@ type Lock struct {
 
 // Transactions asks every node for its open outermost transactions in a keyspace,
 // and returns them by ascending id. A node that does not answer is left out.
-func (m *Manager) Transactions(ctx context.Context, keyspace string) ([]Info, error) {
+func Transactions(ctx context.Context, reader service.Reader, keyspace string) ([]Info, error) {
 	var all []Info
-	for _, answer := range m.backend.Gather(ctx, inquiryTopic, []byte(keyspace)) {
+	for _, answer := range reader.Inquire(ctx, inquiryTopic, []byte(keyspace)) {
 		if answer.Err != nil {
 			continue
 		}
@@ -67,13 +69,16 @@ func (m *Manager) Transactions(ctx context.Context, keyspace string) ([]Info, er
 
 // registry holds this node's open outermost transactions.
 type registry struct {
+	slot func() int // of this node
+
 	mu    sync.Mutex
 	count int64
 	open  map[int64]*outermost
 }
 
 // enrol gives t its id, and lists it if it is outermost.
-func (r *registry) enrol(t *transaction, slot int) {
+func (r *registry) enrol(t *transaction) {
+	slot := r.slot()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for t.id == 0 || r.open[t.id] != nil {

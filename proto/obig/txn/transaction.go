@@ -60,7 +60,7 @@ type parked struct {
 }
 
 func (k *keyspace) begin(repeatable bool, call Call) {
-	o := &outermost{keyspace: k, began: time.Now(), locks: k.backend.NewLocks(k.name)}
+	o := &outermost{keyspace: k, began: time.Now(), locks: call.Reader().NewLocks(k.name)}
 	o.top = &transaction{root: o, depth: 1, pending: &pending{}}
 	k.meter.add([counters]int64{transactions: 1})
 	k.mu.Lock()
@@ -85,7 +85,7 @@ func (t *transaction) open(repeatable bool, call Call) {
 	if repeatable && t.isolated == nil {
 		t.isolated = t
 	}
-	t.root.registry.enrol(t, t.root.backend.Slot())
+	t.root.registry.enrol(t)
 	var err error
 	if t.handle, err = t.root.handles.Add(&Handle{t.root.keyspace, t}); err != nil {
 		t.end()
@@ -96,32 +96,33 @@ func (t *transaction) open(repeatable bool, call Call) {
 }
 
 // prepareRead returns nil if the read will need no round.
-func (t *transaction) prepareRead() <-chan error {
+func (t *transaction) prepareRead(reader service.Reader) *round {
 	if t.isolated != nil && t.isolated.snapshot.Load() != nil {
 		return nil
 	}
-	return t.root.linearize()
+	return startRound(reader)
 }
 
-func (t *transaction) read(caughtUp <-chan error, read func(Source) error) error {
+func (t *transaction) read(r *round, read func(Source) error) error {
 	src := Source{keyspace: t.root.name, over: t.pending}
 	if t.pending.cells.Len() == 0 {
 		src.over = nil
 	}
 	if t.isolated == nil {
-		return t.root.pinned(src, caughtUp, read)
+		return readPinned(src, r, read)
 	}
 	if t.isolated.snapshot.Load() == nil {
-		if err := <-caughtUp; err != nil {
+		snapshot, err := r.pin()
+		if err != nil {
 			return err
 		}
-		t.isolated.snapshot.Store(t.root.backend.Pin())
+		t.isolated.snapshot.Store(snapshot)
 	}
 	src.snapshot = t.isolated.snapshot.Load()
 	return read(src)
 }
 
-func (t *transaction) commit(mayWrite bool, call Call) {
+func (t *transaction) commit(w *service.Writer, call Call) {
 	t.parked = slices.DeleteFunc(t.parked, func(p parked) bool {
 		if p.isBegin {
 			p.call.Done(nil, ErrHandle)
@@ -136,7 +137,7 @@ func (t *transaction) commit(mayWrite bool, call Call) {
 		if t.parent != nil {
 			t.commitChild(call)
 		} else {
-			t.commitOutermost(mayWrite, call)
+			t.commitOutermost(w, call)
 		}
 	}
 	if len(t.locking) == 0 {
@@ -156,23 +157,32 @@ func (t *transaction) commitChild(call Call) {
 	t.parent.resume()
 }
 
-func (t *transaction) commitOutermost(mayWrite bool, call Call) {
-	o := t.root
-	c := &table.Commit{Keyspace: o.name, Writes: t.pending.writes(), Topics: t.pending.topics.Keys()}
+func (t *transaction) commitOutermost(w *service.Writer, call Call) {
+	err := t.root.submitPending(w)
+	t.end()
+	call.Done(nil, err)
+}
+
+// submitPending sends the transaction to the cluster and waits for the outcome.
+func (o *outermost) submitPending(w *service.Writer) error {
+	pending := o.top.pending
+	c := &table.Commit{Keyspace: o.name, Writes: pending.writes(), Topics: pending.topics.Keys()}
 	if len(c.Writes) > 0 {
 		c.Watches = o.watches
 	}
-	// Even without writes, only the cluster can tell whether the locks held to the end.
 	var locks *service.Locks
 	if len(o.claims) > 0 {
 		locks = o.locks
 	}
-	err := kverr.ErrDenied
-	if mayWrite || len(c.Writes)+len(c.Topics) == 0 {
-		err = o.submitAndWait(c, locks)
+	switch {
+	case isEmpty(c) && locks == nil:
+		return nil
+	case isEmpty(c):
+		return await(locks.Confirm)
+	case w == nil:
+		return kverr.ErrDenied
 	}
-	t.end()
-	call.Done(nil, err)
+	return await(func(done func(error)) { o.submit(*w, c, locks, done) })
 }
 
 // abort ends t and its descendants, and cancels what waits on them.

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"kvd/service"
 	"kvd/service/servicetest"
 	"kvd/store"
 	"kvd/store/table"
@@ -56,16 +57,22 @@ type outcome struct {
 	err    error
 }
 
-type answer chan outcome
+// answer is a Call.
+type answer struct {
+	reader  service.Reader
+	outcome chan outcome
+}
 
+func (a answer) Reader() service.Reader     { return a.reader }
 func (answer) Wait() error                  { return nil }
-func (a answer) Done(result any, err error) { a <- outcome{result, err} }
+func (a answer) Done(result any, err error) { a.outcome <- outcome{result, err} }
 
-func do(t *testing.T, request func(Call)) any {
+// do makes a request as w, and returns its result.
+func do(t *testing.T, w service.Writer, request func(Call)) any {
 	t.Helper()
-	a := make(answer, 1)
+	a := answer{reader: w.Reader, outcome: make(chan outcome, 1)}
 	request(a)
-	o := <-a
+	o := <-a.outcome
 	if o.err != nil {
 		t.Fatal(o.err)
 	}
@@ -250,10 +257,10 @@ func (g generator) write(m model) table.Write {
 	return w
 }
 
-func checkQuery(t *testing.T, g generator, h *Handle, m model) {
+func checkQuery(t *testing.T, w service.Writer, g generator, h *Handle, m model) {
 	q := g.query()
 	want, got := m.run(q), &recorder{Rand: g.Rand, shape: q.Shape}
-	do(t, func(call Call) {
+	do(t, w, func(call Call) {
 		h.Read(call, func(src Source) (err error) {
 			for scan, done := src.Scan(q), false; !done && err == nil; {
 				err = src.View(func(v *store.View) error { done = scan.Step(v, got); return nil })
@@ -269,43 +276,44 @@ func checkQuery(t *testing.T, g generator, h *Handle, m model) {
 
 func TestReadsMatchAModelThroughNestedTransactions(t *testing.T) {
 	node := servicetest.Start(t)
+	w := servicetest.Writer(node)
 	for seed := range uint64(8) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			g, conn := generator{rand.New(rand.NewPCG(seed, 0))}, &connection{open: map[int64]*Handle{}}
 			manager := NewManager(node)
 			session := manager.Open(conn, conn)
-			space := do(t, func(call Call) { session.OpenKeyspace(t.Name(), true, call) })
+			space := do(t, w, func(call Call) { session.OpenKeyspace(t.Name(), &w, call) })
 			handles, models := []*Handle{conn.handle(space)}, []model{{}}
-			do(t, func(call Call) { handles[0].Subscribe(Subscription{Prefix: true}, true, call) })
+			do(t, w, func(call Call) { handles[0].Subscribe(Subscription{Prefix: true}, true, call) })
 			for range 150 {
 				top := len(handles) - 1
 				h, m := handles[top], models[top]
 				switch n := g.IntN(20); {
 				case n < 9:
-					do(t, func(call Call) { h.Write(some(g, 25, func() table.Write { return g.write(m) }), call) })
+					do(t, w, func(call Call) { h.Write(w, some(g, 25, func() table.Write { return g.write(m) }), call) })
 				case n < 11:
 					keys := g.keys()
 					doomed := m.keys(&Query{Keys: keys})
 					maps.DeleteFunc(m, func(at [2]string, _ string) bool { return slices.Contains(doomed, at[0]) })
-					do(t, func(call Call) { h.DeleteKeys("t", keys, call) })
+					do(t, w, func(call Call) { h.DeleteKeys(w, "t", keys, call) })
 				case n == 11:
-					do(t, func(call Call) { h.Notify(string(g.name()), call) })
-					do(t, func(call Call) { h.Lock(some(g, 2, g.name), g.flip(), call) })
-					do(t, func(call Call) { h.WatchKeys("t", some(g, 2, g.name), call) })
+					do(t, w, func(call Call) { h.Notify(w, string(g.name()), call) })
+					do(t, w, func(call Call) { h.Lock(w, some(g, 2, g.name), g.flip(), call) })
+					do(t, w, func(call Call) { h.WatchKeys("t", some(g, 2, g.name), call) })
 				case n < 15:
-					id := do(t, func(call Call) { h.Begin(g.flip(), call) })
+					id := do(t, w, func(call Call) { h.Begin(g.flip(), call) })
 					handles, models = append(handles, conn.handle(id)), append(models, maps.Clone(m))
 				case top > 0 && n < 19:
-					do(t, func(call Call) { h.Commit(true, call) })
+					do(t, w, func(call Call) { h.Commit(&w, call) })
 					handles, models = handles[:top], append(models[:top-1], m)
 				case top > 0:
-					do(t, h.Abort)
+					do(t, w, h.Abort)
 					handles, models = handles[:top], models[:top]
 				}
 				for range 8 {
 					level := g.IntN(len(handles))
-					checkQuery(t, g, handles[level], models[level])
+					checkQuery(t, w, g, handles[level], models[level])
 				}
 			}
 			conn.Remove(int64(space.(ID)))
@@ -319,16 +327,18 @@ func TestReadsMatchAModelThroughNestedTransactions(t *testing.T) {
 
 func TestOverwritesInChildrenHoldNoMoreMemory(t *testing.T) {
 	conn := &connection{open: map[int64]*Handle{}}
-	session := NewManager(servicetest.Start(t)).Open(conn, conn)
+	node := servicetest.Start(t)
+	w := servicetest.Writer(node)
+	session := NewManager(node).Open(conn, conn)
 	defer session.Close()
-	space := conn.handle(do(t, func(call Call) { session.OpenKeyspace("ks", true, call) }))
+	space := conn.handle(do(t, w, func(call Call) { session.OpenKeyspace("ks", &w, call) }))
 	defer space.Close()
-	parent := conn.handle(do(t, func(call Call) { space.Begin(false, call) }))
+	parent := conn.handle(do(t, w, func(call Call) { space.Begin(false, call) }))
 	value := bytes.Repeat([]byte("v"), 10_000)
 	for range 100 {
-		child := conn.handle(do(t, func(call Call) { parent.Begin(false, call) }))
-		do(t, func(call Call) { child.Write([]table.Write{{Value: value}}, call) })
-		do(t, func(call Call) { child.Commit(true, call) })
+		child := conn.handle(do(t, w, func(call Call) { parent.Begin(false, call) }))
+		do(t, w, func(call Call) { child.Write(w, []table.Write{{Value: value}}, call) })
+		do(t, w, func(call Call) { child.Commit(&w, call) })
 	}
 	if held := int(conn.held.Load()); held < len(value) || held > 2*len(value) {
 		t.Errorf("one value of %d bytes holds %d", len(value), held)

@@ -10,20 +10,23 @@ import (
 	"kvd/store/table"
 )
 
+func isEmpty(c *table.Commit) bool { return len(c.Writes) == 0 && len(c.Topics) == 0 }
+
 // submit sends a commit to the cluster, unless it would do nothing.
-func (m *Manager) submit(c *table.Commit, locks *service.Locks, done func(error)) {
-	if len(c.Writes)+len(c.Topics) == 0 && locks == nil {
+func (m *Manager) submit(w service.Writer, c *table.Commit, locks *service.Locks, done func(error)) {
+	if isEmpty(c) && locks == nil {
 		done(nil)
 		return
 	}
 	m.meter.countWrite(c)
-	m.backend.Commit(c, locks, done)
+	w.Commit(c, locks, done)
 }
 
-func (m *Manager) submitAndWait(c *table.Commit, locks *service.Locks) error {
-	done := make(chan error, 1)
-	m.submit(c, locks, func(err error) { done <- err })
-	return <-done
+// await runs an operation of the service to its end.
+func await(start func(done func(error))) error {
+	result := make(chan error, 1)
+	start(func(err error) { result <- err })
+	return <-result
 }
 
 // edit is a change to a transaction's pending state. It works on a clone, so
@@ -112,8 +115,8 @@ func (d deleter) Cell(c Cell) {
 	d.add(table.Write{Action: table.DeleteCell, Table: d.table, Key: c.Key, Column: c.Column})
 }
 
-func (t *transaction) deleteKeys(q *Query) error {
-	return t.read(t.prepareRead(), func(src Source) error {
+func (t *transaction) deleteKeys(reader service.Reader, q *Query) error {
+	return t.read(t.prepareRead(reader), func(src Source) error {
 		d, scan := deleter{t.edit(), q.Table}, src.Scan(q)
 		for done := false; !done && d.err == nil; {
 			d.err = src.View(func(v *store.View) error {
@@ -125,8 +128,10 @@ func (t *transaction) deleteKeys(q *Query) error {
 	})
 }
 
-func (t *transaction) load(writes []table.Write) error {
-	if err := t.root.submitAndWait(&table.Commit{Keyspace: t.root.name, Writes: writes}, nil); err != nil {
+func (t *transaction) load(w service.Writer, writes []table.Write) error {
+	c := &table.Commit{Keyspace: t.root.name, Writes: writes}
+	err := await(func(done func(error)) { t.root.submit(w, c, nil, done) })
+	if err != nil {
 		return err
 	}
 	if t.pending.cells.Len() == 0 {
@@ -144,14 +149,12 @@ func (o *outermost) checkOthers(added int) error {
 }
 
 // watch adds n watches, all or none, from the newest revision on.
-func (o *outermost) watch(caughtUp <-chan error, n int, spanAt func(int) (table.Span, error)) error {
-	if err := <-caughtUp; err != nil {
+func (o *outermost) watch(r *round, n int, spanAt func(int) (table.Span, error)) error {
+	state, err := r.wait()
+	if err != nil {
 		return err
 	}
-	var now store.Revision
-	if err := o.backend.View(func(v *store.View) error { now = v.Rev(); return nil }); err != nil {
-		return err
-	}
+	now := state.Rev()
 	watches, size := o.watches, 0
 	for i := range n {
 		span, err := spanAt(i)

@@ -4,14 +4,11 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"io"
 	"net/http"
 	"time"
 
-	"kvd/internal/kverr"
 	"kvd/internal/version"
-	"kvd/raftfsm"
+	"kvd/service"
 	"kvd/store"
 )
 
@@ -70,48 +67,45 @@ const (
 	stateWait = 1500 * time.Millisecond
 )
 
-func sayOK(w io.Writer) { _, _ = io.WriteString(w, "ok\n") }
-
-func (*API) serveHealth(w http.ResponseWriter, _ *http.Request) error {
-	sayOK(w)
-	return nil
-}
-
-func (a *API) serveReadiness(w http.ResponseWriter, r *http.Request) error {
-	select {
-	case <-a.Service.Ready():
-	default:
-		return fmt.Errorf("%w: the node has not caught up with a leader yet", kverr.ErrUnavailable)
-	}
-	if err := a.Service.Node().Confirm(r.Context()); err != nil {
-		return err
-	}
-	sayOK(w)
-	return nil
-}
-
-func (a *API) state(s raftfsm.Status) State {
+func stateOf(s service.Status) State {
 	return State{
-		Version: version.String(), Leader: s.Leader, Term: s.Term, Revision: s.Rev, OldestRevision: s.Horizon,
-		CommitIndex: s.Committed, AppliedIndex: s.Applied, Lag: s.Committed - s.Applied,
-		LiveBytes: s.LiveBytes, QuotaBytes: a.Quota, StoreFileBytes: s.StoreFileBytes, LogBytes: s.LogBytes,
-		Watchers: a.Service.Watchers(),
+		Version:        version.String(),
+		Leader:         s.Leader,
+		Term:           s.Term,
+		Revision:       s.Rev,
+		OldestRevision: s.Horizon,
+		CommitIndex:    s.Committed,
+		AppliedIndex:   s.Applied,
+		Lag:            s.Committed - s.Applied,
+		LiveBytes:      s.LiveBytes,
+		QuotaBytes:     s.QuotaBytes,
+		StoreFileBytes: s.StoreFileBytes,
+		LogBytes:       s.LogBytes,
+		Watchers:       s.Watchers,
 	}
 }
+
+// answerState answers the inquiry that another node makes for /v1/cluster.
+func (a *API) answerState([]byte) ([]byte, error) { return json.Marshal(stateOf(a.Service.Status())) }
 
 // status asks no other node, so it answers at once whatever befalls them.
-func (a *API) status(*http.Request) (Status, error) {
-	s := a.Service.Node().Status()
-	status := Status{ID: s.Name, Cluster: s.Cluster, State: a.state(s), Members: []Member{}}
+func (a *API) status(*http.Request, service.Reader) (Status, error) {
+	s := a.Service.Status()
+	status := Status{ID: s.Name, Cluster: s.Cluster, State: stateOf(s), Members: []Member{}}
 	for _, m := range s.Members {
 		status.Members = append(status.Members, Member{
-			ID: m.Name, Role: roleOf(m, s.Leader), Voter: m.Voter, PeerAddr: m.PeerAddr, ClientAddr: m.Obig, HTTPAddr: m.HTTP,
+			ID:         m.Name,
+			Role:       roleOf(m, s.Leader),
+			Voter:      m.Voter,
+			PeerAddr:   m.PeerAddr,
+			ClientAddr: m.ClientAddr,
+			HTTPAddr:   m.HTTPAddr,
 		})
 	}
 	return status, nil
 }
 
-func roleOf(m raftfsm.Member, leader string) string {
+func roleOf(m service.Member, leader string) string {
 	switch {
 	case m.Name == leader:
 		return RoleLeader
@@ -123,12 +117,12 @@ func roleOf(m raftfsm.Member, leader string) string {
 
 // cluster is status with what each member says of itself. A member that is cut
 // off cannot know how far behind it is, so lag is judged by the furthest of them.
-func (a *API) cluster(r *http.Request) (Status, error) {
-	status, _ := a.status(r)
+func (a *API) cluster(r *http.Request, reader service.Reader) (Status, error) {
+	status, _ := a.status(r, reader)
 	ctx, cancel := context.WithTimeout(r.Context(), stateWait)
 	defer cancel()
-	answers := map[string]raftfsm.Answer{}
-	for _, answer := range a.Service.Gather(ctx, stateTopic, nil) {
+	answers := map[string]service.Answer{}
+	for _, answer := range reader.Inquire(ctx, stateTopic, nil) {
 		answers[answer.Node] = answer
 	}
 	var committed store.Index
@@ -139,7 +133,8 @@ func (a *API) cluster(r *http.Request) (Status, error) {
 			m.Error = err.Error()
 			continue
 		}
-		m.State, committed = &state, max(committed, state.CommitIndex)
+		m.State = &state
+		committed = max(committed, state.CommitIndex)
 	}
 	for _, m := range status.Members {
 		if m.State != nil {
@@ -149,7 +144,7 @@ func (a *API) cluster(r *http.Request) (Status, error) {
 	return status, nil
 }
 
-func decodeAnswer(answer raftfsm.Answer, into any) error {
+func decodeAnswer(answer service.Answer, into any) error {
 	if answer.Err != nil {
 		return answer.Err
 	}

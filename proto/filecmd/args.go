@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"strconv"
 
-	"kvd/internal/kverr"
-	"kvd/proto/wire"
 	"kvd/store"
 	"kvd/store/tree"
 )
@@ -14,7 +12,7 @@ import (
 // Field is the kind of an argument, or of a part of a reply.
 type Field uint8
 
-// The first four are bytes and the others numbers.
+// The first four kinds are bytes, and the others are numbers.
 const (
 	Path   Field = iota // also a glob, a session's name or a name in a directory
 	Value               // in a reply, nil if the Cas is 0
@@ -45,28 +43,7 @@ func (f Field) Number(item Item) int64 {
 	panic("filecmd: " + f.String() + " is not a number")
 }
 
-// Run starts the command with the words that follow its name, and copies what it
-// keeps of them. Every outcome, a refusal too, goes to call.Reply. A request that
-// can be cancelled is known by id, unless that is nil.
-func (cmd *Command) Run(client *Client, call Call, id []byte, words [][]byte) {
-	if !cmd.Allowed(client.Grant()) {
-		call.Fail(kverr.ErrDenied)
-		return
-	}
-	var args arguments
-	if err := args.parse(cmd, words); err != nil {
-		call.Fail(err)
-		return
-	}
-	if cmd.Flow != Prompt && id != nil && !call.Request.Claim(tagOf(string(id))) {
-		call.Fail(errIDInUse)
-		return
-	}
-	cmd.run(client, call, args)
-}
-
-func tagOf(id string) wire.Tag { return wire.Tag{Text: id} }
-
+// arguments holds the parsed words of any command.
 type arguments struct {
 	path, target  string
 	value         []byte
@@ -91,7 +68,7 @@ func (a *arguments) parse(cmd *Command, words [][]byte) error {
 	return a.parseFields(cmd.Name, cmd.Args, cmd.Optional, words)
 }
 
-// parseFields takes nil for a word that was left out. So is an empty optional one.
+// parseFields treats a nil word as left out, and an empty one too if it is optional.
 func (a *arguments) parseFields(name string, fields []Field, optional int, words [][]byte) error {
 	for i, field := range fields {
 		var word []byte
@@ -124,7 +101,7 @@ func (a *arguments) set(field Field, word []byte) error {
 		return nil
 	}
 	n, err := strconv.ParseInt(string(word), 10, 64)
-	if err != nil || field == Revision && n < 0 {
+	if err != nil || (field == Revision && n < 0) {
 		return fmt.Errorf("%w: %.32q is not a %s", ErrBadRequest, word, field)
 	}
 	switch field {

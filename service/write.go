@@ -1,0 +1,143 @@
+package service
+
+import (
+	"sync/atomic"
+	"time"
+
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
+	"kvd/raftfsm/machine"
+	"kvd/session"
+	"kvd/store"
+	"kvd/store/tree"
+)
+
+// Write applies ops to the file tree, all or none. done gets the revision of the
+// last change, or the store's if there was none. The server's own files are
+// refused with ErrDenied.
+func (w Writer) Write(ops []tree.Op, done func(store.Revision, error)) {
+	if err := validate(ops); err != nil {
+		done(0, err)
+		return
+	}
+	w.service.node.Propose(machine.WriteFiles(ops), func(r machine.Result) { done(r.Rev, r.Err) })
+}
+
+func validate(ops []tree.Op) error {
+	size := 0
+	for i := range ops {
+		if err := ops[i].Validate(); err != nil {
+			return err
+		}
+		size += len(ops[i].Path) + len(ops[i].Value) + len(ops[i].Session)
+	}
+	return kverr.CheckSize("size of a transaction's writes", size, limits.TxnWrites)
+}
+
+// Noop takes a revision through one round of consensus, and changes nothing else.
+func (w Writer) Noop(done func(store.Revision, error)) {
+	w.service.node.Propose(machine.Tick{}, func(r machine.Result) { done(r.Rev, r.Err) })
+}
+
+// Checkin writes the deadline of the named session. With cas tree.Missing it does
+// so only if there is no such session yet.
+//
+// An error comes at once. Success is held back until half the lease has passed,
+// since a doozer client checks in again as soon as it is answered. If req ends
+// meanwhile, done may never be called, and the session stays.
+func (w Writer) Checkin(req Request, name string, cas store.Revision, done func(error)) {
+	arrived := time.Now()
+	path, err := session.Path(name)
+	if err == nil {
+		err = req.Wait()
+	}
+	if err != nil {
+		done(err)
+		return
+	}
+	if cas != tree.Missing {
+		cas = tree.Clobber
+	}
+
+	// The write and the timer run side by side. Whichever finishes second answers.
+	var finished atomic.Int32
+	finishOne := func() {
+		if finished.Add(1) == 2 {
+			done(nil)
+		}
+	}
+	lease := w.service.cfg.Lease
+	timer := time.AfterFunc(lease/2, finishOne)
+	op := tree.Op{Path: path, Cas: cas, Value: session.FormatDeadline(arrived.Add(lease))}
+	w.Write([]tree.Op{op}, func(_ store.Revision, err error) {
+		if err != nil {
+			timer.Stop()
+			done(err)
+			return
+		}
+		finishOne()
+	})
+	req.OnEnd(func() { timer.Stop() })
+}
+
+// FileLock is a lock that was granted to a request.
+type FileLock struct {
+	// Cas is the revision of the lock's file. Deleting that file releases the lock.
+	Cas  store.Revision
+	kept bool
+}
+
+// Keep says that the client is being told of the lock. Call it on the goroutine on
+// which the request ends. Otherwise the lock is released with the request: a cancel
+// or a lost connection can stop the reply, and then nobody would release it.
+func (l *FileLock) Keep() { l.kept = true }
+
+// LockFile waits until the file of op can be created, first come first served, and
+// creates it. The file ends with op.Session, unless that is empty.
+//
+// If req ends first, it leaves the queue, and done is called only if that was
+// already under way. A file that it was granted meanwhile is deleted.
+func (w Writer) LockFile(req Request, op tree.Op, done func(*FileLock, error)) {
+	err := req.Wait()
+	if err == nil {
+		err = op.Validate()
+	}
+	if err != nil {
+		done(nil, err)
+		return
+	}
+
+	s := w.service
+	path := op.Path
+	unlock := func(granted store.Revision) []tree.Op {
+		return []tree.Op{{Action: tree.Delete, Path: path, Cas: granted}}
+	}
+	t := &ticket{}
+	t.done = func(granted store.Revision, err error) {
+		if err != nil {
+			done(nil, err)
+			return
+		}
+		lock := &FileLock{Cas: granted}
+		req.OnEnd(func() {
+			if !lock.kept {
+				w.Write(unlock(granted), func(store.Revision, error) {})
+			}
+		})
+		done(lock, nil)
+	}
+	t.undo = func(granted store.Revision) {
+		s.proposeUntilApplied(machine.WriteFiles(unlock(granted)), func() {})
+	}
+	t.withdraw = func() {
+		s.proposeUntilApplied(machine.Withdraw(t.id), func() { s.tickets.forget(t.id) })
+	}
+	s.tickets.add(t)
+	s.node.Propose(machine.LockFile{ID: t.id, Op: op}, func(r machine.Result) {
+		// Success only says that the request is in the queue. The ticket hears of the grant.
+		if r.Err != nil {
+			s.tickets.abandon(t, r.Err)
+		}
+	})
+	req.OnEnd(func() { s.tickets.abandon(t, nil) })
+}
