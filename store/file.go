@@ -9,7 +9,6 @@ import (
 	"math/bits"
 	"os"
 	"runtime/debug"
-	"slices"
 	"syscall"
 	"time"
 
@@ -22,10 +21,6 @@ import (
 
 // formatVersion covers the buckets and records, and the keys of packages tree and table.
 const formatVersion = 1
-
-// verifyAlwaysBelow is the size under which even a cleanly closed file is read
-// through at Open. In larger ones damage shows when a record is read.
-const verifyAlwaysBelow = 256 << 20
 
 var (
 	spaceBuckets  = [spaces][]byte{[]byte("live"), []byte("dead"), []byte("side")}
@@ -130,111 +125,6 @@ func createFile(path string) error {
 		return err
 	}
 	return fsutil.Rename(temp, path)
-}
-
-// Inspect returns the position of the store file at path, which must not be open.
-func Inspect(path string) (Position, error) {
-	last, err := inspect(path, false)
-	return last.pos, err
-}
-
-// inspect reads a file without changing it. It must verify before a writable
-// open, which walks the pages on a goroutine whose panic nobody can recover.
-func inspect(path string, verify bool) (last saved, err error) {
-	info, err := os.Stat(path)
-	if err != nil {
-		return last, err
-	}
-	if info.Size() == 0 {
-		return last, &fsutil.DamageError{Path: path, Cause: "it is empty"}
-	}
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer reportDamage(path, &err)
-	db, err := openBolt(path, true)
-	if err != nil {
-		return last, err
-	}
-	defer db.Close()
-	err = db.View(func(tx *bolt.Tx) error {
-		if info.Size() < tx.Size() {
-			panic(fmt.Sprintf("truncated to %d of %d bytes", info.Size(), tx.Size()))
-		}
-		meta := tx.Bucket(metaBucket)
-		if meta == nil || len(meta.Get(versionKey)) == 0 {
-			panic("not a kvd store")
-		}
-		if err := fsutil.CheckVersion(path, int(meta.Get(versionKey)[0]), formatVersion); err != nil {
-			return err
-		}
-		last = decodeSaved(meta.Get(savedKey))
-		if verify && (meta.Get(cleanKey) == nil || tx.Size() < verifyAlwaysBelow) {
-			verifyRecords(tx)
-		}
-		return nil
-	})
-	return last, err
-}
-
-func verifyRecords(tx *bolt.Tx) {
-	for _, name := range spaceBuckets {
-		c := tx.Bucket(name).Cursor()
-		for key, rec := c.First(); key != nil; key, rec = c.Next() {
-			checked(key, rec)
-		}
-	}
-	c := tx.Bucket(historyBucket).Cursor()
-	for key, data := c.First(); key != nil; key, data = c.Next() {
-		parseBlock(key, data).each(0, func(Revision, undo) bool { return true })
-	}
-}
-
-func reportDamage(path string, err *error) {
-	if cause := recover(); cause != nil {
-		*err = &fsutil.DamageError{Path: path, Cause: cause}
-	}
-}
-
-// undoAfter takes back what an unfinished checkpoint wrote, newest change
-// first, so that it can itself be interrupted and run again.
-func undoAfter(db *bolt.DB, rev Revision) error {
-	w := &chunkWriter{db: db, around: func(commit func() error) error { return commit() }}
-	defer w.abandon()
-	var unfinished [][]byte
-	err := db.View(func(tx *bolt.Tx) error {
-		c := tx.Bucket(historyBucket).Cursor()
-		for key, _ := c.Seek(revisionKey(rev + 1)); key != nil; key, _ = c.Next() {
-			unfinished = append(unfinished, bytes.Clone(key))
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	for _, key := range slices.Backward(unfinished) {
-		history := w.bucket(historyBucket)
-		if history == nil {
-			break
-		}
-		var undos []undo
-		parseBlock(key, bytes.Clone(history.Get(key))).each(0, func(_ Revision, u undo) bool {
-			undos = append(undos, u)
-			return true
-		})
-		for _, u := range slices.Backward(undos) {
-			if len(u.key) == 0 {
-				continue
-			}
-			held, other := dead, live
-			if u.before.live {
-				held, other = live, dead
-			}
-			w.put(spaceBuckets[held], u.key, u.before.rec)
-			w.put(spaceBuckets[other], u.key, nil)
-		}
-		w.put(historyBucket, key, nil)
-		w.commitIfLarge()
-	}
-	return w.commit()
 }
 
 // closeFile saves the free list, so that the next Open need not read the file through.

@@ -1,15 +1,11 @@
 package store
 
 import (
-	"bytes"
-	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"kvd/internal/codec"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 )
@@ -99,32 +95,6 @@ func (p *Snapshot) Release() {
 }
 
 func (p *Snapshot) expired(now time.Time) bool { return now.Sub(p.taken) > limits.SnapshotAge }
-
-// Hash digests every key, revision and value. Replicas agree on it.
-func (p *Snapshot) Hash() (string, error) {
-	digest := sha256.New()
-	var buf []byte
-	for from := []byte{0}; from != nil; {
-		err := p.View(func(v *View) error {
-			c := v.Scan(from, nil, false)
-			from, buf = nil, buf[:0]
-			for c.Next() {
-				if len(buf) > 256<<10 {
-					from = bytes.Clone(c.Key())
-					break
-				}
-				buf = binary.AppendUvarint(codec.AppendBytes(buf, c.Key()), uint64(c.Item().Rev))
-				buf = codec.AppendBytes(buf, c.Item().Value)
-			}
-			return nil
-		})
-		if err != nil {
-			return "", err
-		}
-		digest.Write(buf)
-	}
-	return fmt.Sprintf("%x", digest.Sum(nil)[:16]), nil
-}
 
 func (ps *pinSet) drop(p *Snapshot) {
 	p.released.Store(true)

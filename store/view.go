@@ -6,8 +6,6 @@ import (
 	"runtime/debug"
 
 	bolt "go.etcd.io/bbolt"
-
-	"kvd/internal/fsutil"
 )
 
 // View reads the store at one revision. It holds up the writer, so it must be
@@ -114,14 +112,6 @@ func (v *View) findBelow(sp space, key []byte) record {
 	return checked(key, rec)
 }
 
-// checked panics unless a record from disk is whole.
-func checked(key []byte, rec record) record {
-	if !rec.intact(key) {
-		panic("bad checksum in a record")
-	}
-	return rec
-}
-
 func (v *View) begin() *bolt.Tx {
 	if v.tx == nil {
 		tx, err := v.store.db.Begin(false)
@@ -138,16 +128,4 @@ func (v *View) end() {
 		_ = v.tx.Rollback() // fails only if already ended
 	}
 	*v = View{store: v.store, pos: v.pos}
-}
-
-// guard is deferred by code that reads the file: bbolt reports damage by panicking.
-func (s *Store) guard() {
-	cause := recover()
-	if cause == nil {
-		return
-	}
-	if reported, ok := cause.(*fsutil.DamageError); ok {
-		panic(reported)
-	}
-	s.fatal(&fsutil.DamageError{Path: s.path, Cause: cause})
 }

@@ -3,7 +3,6 @@ package fsutil
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -54,23 +53,4 @@ func WriteFile(path string, data []byte) error {
 		_, err := w.Write(data)
 		return err
 	})
-}
-
-// DamageError reports a file of the data directory that cannot be trusted.
-type DamageError struct {
-	Path  string
-	Cause any
-}
-
-func (e *DamageError) Error() string {
-	return fmt.Sprintf("%s is damaged (%v): move the data directory aside, then replace this node "+
-		"with `kvd member remove` and `kvd serve --join`, or use `kvd restore`", e.Path, e.Cause)
-}
-
-// CheckVersion refuses a format that a later release wrote.
-func CheckVersion(what string, found, known int) error {
-	if found <= known {
-		return nil
-	}
-	return fmt.Errorf("%s has format version %d, and this kvd reads up to %d: use a newer kvd", what, found, known)
 }

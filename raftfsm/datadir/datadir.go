@@ -3,8 +3,6 @@
 package datadir
 
 import (
-	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -15,43 +13,6 @@ import (
 
 	"kvd/internal/fsutil"
 )
-
-const (
-	formatVersion = 1
-	identityFile  = "node.json"
-)
-
-// Identity says which node of which cluster a directory belongs to.
-type Identity struct {
-	Version int    `json:"version"`
-	Name    string `json:"name"`
-	// Instance is random. A node whose directory was wiped has forgotten its
-	// votes, and with a new instance it cannot be taken for its former self.
-	Instance string `json:"instance"`
-	// Cluster is empty until the node has founded or chosen one.
-	Cluster  string    `json:"cluster,omitempty"`
-	Founders []Founder `json:"founders,omitempty"`
-	// Prepared is set once the log and the votes file exist.
-	Prepared bool `json:"prepared"`
-	// Admitted is set once the node has been a member, after which it never asks to join.
-	Admitted bool   `json:"admitted"`
-	Boots    uint64 `json:"boots"`
-}
-
-// Founder is a member of a cluster's first configuration.
-type Founder struct {
-	ID   string `json:"id"`
-	Addr string `json:"addr"`
-}
-
-// ID is the node's id in raft.
-func (i Identity) ID() string { return i.Name + "/" + i.Instance }
-
-// NameOf returns the name in a raft id.
-func NameOf(id string) string {
-	name, _, _ := strings.Cut(id, "/")
-	return name
-}
 
 // Dir is a data directory that this process has locked.
 type Dir struct {
@@ -133,45 +94,6 @@ func Exists(path string) bool {
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// Identity reads the directory's identity. That of a new directory has no name.
-func (d *Dir) Identity() (Identity, error) {
-	path := filepath.Join(d.Path, identityFile)
-	data, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return Identity{Version: formatVersion, Instance: strings.ToLower(rand.Text()[:12])}, nil
-	}
-	if err != nil {
-		return Identity{}, err
-	}
-	var id Identity
-	err = json.Unmarshal(data, &id)
-	if newer := fsutil.CheckVersion(path, id.Version, formatVersion); newer != nil {
-		return id, newer
-	}
-	if err == nil && (id.Version == 0 || id.Instance == "") {
-		err = errors.New("it names no node")
-	}
-	if err != nil {
-		return id, &fsutil.DamageError{Path: path, Cause: err}
-	}
-	return id, nil
-}
-
-// Save replaces the directory's identity.
-func (d *Dir) Save(id Identity) error {
-	data, err := json.MarshalIndent(id, "", "  ")
-	if err != nil {
-		return err
-	}
-	if err := fsutil.WriteFile(filepath.Join(d.Path, identityFile), append(data, '\n')); err != nil {
-		return err
-	}
-	if id.Prepared {
-		return nil
-	}
-	return fsutil.SyncDir(filepath.Join(d.Path, "..")) // the directory itself may be new
-}
-
 // Scratch returns an empty file that has no name, and so vanishes when it is closed.
 func (d *Dir) Scratch() (*os.File, error) {
 	f, err := os.CreateTemp(d.Path, "scratch.*"+fsutil.TempSuffix)
@@ -182,4 +104,27 @@ func (d *Dir) Scratch() (*os.File, error) {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
+}
+
+func openStopped(path string) (*Dir, error) {
+	if !Holds(path) {
+		return nil, fmt.Errorf("%s is not a kvd data directory", path)
+	}
+	d, err := Open(path)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := d.Identity(); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+// StoreBytes returns the size of the store file, or 0 if that cannot be told.
+func (d *Dir) StoreBytes() int64 {
+	info, err := os.Stat(d.StorePath())
+	if err != nil {
+		return 0
+	}
+	return info.Size()
 }

@@ -21,35 +21,6 @@ type Entry struct {
 	Data  []byte
 }
 
-// Result is the answer to one command.
-type Result struct {
-	// Rev is the revision of the command's last change, or the store's if it made none.
-	Rev store.Revision
-	// Queued tells that a LockFile or an Acquire has to wait for its Outcome.
-	Queued bool
-	Err    error
-}
-
-// Receipt holds the results of one entry that this node proposed.
-type Receipt struct {
-	Seq     uint64
-	Results []Result
-}
-
-// Notice holds the topics that one commit announced.
-type Notice struct {
-	Keyspace string
-	Topics   []string
-}
-
-// Effects is what a batch of entries did. It is valid until the next Apply.
-type Effects struct {
-	session.Effects
-	Notices  []Notice
-	Receipts []Receipt
-	Rev      store.Revision
-}
-
 // Machine is applied to by one goroutine, and may be inspected by others.
 type Machine struct {
 	store *store.Store
@@ -150,25 +121,6 @@ func (m *Machine) applyEntry(b *store.Batch, e Entry) error {
 		m.fx.Receipts = append(m.fx.Receipts, Receipt{h.Seq, results})
 	}
 	return nil
-}
-
-// admit lets each origin's entries through once and in order, however often
-// they were sent, and a leader's own entry only in its term.
-func (m *Machine) admit(b *store.Batch, h *Header, term uint64) bool {
-	if h.Origin == "" {
-		return h.Term == term
-	}
-	last := m.progress[h.Origin]
-	if h.Boot > last.Boot {
-		m.evict(b, h.Origin)
-		last = Progress{Origin: h.Origin, Boot: h.Boot}
-		m.progress[h.Origin] = last
-	}
-	if h.Boot < last.Boot || h.Seq <= last.Seq || h.Seq > last.Seq+1 && !h.Oldest {
-		return false
-	}
-	m.progress[h.Origin] = Progress{h.Origin, h.Boot, h.Seq}
-	return true
 }
 
 func (m *Machine) evict(b *store.Batch, origin string) {

@@ -23,28 +23,6 @@ type state struct {
 	infos    map[string]Info
 }
 
-// Progress names the last entry of an origin that was applied.
-type Progress struct {
-	Origin    string
-	Boot, Seq uint64
-}
-
-func (p Progress) append(buf []byte) []byte {
-	return codec.AppendUints(appendTexts(buf, p.Origin), p.Boot, p.Seq)
-}
-
-func readProgress(in *codec.Reader) Progress { return Progress{in.Text(), in.Uint(), in.Uint()} }
-
-// AppliedSeq returns the last entry of this node's own that was applied.
-func (m *Machine) AppliedSeq() uint64 {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if last := m.progress[m.self.Origin]; last.Boot == m.self.Boot {
-		return last.Seq
-	}
-	return 0
-}
-
 // Holders returns the progress of each origin that has locks or waiters.
 func (m *Machine) Holders() (holders []Progress) {
 	m.mu.Lock()

@@ -10,8 +10,6 @@ import (
 	"fmt"
 	"math"
 	"os"
-	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -54,74 +52,6 @@ type place struct {
 	segment      *segment
 	offset, size uint32
 	written      int64 // Log.written after this entry
-}
-
-// Create starts an empty log in dir, in place of any that is there.
-func Create(dir string, opts Options) error {
-	if err := errors.Join(os.RemoveAll(dir), os.Mkdir(dir, 0o700)); err != nil {
-		return err
-	}
-	s, err := createSegment(dir, 1, opts.SegmentBytes, 0)
-	if err != nil {
-		return err
-	}
-	return s.file.Close()
-}
-
-// Open reads the log in dir, and clears what a crash left of an unfinished append.
-func Open(dir string, opts Options) (*Log, error) {
-	numbers, err := listSegments(dir)
-	if err != nil {
-		return nil, err
-	}
-	l := &Log{dir: dir, opts: opts}
-	for i, number := range numbers {
-		if err := l.load(number, i == len(numbers)-1); err != nil {
-			return nil, errors.Join(err, l.Close())
-		}
-	}
-	return l, nil
-}
-
-func listSegments(dir string) (numbers []uint64, err error) {
-	files, err := os.ReadDir(dir)
-	if err != nil && !errors.Is(err, os.ErrNotExist) {
-		return nil, err
-	}
-	for _, f := range files {
-		if number, err := strconv.ParseUint(strings.TrimSuffix(f.Name(), suffix), 10, 64); err == nil {
-			if n := len(numbers); n > 0 && number != numbers[n-1]+1 {
-				return nil, &fsutil.DamageError{Path: segmentPath(dir, numbers[n-1]+1), Cause: "it is missing"}
-			}
-			numbers = append(numbers, number)
-		}
-	}
-	if len(numbers) == 0 {
-		return nil, &fsutil.DamageError{Path: dir, Cause: "it holds no log"}
-	}
-	return numbers, nil
-}
-
-func (l *Log) load(number uint64, isLast bool) error {
-	s, previousEnd, torn, err := loadSegment(l.dir, number, l.note)
-	if err != nil {
-		return err
-	}
-	l.segments = append(l.segments, s)
-	if n := len(l.segments); n > 1 && l.segments[n-2].end != previousEnd {
-		return &fsutil.DamageError{Path: l.segments[n-2].file.Name(), Cause: "its last records are bad"}
-	}
-	switch {
-	case isLast && s.followed:
-		return &fsutil.DamageError{Path: segmentPath(l.dir, number+1), Cause: "it is missing"}
-	case !isLast:
-		return s.markFollowed()
-	}
-	// Sync even a whole tail: a killed process may have written it and no more.
-	if _, err := s.file.WriteAt(make([]byte, torn), s.end); err != nil {
-		return err
-	}
-	return syncData(s.file)
 }
 
 // note adds the record at the end of s to the index.

@@ -4,9 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
-	"errors"
-	"slices"
-	"sort"
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
@@ -58,12 +55,6 @@ func (w *Write) Validate() error {
 		kverr.CheckSize("column name size", len(w.Column), limits.ColumnName),
 		kverr.CheckSize("value size", len(w.Value), limits.Value),
 	)
-}
-
-// Watch fails a commit if any cell of Span was written after revision Since.
-type Watch struct {
-	Span
-	Since store.Revision
 }
 
 // Commit is an atomic change to one keyspace.
@@ -156,38 +147,5 @@ func deleteSpan(b *store.Batch, span Span) {
 			return
 		}
 		span.Low = keys[chunk-1]
-	}
-}
-
-// anyFired reads the history since the oldest watch once, whatever the size of the spans.
-func anyFired(v *store.View, watches []Watch) bool {
-	if len(watches) == 0 {
-		return false
-	}
-	watches = slices.Clone(watches)
-	slices.SortFunc(watches, func(a, b Watch) int { return bytes.Compare(a.Low, b.Low) })
-	oldest := watches[0].Since
-	reach := make([][]byte, len(watches)) // the highest end among watches[:i+1]
-	for i, w := range watches {
-		oldest, reach[i] = min(oldest, w.Since), w.High
-		if i > 0 && bytes.Compare(reach[i-1], w.High) > 0 {
-			reach[i] = reach[i-1]
-		}
-	}
-	fired := false
-	err := v.ChangesAfter(oldest, func(c store.Change) bool {
-		i := sort.Search(len(watches), func(i int) bool { return bytes.Compare(watches[i].Low, c.Key) > 0 })
-		for i--; i >= 0 && !fired && bytes.Compare(c.Key, reach[i]) < 0; i-- {
-			fired = c.Rev > watches[i].Since && bytes.Compare(c.Key, watches[i].High) < 0
-		}
-		return !fired
-	})
-	return fired || errors.Is(err, kverr.ErrCompacted)
-}
-
-// Register creates the keyspace unless it exists.
-func Register(b *store.Batch, name string) {
-	if !HasKeyspace(&b.View, name) {
-		b.Put(keyspaceKey(name))
 	}
 }

@@ -1,7 +1,6 @@
 package tree
 
 import (
-	"bytes"
 	"errors"
 
 	"kvd/internal/codec"
@@ -54,51 +53,6 @@ func isDir(v *store.View, path string) bool {
 	return path == "/" || v.Scan(below, store.PrefixEnd(below), false).Next()
 }
 
-// Listing yields the names in a directory in byte order, over any number of
-// views of one revision. Copying a Listing copies its position.
-type Listing struct {
-	dir   []byte
-	after []byte
-}
-
-// NewListing lists dir, which must be a legal path. A file or a missing path has no names.
-func NewListing(dir string) *Listing {
-	key := dirKey(dir)
-	return &Listing{dir: key, after: key}
-}
-
-// SkipTo makes the listing go on at the first name that is not below name.
-func (l *Listing) SkipTo(name string) { l.after = append(l.dir[:len(l.dir):len(l.dir)], name...) }
-
-// Step yields the next few names, stopping after one for which yield returns
-// false, and reports whether the listing has ended.
-func (l *Listing) Step(v *store.View, yield func(name string, isDir bool) bool) (done bool) {
-	c := v.Scan(l.after, store.PrefixEnd(l.dir), false)
-	var last []byte
-	defer func() {
-		if last != nil {
-			l.after = pastSubtree(last)
-		}
-	}()
-	for range stepKeys {
-		if !c.Next() {
-			return true
-		}
-		name, _, isDir := bytes.Cut(c.Key()[len(l.dir):], []byte{separator})
-		last = c.Key()[:len(l.dir)+len(name)]
-		if !yield(string(name), isDir) {
-			break
-		}
-		if isDir {
-			c.Seek(pastSubtree(last))
-		}
-	}
-	return false
-}
-
-// pastSubtree returns the first key after key and everything below it.
-func pastSubtree(key []byte) []byte { return append(key[:len(key):len(key)], separator+1) }
-
 // Stat returns a file's revision and size, Directory and a directory's number
 // of entries, or zeros. It counts in many short views, so a large directory
 // holds up nobody else.
@@ -122,61 +76,4 @@ func Stat(snap *store.Snapshot, path string) (rev store.Revision, size int, err 
 		}
 	}
 	return Directory, size, nil
-}
-
-// Walk yields the files that match a glob in walk order, over any number of
-// views of one revision. Copying a Walk copies its position.
-type Walk struct {
-	glob      *Glob
-	from, end []byte
-}
-
-// NewWalk starts at the glob's first match.
-func NewWalk(glob *Glob) *Walk {
-	w := &Walk{glob: glob, from: glob.low, end: store.PrefixEnd(glob.low)}
-	if glob.rest == restNothing {
-		w.end = justAfter(glob.low)
-	}
-	return w
-}
-
-func justAfter(key []byte) []byte { return append(key[:len(key):len(key)], 0) }
-
-// Step yields the next few files, perhaps none, stopping after one for which
-// yield returns false, and reports whether the walk has ended.
-func (w *Walk) Step(v *store.View, yield func(path string, file File) bool) (done bool) {
-	c, match := v.Scan(w.from, w.end, false), w.glob.Matcher()
-	for range stepKeys {
-		if !c.Next() {
-			w.from = w.end
-			return true
-		}
-		matches, tired := match(c.Key())
-		if matches {
-			path, _ := PathOf(c.Key())
-			if !yield(path, FileOf(c.Item())) {
-				break
-			}
-		} else if dir := w.tooDeep(c.Key()); dir != nil {
-			c.Seek(pastSubtree(dir))
-		}
-		if tired {
-			break
-		}
-	}
-	w.from = justAfter(c.Key())
-	return false
-}
-
-// tooDeep returns the directory of key below which no path is short enough to match, or nil.
-func (w *Walk) tooDeep(key []byte) []byte {
-	slashes := 0
-	for i, c := range key {
-		if c == separator {
-			if slashes++; w.glob.depth > 0 && slashes > w.glob.depth {
-				return key[:i]
-			}
-		}
-	}
-	return nil
 }

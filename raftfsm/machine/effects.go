@@ -1,0 +1,35 @@
+package machine
+
+import (
+	"kvd/session"
+	"kvd/store"
+)
+
+// Result is the answer to one command.
+type Result struct {
+	// Rev is the revision of the command's last change, or the store's if it made none.
+	Rev store.Revision
+	// Queued tells that a LockFile or an Acquire has to wait for its Outcome.
+	Queued bool
+	Err    error
+}
+
+// Receipt holds the results of one entry that this node proposed.
+type Receipt struct {
+	Seq     uint64
+	Results []Result
+}
+
+// Notice holds the topics that one commit announced.
+type Notice struct {
+	Keyspace string
+	Topics   []string
+}
+
+// Effects is what a batch of entries did. It is valid until the next Apply.
+type Effects struct {
+	session.Effects
+	Notices  []Notice
+	Receipts []Receipt
+	Rev      store.Revision
+}
