@@ -1,5 +1,6 @@
-// Package codec reads and writes the varints and counted strings that kvd's
-// own formats are made of.
+// Package codec reads and writes the varints, counted strings and checksums that
+// kvd's own formats are made of. To write, append to a slice. To read, use a
+// Reader, and check its Err once at the end.
 package codec
 
 import (
@@ -14,7 +15,7 @@ var ErrMalformed = errors.New("malformed encoding")
 // Castagnoli is the table of every checksum that kvd stores.
 var Castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// ChecksumSize is what Seal appends.
+// ChecksumSize is the number of bytes that Seal appends.
 const ChecksumSize = 4
 
 // Seal appends the checksum of buf[from:].
@@ -28,12 +29,15 @@ func Unseal(sealed []byte) ([]byte, bool) {
 	if n < 0 {
 		return nil, false
 	}
-	return sealed[:n], crc32.Checksum(sealed[:n], Castagnoli) == binary.BigEndian.Uint32(sealed[n:])
+	body := sealed[:n]
+	stored := binary.BigEndian.Uint32(sealed[n:])
+	return body, crc32.Checksum(body, Castagnoli) == stored
 }
 
-// AppendBytes appends text behind its length.
+// AppendBytes appends the length of text, and then text.
 func AppendBytes[T ~string | ~[]byte](buf []byte, text T) []byte {
-	return append(binary.AppendUvarint(buf, uint64(len(text))), text...)
+	buf = binary.AppendUvarint(buf, uint64(len(text)))
+	return append(buf, text...)
 }
 
 // AppendUints appends unsigned varints.
@@ -63,7 +67,10 @@ type Reader struct {
 func NewReader(data []byte) Reader { return Reader{rest: data} }
 
 // Fail marks the input as malformed.
-func (r *Reader) Fail() { r.rest, r.failed = nil, true }
+func (r *Reader) Fail() {
+	r.rest = nil
+	r.failed = true
+}
 
 // Err is ErrMalformed if any read failed.
 func (r *Reader) Err() error {
@@ -87,7 +94,7 @@ func (r *Reader) Uint() uint64 {
 	return v
 }
 
-// Int reads a signed varint.
+// Int reads a signed varint, in the zigzag encoding of binary.AppendVarint.
 func (r *Reader) Int() int64 {
 	v := r.Uint()
 	return int64(v>>1) ^ -int64(v&1)
@@ -107,8 +114,9 @@ func (r *Reader) Byte() byte {
 // Bool reads what AppendBool wrote.
 func (r *Reader) Bool() bool { return r.Byte() != 0 }
 
-// Count reads the length of a list whose items take at least a byte each, so
-// that it is safe to allocate by.
+// Count reads the length of a list whose items take at least a byte each. It
+// fails if fewer bytes than that are left, so bad input cannot cause a huge
+// allocation or loop.
 func (r *Reader) Count() int {
 	n := r.Uint()
 	if n > uint64(len(r.rest)) {
@@ -126,5 +134,5 @@ func (r *Reader) Bytes() []byte {
 	return b
 }
 
-// Text is Bytes as a string of its own.
+// Text reads what AppendBytes wrote, as a copy.
 func (r *Reader) Text() string { return string(r.Bytes()) }

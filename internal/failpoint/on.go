@@ -17,7 +17,7 @@
 // Settings come from the variable FAILPOINTS, separated by spaces, and later as
 // lines on the descriptor that FAILPOINT_FD names. The process ends when that
 // descriptor does, so that it cannot outlive its test. Each of those lines, and
-// the first effect of each setting, is told on stderr.
+// the first effect of each setting, is reported on stderr.
 package failpoint
 
 import (
@@ -31,11 +31,12 @@ import (
 	"syscall"
 )
 
+// A point is the current setting of one failpoint.
 type point struct {
 	action   string
 	first    int64 // the first hit that acts
 	hits     atomic.Int64
-	replaced chan struct{}
+	replaced chan struct{} // closed by the next setting, which ends a stall
 }
 
 var points sync.Map // by name
@@ -45,31 +46,40 @@ func init() {
 		set(setting)
 	}
 	if fd, err := strconv.Atoi(os.Getenv("FAILPOINT_FD")); err == nil {
-		go func() {
-			for lines := bufio.NewScanner(os.NewFile(uintptr(fd), "failpoints")); lines.Scan(); {
-				set(lines.Text())
-				fmt.Fprintln(os.Stderr, "failpoint set:", lines.Text())
-			}
-			crash()
-		}()
+		go readSettings(os.NewFile(uintptr(fd), "failpoints"))
 	}
 }
 
+// readSettings applies each line of the test's pipe, and ends the process when the pipe ends.
+func readSettings(pipe *os.File) {
+	lines := bufio.NewScanner(pipe)
+	for lines.Scan() {
+		set(lines.Text())
+		fmt.Fprintln(os.Stderr, "failpoint set:", lines.Text())
+	}
+	crash()
+}
+
 func set(setting string) {
-	name, action, _ := strings.Cut(setting, "=")
-	p := &point{first: 1, replaced: make(chan struct{})}
-	var first string
-	if p.action, first, _ = strings.Cut(action, "@"); first != "" {
-		p.first = int64(number(first))
+	name, value, _ := strings.Cut(setting, "=")
+	action, firstHit, _ := strings.Cut(value, "@")
+	p := &point{action: action, first: 1, replaced: make(chan struct{})}
+	if firstHit != "" {
+		p.first = int64(number(firstHit))
 	}
 	if name == "max-file-bytes" {
-		limit := uint64(number(action))
-		if err := syscall.Setrlimit(syscall.RLIMIT_FSIZE, &syscall.Rlimit{Cur: limit, Max: limit}); err != nil {
-			panic(err)
-		}
+		limitFileSize(uint64(number(value)))
 	}
-	if old, ok := points.Swap(name, p); ok {
+	old, existed := points.Swap(name, p)
+	if existed {
 		close(old.(*point).replaced)
+	}
+}
+
+func limitFileSize(bytes uint64) {
+	limit := syscall.Rlimit{Cur: bytes, Max: bytes}
+	if err := syscall.Setrlimit(syscall.RLIMIT_FSIZE, &limit); err != nil {
+		panic(err)
 	}
 }
 
@@ -93,10 +103,11 @@ func Hit(name string) error {
 		return nil
 	}
 	p := found.(*point)
-	switch hits := p.hits.Add(1); {
-	case hits < p.first:
+	hits := p.hits.Add(1)
+	if hits < p.first {
 		return nil
-	case hits == p.first:
+	}
+	if hits == p.first {
 		fmt.Fprintln(os.Stderr, "failpoint hit:", name)
 	}
 	switch p.action {

@@ -1,8 +1,6 @@
 package fsutil
 
-import (
-	"fmt"
-)
+import "fmt"
 
 // DamageError reports a file of the data directory that cannot be trusted.
 type DamageError struct {
@@ -11,8 +9,9 @@ type DamageError struct {
 }
 
 func (e *DamageError) Error() string {
-	return fmt.Sprintf("%s is damaged (%v): move the data directory aside, then replace this node "+
-		"with `kvd member remove` and `kvd serve --join`, or use `kvd restore`", e.Path, e.Cause)
+	return fmt.Sprintf("%s is damaged (%v): move the data directory aside, "+
+		"then replace this node with `kvd member remove` and `kvd serve --join`, "+
+		"or use `kvd restore`", e.Path, e.Cause)
 }
 
 // CheckVersion refuses a format that a later release wrote.
@@ -20,5 +19,6 @@ func CheckVersion(what string, found, known int) error {
 	if found <= known {
 		return nil
 	}
-	return fmt.Errorf("%s has format version %d, and this kvd reads up to %d: use a newer kvd", what, found, known)
+	return fmt.Errorf("%s has format version %d, and this kvd reads up to %d: use a newer kvd",
+		what, found, known)
 }

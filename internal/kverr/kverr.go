@@ -28,18 +28,27 @@ var (
 
 // Refusals by the file tree. Nothing was written.
 var (
-	ErrBadPath     = errors.New("bad path")
-	ErrBadGlob     = errors.New("invalid glob pattern")
+	// ErrBadPath means that a path or a session's name is not well formed.
+	ErrBadPath = errors.New("bad path")
+	// ErrBadGlob means that a glob is not well formed.
+	ErrBadGlob = errors.New("invalid glob pattern")
+	// ErrCASMismatch means that the file is not at the revision that the write asked for.
 	ErrCASMismatch = errors.New("cas mismatch")
-	ErrIsDir       = errors.New("is a directory")
-	ErrNotDir      = errors.New("not a directory")
-	ErrNoSession   = errors.New("no live session")
+	// ErrIsDir means that the path is a directory, where a file was needed.
+	ErrIsDir = errors.New("is a directory")
+	// ErrNotDir means that a file stands where a directory was needed.
+	ErrNotDir = errors.New("not a directory")
+	// ErrNoSession means that the session which was to own the file does not exist.
+	ErrNoSession = errors.New("no live session")
 )
 
 // Refusals that end a table transaction. Nothing was written.
 var (
-	ErrConflict  = errors.New("watched data changed")
-	ErrDeadlock  = errors.New("deadlock")
+	// ErrConflict means that cells which the transaction watched were written, or may have been.
+	ErrConflict = errors.New("watched data changed")
+	// ErrDeadlock means that the transaction was aborted to end a deadlock.
+	ErrDeadlock = errors.New("deadlock")
+	// ErrLocksLost means that the transaction's locks were freed before it committed.
 	ErrLocksLost = errors.New("locks were lost")
 )
 

@@ -8,13 +8,13 @@ const (
 	Value      = 4 << 20
 	Frame      = 32 << 20
 	TxnWrites  = 32 << 20
-	Path       = 4 << 10 // globs too
+	Path       = 4 << 10 // of a path or a glob
 	TableKey   = 8 << 10
 	ColumnName = 4 << 10
 	Name       = 255      // of a keyspace or a table
 	RequestID  = 1 << 10  // in SHP
 	Handshake  = 16 << 10 // an SHP request before INIT, or from a client that may not read
-	HTTPHeader = 64 << 10 // with the URL
+	HTTPHeader = 64 << 10 // including the URL
 )
 
 // Counts.
@@ -24,8 +24,8 @@ const (
 	RunningRequests  = 4096  // on one connection
 	WaitingRequests  = 65536 // on one connection
 	Connections      = 10000
-	SpareDescriptors = 128 // that client connections may not take
-	HTTPConnections  = 256 // besides those
+	SpareDescriptors = 128 // file descriptors that client connections may not take
+	HTTPConnections  = 256 // in addition to Connections
 
 	ContinuedRequests = 64      // unfinished on one connection in SHP's BINARY mode
 	RequestElements   = 1 << 20 // names, values and other items in one request

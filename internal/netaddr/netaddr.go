@@ -20,21 +20,33 @@ const (
 	Obig     = 12050
 )
 
+const hostNameChars = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_"
+
 // Parse turns "host:port", "host", ":port" or "port" into the form that
 // net.Dial and net.Listen take. Spaces around either part are dropped, and an
 // IPv6 host needs brackets only when a port follows. A part that is left out
 // takes its default; an empty defaultHost or a zero defaultPort makes that part
 // required. An explicit port 0 is accepted, for listeners.
 func Parse(text, defaultHost string, defaultPort int) (string, error) {
-	host, port, err := split(strings.TrimSpace(text))
-	if err == nil {
-		host, err = checkHost(host, defaultHost)
-	}
-	if err == nil {
-		port, err = checkPort(port, defaultPort)
-	}
+	hostport, err := parse(strings.TrimSpace(text), defaultHost, defaultPort)
 	if err != nil {
 		return "", fmt.Errorf("address %q: %w", text, err)
+	}
+	return hostport, nil
+}
+
+func parse(text, defaultHost string, defaultPort int) (string, error) {
+	host, port, err := split(text)
+	if err != nil {
+		return "", err
+	}
+	host, err = normalizeHost(host, defaultHost)
+	if err != nil {
+		return "", err
+	}
+	port, err = normalizePort(port, defaultPort)
+	if err != nil {
+		return "", err
 	}
 	return net.JoinHostPort(host, port), nil
 }
@@ -52,6 +64,7 @@ func IsLoopback(hostport string) bool {
 	return strings.EqualFold(strings.TrimSuffix(host, "."), "localhost")
 }
 
+// split separates the host from the port. A part that is left out is empty.
 func split(text string) (host, port string, err error) {
 	switch {
 	case text == "":
@@ -68,13 +81,14 @@ func split(text string) (host, port string, err error) {
 		}
 		return strings.TrimSpace(host), strings.TrimSpace(port), nil
 	case strings.Count(text, ":") > 1:
-		return text, "", nil
+		return text, "", nil // an IPv6 address without brackets can have no port
 	}
 	host, port, _ = strings.Cut(text, ":")
 	return strings.TrimSpace(host), strings.TrimSpace(port), nil
 }
 
-func checkHost(host, fallback string) (string, error) {
+// normalizeHost checks a host, or fallback if it is empty, and returns its canonical form.
+func normalizeHost(host, fallback string) (string, error) {
 	if host == "" {
 		host = strings.Trim(fallback, "[] ")
 	}
@@ -85,20 +99,22 @@ func checkHost(host, fallback string) (string, error) {
 		return ip.String(), nil
 	}
 	if strings.Contains(host, ":") {
-		return "", errors.New("too many colons; write HOST:PORT, or an IPv6 address as [HOST]:PORT")
+		return "", errors.New("too many colons; write HOST:PORT, " +
+			"or an IPv6 address as [HOST]:PORT")
 	}
 	if isDigits(strings.ReplaceAll(host, ".", "")) {
 		return "", fmt.Errorf("%s is not an IPv4 address", host)
 	}
 	for _, r := range host {
-		if !strings.ContainsRune("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_", r) {
+		if !strings.ContainsRune(hostNameChars, r) {
 			return "", fmt.Errorf("a host name cannot hold %q", r)
 		}
 	}
 	return host, nil
 }
 
-func checkPort(port string, fallback int) (string, error) {
+// normalizePort checks a port and returns its canonical form, or fallback if it is empty.
+func normalizePort(port string, fallback int) (string, error) {
 	if port == "" {
 		if fallback == 0 {
 			return "", errors.New("the port is missing; write HOST:PORT")
