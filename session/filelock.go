@@ -4,9 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-	"maps"
 	"math"
-	"slices"
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
@@ -14,99 +12,137 @@ import (
 	"kvd/store/tree"
 )
 
+// A waiter is a queued request for a file lock: the value of a kindQueue entry.
+type waiter struct {
+	ticket  Ticket
+	session string
+	value   []byte // what the file is to hold
+}
+
+func (q waiter) encode() []byte {
+	buf := appendTicket(nil, q.ticket)
+	buf = codec.AppendBytes(buf, q.session)
+	return append(buf, q.value...)
+}
+
+// decodeWaiter reverses encode. The value aliases data.
+func decodeWaiter(data []byte) waiter {
+	in := codec.NewReader(data)
+	return waiter{ticket: readTicket(&in), session: in.Text(), value: in.Rest()}
+}
+
 // Lock creates the file of a valid op, at once or when its turn comes, and
-// reports whether the ticket has to wait. Either way an Outcome ends the ticket.
-func (f *Files) Lock(b *store.Batch, fx *Effects, t Ticket, op tree.Op, quota int64) (queued bool) {
-	op.Action, op.Cas = tree.Set, tree.Missing
-	if err := f.tryLock(b, fx, t, &op, quota); err == nil {
+// reports whether the ticket has to wait. Either way an Outcome ends the ticket,
+// unless it is withdrawn.
+func (w *TreeWriter) Lock(
+	b *store.Batch, fx *Effects, t Ticket, op tree.Op, quota int64,
+) (queued bool) {
+	op.Action = tree.Set
+	op.Cas = tree.Missing
+	taken := w.tryLock(b, fx, t, &op, quota)
+	if !taken {
 		return false
 	}
-	f.Withdraw(b, t) // a ticket has one place at most
-	f.arrivals++
-	place := sideKey(queueOf, op.Path, ordered(f.arrivals))
-	waiter := binary.AppendUvarint(codec.AppendBytes(nil, t.Origin), t.ID)
-	b.PutSide(place, append(codec.AppendBytes(waiter, op.Session), op.Value...))
-	b.PutSide(sideKey(ticketsOf, t.Origin, ordered(t.ID)), place)
-	if f.waiting == nil {
-		f.waiting = map[string]int{}
-	}
-	f.waiting[t.Origin]++
+	w.enqueue(b, op.Path, waiter{ticket: t, session: op.Session, value: op.Value})
 	return true
 }
 
-// tryLock ends the ticket unless the file is taken, which is its only error.
-func (f *Files) tryLock(b *store.Batch, fx *Effects, t Ticket, op *tree.Op, quota int64) error {
-	outcome := Outcome{Ticket: t, Err: f.apply(b, fx, op, quota)}
-	if errors.Is(outcome.Err, kverr.ErrCASMismatch) {
-		return outcome.Err
+// tryLock tries to create the file. If that is taken already, it does nothing.
+// Otherwise it ends the ticket, with the lock or with an error.
+func (w *TreeWriter) tryLock(
+	b *store.Batch, fx *Effects, t Ticket, op *tree.Op, quota int64,
+) (taken bool) {
+	_, err := w.apply(b, fx, op, quota)
+	if errors.Is(err, kverr.ErrCASMismatch) {
+		return true
 	}
-	if outcome.Err == nil {
+	outcome := Outcome{Ticket: t, Err: err}
+	if err == nil {
 		outcome.Rev = b.Rev()
 	}
 	fx.Outcomes = append(fx.Outcomes, outcome)
-	return nil
+	return false
 }
 
-// grant serves the queue of path until somebody holds it.
-func (f *Files) grant(b *store.Batch, fx *Effects, path string) {
-	for len(f.waiting) > 0 {
-		c, _ := scanSide(b, queueOf, path)
+// enqueue puts a waiter at the end of the queue for path.
+func (w *TreeWriter) enqueue(b *store.Batch, path string, q waiter) {
+	w.Withdraw(b, q.ticket) // a ticket is in one queue at most
+	w.arrivals++
+	queueKey := entryKey(kindQueue, path, sortable(w.arrivals))
+	b.PutUnversioned(queueKey, q.encode())
+	b.PutUnversioned(ticketKey(q.ticket), queueKey)
+	if w.waiting == nil {
+		w.waiting = map[string]int{}
+	}
+	w.waiting[q.ticket.Origin]++
+}
+
+// grant serves the queue for path from its front, until the file is taken or
+// the queue is empty. A waiter whose write fails, say because its session has
+// ended, gets that error. The quota does not apply to one that has waited.
+func (w *TreeWriter) grant(b *store.Batch, fx *Effects, path string) {
+	for len(w.waiting) > 0 {
+		c, _ := scanGroup(&b.View, kindQueue, path)
 		if !c.Next() {
 			return
 		}
-		in := codec.NewReader(c.Item().Value)
-		t := Ticket{in.Text(), in.Uint()}
-		op := tree.Op{Path: path, Session: in.Text(), Value: bytes.Clone(in.Rest())}
-		if f.tryLock(b, fx, t, &op, math.MaxInt64) != nil {
+		first := decodeWaiter(c.Item().Value)
+		op := tree.Op{
+			Action:  tree.Set,
+			Path:    path,
+			Cas:     tree.Missing,
+			Value:   bytes.Clone(first.value),
+			Session: first.session,
+		}
+		taken := w.tryLock(b, fx, first.ticket, &op, math.MaxInt64)
+		if taken {
 			return
 		}
-		f.Withdraw(b, t)
+		w.Withdraw(b, first.ticket)
 	}
 }
 
 // Withdraw takes the ticket out of its queue, if it is in one.
-func (f *Files) Withdraw(b *store.Batch, t Ticket) {
-	key := sideKey(ticketsOf, t.Origin, ordered(t.ID))
-	place, ok := b.Side(key)
+func (w *TreeWriter) Withdraw(b *store.Batch, t Ticket) {
+	key := ticketKey(t)
+	queueKey, ok := b.GetUnversioned(key)
 	if !ok {
 		return
 	}
-	b.DeleteSide(place)
-	b.DeleteSide(key)
-	if f.waiting[t.Origin]--; f.waiting[t.Origin] == 0 {
-		delete(f.waiting, t.Origin)
+	b.DeleteUnversioned(queueKey)
+	b.DeleteUnversioned(key)
+	w.waiting[t.Origin]--
+	if w.waiting[t.Origin] == 0 {
+		delete(w.waiting, t.Origin)
 	}
 }
 
-// Evict fails every waiter of a node that is gone.
-func (f *Files) Evict(b *store.Batch, fx *Effects, origin string) {
-	var tickets []Ticket
-	for c, prefixSize := scanSide(b, ticketsOf, origin); c.Next(); {
-		tickets = append(tickets, Ticket{origin, binary.BigEndian.Uint64(c.Key()[prefixSize:])})
+// Evict fails every waiter of a node that is gone, with ErrUnavailable.
+func (w *TreeWriter) Evict(b *store.Batch, fx *Effects, origin string) {
+	var tickets []Ticket // collected first, because a write invalidates the cursor
+	c, idStart := scanGroup(&b.View, kindTicket, origin)
+	for c.Next() {
+		id := binary.BigEndian.Uint64(c.Key()[idStart:])
+		tickets = append(tickets, Ticket{Origin: origin, ID: id})
 	}
 	for _, t := range tickets {
-		f.Withdraw(b, t)
+		w.Withdraw(b, t)
 		fx.Outcomes = append(fx.Outcomes, Outcome{Ticket: t, Err: kverr.ErrUnavailable})
 	}
 }
 
 // HasWaiters reports whether any ticket of origin is queued.
-func (f *Files) HasWaiters(origin string) bool { return f.waiting[origin] > 0 }
+func (w *TreeWriter) HasWaiters(origin string) bool { return w.waiting[origin] > 0 }
 
-// AppendState appends the part of the state that is not in the store.
-func (f *Files) AppendState(buf []byte) []byte {
-	buf = binary.AppendUvarint(binary.AppendUvarint(buf, f.arrivals), uint64(len(f.waiting)))
-	for _, origin := range slices.Sorted(maps.Keys(f.waiting)) {
-		buf = binary.AppendUvarint(codec.AppendBytes(buf, origin), uint64(f.waiting[origin]))
-	}
-	return buf
-}
-
-// ReadState replaces the state with what AppendState wrote.
-func (f *Files) ReadState(in *codec.Reader) {
-	*f = Files{arrivals: in.Uint(), waiting: map[string]int{}}
-	for range in.Count() {
-		origin := in.Text()
-		f.waiting[origin] = int(in.Uint())
+// Waiters yields the requests that wait for a file lock, by path and then in
+// their turn, until yield returns false. A request may have no session.
+func Waiters(v *store.View, yield func(path, origin, session string) bool) {
+	c := v.ScanUnversioned([]byte{kindQueue}, []byte{kindQueue + 1})
+	for c.Next() {
+		path, _, _ := bytes.Cut(c.Key()[1:], []byte{0})
+		q := decodeWaiter(c.Item().Value)
+		if !yield(string(path), q.ticket.Origin, q.session) {
+			return
+		}
 	}
 }

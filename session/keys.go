@@ -6,22 +6,33 @@ import (
 	"kvd/store"
 )
 
-// The kinds of entry that this package keeps beside the versioned data.
+// The kinds of unversioned entry that this package keeps in the store. A key is
+// its kind, a group, a zero byte and a member, so that one scan finds a group.
+// The kinds are part of the store's format.
 const (
-	filesOf   = 'o' // session, path
-	strikesOf = 'x' // session
-	queueOf   = 'q' // path, arrival: a waiter
-	ticketsOf = 't' // origin, id: its key in a queue
+	kindOwned   = 'o' // session, path -> nothing; the file ends with the session
+	kindStrikes = 'x' // session -> revision of its file, number of strikes
+	kindQueue   = 'q' // path, arrival number -> a waiter for that file lock
+	kindTicket  = 't' // origin, ticket id -> the key of its kindQueue entry
 )
 
-func sideKey(kind byte, owner, rest string) []byte {
-	key := append(make([]byte, 0, len(owner)+len(rest)+2), kind)
-	return append(append(append(key, owner...), 0), rest...)
+func entryKey(kind byte, group, member string) []byte {
+	key := make([]byte, 0, len(group)+len(member)+2)
+	key = append(key, kind)
+	key = append(key, group...)
+	key = append(key, 0)
+	return append(key, member...)
 }
 
-func scanSide(b *store.Batch, kind byte, owner string) (c *store.Cursor, prefixSize int) {
-	prefix := sideKey(kind, owner, "")
-	return b.ScanSide(prefix, store.PrefixEnd(prefix)), len(prefix)
+func ticketKey(t Ticket) []byte { return entryKey(kindTicket, t.Origin, sortable(t.ID)) }
+
+func strikesKey(name string) []byte { return entryKey(kindStrikes, name, "") }
+
+// scanGroup returns a cursor over one group, and where the member starts in its keys.
+func scanGroup(v *store.View, kind byte, group string) (c *store.Cursor, memberStart int) {
+	prefix := entryKey(kind, group, "")
+	return v.ScanUnversioned(prefix, store.PrefixEnd(prefix)), len(prefix)
 }
 
-func ordered(n uint64) string { return string(binary.BigEndian.AppendUint64(nil, n)) }
+// sortable encodes n so that keys sort in numeric order.
+func sortable(n uint64) string { return string(binary.BigEndian.AppendUint64(nil, n)) }

@@ -1,6 +1,3 @@
-// Package session holds the replicated rules of ownership: checkin sessions,
-// the files that end with them, the queues for file locks, and the locks of
-// table transactions. It is deterministic and reads no clock.
 package session
 
 import (
@@ -9,6 +6,8 @@ import (
 	"time"
 
 	"kvd/internal/kverr"
+	"kvd/internal/limits"
+	"kvd/store"
 	"kvd/store/tree"
 )
 
@@ -27,7 +26,7 @@ func Path(name string) (string, error) {
 	return path, tree.CheckPath(path)
 }
 
-// Name returns the session that path is the file of, if any.
+// Name returns the name of the session whose file is at path, if it is such a path.
 func Name(path string) (string, bool) {
 	name, ok := strings.CutPrefix(path, Dir+"/")
 	return name, ok && !strings.Contains(name, "/")
@@ -38,8 +37,45 @@ func FormatDeadline(deadline time.Time) []byte {
 	return strconv.AppendInt(nil, deadline.UnixNano(), 10)
 }
 
-// ParseDeadline reads the value of a session file. A file that holds no number never expires.
+// ParseDeadline reads the value of a session file. It returns false if that is
+// no number, and such a session never expires.
 func ParseDeadline(value []byte) (time.Time, bool) {
 	nanos, err := strconv.ParseInt(string(value), 10, 64)
 	return time.Unix(0, nanos), err == nil
+}
+
+// isLive reports whether the named session has its file.
+func isLive(v *store.View, name string) bool {
+	path, err := Path(name)
+	if err != nil {
+		return false
+	}
+	file, _ := tree.Get(v, path) // a directory is no session
+	return file.Rev != tree.Missing
+}
+
+// OwnedFiles yields, in ascending order, the paths of the files that will be
+// deleted when the named session ends, until yield returns false.
+func OwnedFiles(v *store.View, name string, yield func(path string) bool) {
+	c, pathStart := scanGroup(v, kindOwned, name)
+	for c.Next() {
+		if !yield(string(c.Key()[pathStart:])) {
+			return
+		}
+	}
+}
+
+// eachOwnerKey visits the key of the kindOwned entry for each session that owns
+// the file. There can be two: the one that it is ephemeral in, and under lockDir
+// the one that its value names.
+func eachOwnerKey(path string, file tree.File, visit func(key []byte)) {
+	if file.Session != "" {
+		visit(entryKey(kindOwned, file.Session, path))
+	}
+	if !strings.HasPrefix(path, lockDir) || len(file.Value) >= limits.Path {
+		return
+	}
+	if _, err := Path(string(file.Value)); err == nil {
+		visit(entryKey(kindOwned, string(file.Value), path))
+	}
 }

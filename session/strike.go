@@ -1,8 +1,6 @@
 package session
 
 import (
-	"encoding/binary"
-
 	"kvd/internal/codec"
 	"kvd/store"
 	"kvd/store/tree"
@@ -11,35 +9,59 @@ import (
 // FatalStrikes is the number of strikes that expires a session.
 const FatalStrikes = 15
 
-// Strike is a leader's finding that a session is overdue. A leader that has
-// just seen an outage cannot tell a dead client from a delayed one, so it gives
-// one strike at a time. Strikes outlive the leader, and a checkin clears them.
+// Strike is a leader's finding that a session is past its deadline.
+//
+// Only the leader looks at a clock, and it expires sessions through the log. If
+// the cluster has been working ever since the client was due to renew, the
+// client is at fault, and the leader gives FatalStrikes at once. After an outage
+// it cannot tell a dead client from one that had no way to renew. It then gives
+// one strike in each of its periodic rounds, which leaves a live client that
+// many rounds of a working cluster to renew in.
+//
+// The count is replicated, rather than kept by the leader, because each new
+// leader would otherwise start the grace period again, and repeated elections
+// could keep a dead client's locks held for ever.
+//
+// Strikes count against one revision of the session's file. A renewal makes a
+// new revision, which voids both the strikes so far and any still on their way
+// through the log.
 type Strike struct {
 	Name  string
-	Cas   store.Revision
+	Cas   store.Revision // the revision of the session's file that was overdue
 	Count uint64
 }
 
 // Strike counts s against its session, and ends the session at FatalStrikes.
-func (f *Files) Strike(b *store.Batch, fx *Effects, s Strike) {
+func (w *TreeWriter) Strike(b *store.Batch, fx *Effects, s Strike) {
 	path, err := Path(s.Name)
 	if err != nil {
 		return
 	}
-	file, _ := tree.Get(&b.View, path)
+	file, _ := tree.Get(&b.View, path) // a directory is no session
 	if file.Rev == tree.Missing || file.Rev != s.Cas {
 		return
 	}
-	key := sideKey(strikesOf, s.Name, "")
-	if earlier, ok := b.Side(key); ok {
-		if in := codec.NewReader(earlier); store.Revision(in.Uint()) == s.Cas {
-			s.Count += in.Uint()
-		}
-	}
-	if s.Count < FatalStrikes {
-		b.PutSide(key, binary.AppendUvarint(binary.AppendUvarint(nil, uint64(s.Cas)), s.Count))
+	key := strikesKey(s.Name)
+	total := strikesSoFar(&b.View, key, s.Cas) + s.Count
+	if total < FatalStrikes {
+		b.PutUnversioned(key, codec.AppendUints(nil, uint64(s.Cas), total))
 		return
 	}
-	f.remove(b, fx, path, file)
-	f.settle(b, fx)
+	w.remove(b, fx, path, file)
+	w.cascade(b, fx)
+}
+
+// strikesSoFar returns the count at key, or 0 unless that is against the revision rev.
+func strikesSoFar(v *store.View, key []byte, rev store.Revision) uint64 {
+	entry, ok := v.GetUnversioned(key)
+	if !ok {
+		return 0
+	}
+	in := codec.NewReader(entry)
+	against := store.Revision(in.Uint())
+	count := in.Uint()
+	if against != rev {
+		return 0
+	}
+	return count
 }

@@ -1,137 +1,177 @@
 package session
 
 import (
-	"strings"
+	"maps"
+	"slices"
 
+	"kvd/internal/codec"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/store"
 	"kvd/store/tree"
 )
 
-// maxReplaced bounds what one Write moves to the history, all of which is in memory until it ends.
+// maxReplaced bounds the values that a Write of several ops may replace. They
+// move to the history, and such a Write cannot spill that to disk.
 const maxReplaced = 2 * limits.TxnWrites
 
-// Files is the one way to write the file tree, so that sessions and lock queues
-// follow every change. The zero value is an empty state.
-type Files struct {
-	arrivals uint64         // waiters ever queued
-	waiting  map[string]int // by origin
-	removed  []string       // paths whose consequences settle has yet to draw
-	replaced int            // bytes, by the running Write
+// TreeWriter makes every change to the file tree, from a client's plain SET to
+// the expiry of a session, so that sessions and lock queues follow each one.
+// The zero value is an empty state.
+type TreeWriter struct {
+	// These two are replicated state; see AppendState.
+	arrivals uint64         // how many waiters were ever queued
+	waiting  map[string]int // how many are queued now, by origin
+
+	// removed holds the deleted paths that cascade has not yet processed. It is
+	// empty between calls.
+	removed []string
 }
 
-// Write applies valid ops, all or none, and returns the revision of the last
-// change that they asked for, or the store's if there was none. It refuses to
-// take the live data past quota.
-func (f *Files) Write(b *store.Batch, fx *Effects, ops []tree.Op, quota int64) (store.Revision, error) {
-	applyAll := func() error {
-		f.replaced = 0
-		for i := range ops {
-			err := f.apply(b, fx, &ops[i], quota)
-			if err == nil && len(ops) > 1 {
-				err = kverr.CheckSize("size of the values that a transaction replaces", f.replaced, maxReplaced)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		return nil
-	}
+// Write applies valid ops, all or none. It refuses to take the live data past
+// quota. It returns the revision of the ops' last change, or the store's if they
+// made none. Changes that follow from theirs, as when they end a session, take
+// later revisions.
+func (w *TreeWriter) Write(
+	b *store.Batch, fx *Effects, ops []tree.Op, quota int64,
+) (store.Revision, error) {
+	eventsBefore := len(fx.Events)
 	var err error
-	events := len(fx.Events)
 	if len(ops) == 1 {
-		err = applyAll()
+		// A single op that fails has changed nothing, so it is spared the cost of Atomically.
+		_, err = w.apply(b, fx, &ops[0], quota)
 	} else {
-		err = b.Atomically(applyAll)
+		err = b.Atomically(func() error { return w.applyAll(b, fx, ops, quota) })
 	}
 	if err != nil {
-		fx.Events, f.removed = fx.Events[:events], nil
+		fx.Events = fx.Events[:eventsBefore]
+		w.removed = nil
 		return 0, err
 	}
 	rev := b.Rev()
-	f.settle(b, fx)
+	w.cascade(b, fx)
 	return rev, nil
 }
 
-// apply changes nothing if it fails.
-func (f *Files) apply(b *store.Batch, fx *Effects, op *tree.Op, quota int64) error {
-	if op.Session != "" && !isLive(b, op.Session) {
-		return kverr.ErrNoSession
-	}
-	old, err := op.Judge(b)
-	if op.Action != tree.Check {
-		f.replaced += len(old.Value)
-	}
-	switch {
-	case err != nil:
-		return err
-	case op.Action == tree.Delete && old.Rev != tree.Missing:
-		f.remove(b, fx, op.Path, old)
-	case op.Action == tree.Set:
-		growth := len(op.Value) - len(old.Value)
-		if old.Rev == tree.Missing {
-			growth += len(op.Path)
+// applyAll applies ops in order, and stops at the first that fails.
+func (w *TreeWriter) applyAll(b *store.Batch, fx *Effects, ops []tree.Op, quota int64) error {
+	total := 0
+	for i := range ops {
+		replaced, err := w.apply(b, fx, &ops[i], quota)
+		if err != nil {
+			return err
 		}
-		if growth > 0 && b.Position().LiveBytes+int64(growth) > quota {
-			return kverr.ErrFull
+		total += replaced
+		err = kverr.CheckSize("size of the values that a transaction replaces", total, maxReplaced)
+		if err != nil {
+			return err
 		}
-		eachOwner(op.Path, old, b.DeleteSide)
-		eachOwner(op.Path, tree.File{Value: op.Value, Session: op.Session}, func(key []byte) { b.PutSide(key, nil) })
-		rev := tree.Put(b, op.Path, op.Value, op.Session)
-		fx.Events = append(fx.Events, tree.Event{Rev: rev, Path: op.Path, Value: op.Value})
 	}
 	return nil
 }
 
-func isLive(b *store.Batch, name string) bool {
-	path, err := Path(name)
+// apply applies one op, and returns the size of the value that it replaced or
+// deleted. It changes nothing if it fails.
+func (w *TreeWriter) apply(
+	b *store.Batch, fx *Effects, op *tree.Op, quota int64,
+) (replaced int, err error) {
+	if op.Session != "" && !isLive(&b.View, op.Session) {
+		return 0, kverr.ErrNoSession
+	}
+	old, err := op.Evaluate(b)
 	if err != nil {
-		return false
+		return 0, err
 	}
-	file, _ := tree.Get(&b.View, path)
-	return file.Rev != tree.Missing
+	switch op.Action {
+	case tree.Check:
+		return 0, nil
+	case tree.Delete:
+		if old.Rev != tree.Missing {
+			w.remove(b, fx, op.Path, old)
+		}
+	case tree.Set:
+		if !fitsQuota(b, op, old, quota) {
+			return 0, kverr.ErrFull
+		}
+		putFile(b, fx, op, old)
+	}
+	return len(old.Value), nil
 }
 
-// eachOwner visits the index entries of the sessions whose end deletes the file.
-func eachOwner(path string, file tree.File, visit func(key []byte)) {
-	if file.Session != "" {
-		visit(sideKey(filesOf, file.Session, path))
+// fitsQuota reports whether op may replace old. A write that does not grow the
+// data is allowed even in a store that is over its quota.
+func fitsQuota(b *store.Batch, op *tree.Op, old tree.File, quota int64) bool {
+	growth := len(op.Value) - len(old.Value)
+	if old.Rev == tree.Missing {
+		growth += len(op.Path)
 	}
-	if strings.HasPrefix(path, lockDir) && len(file.Value) < limits.Path {
-		if _, err := Path(string(file.Value)); err == nil {
-			visit(sideKey(filesOf, string(file.Value), path))
+	return growth <= 0 || b.Position().LiveBytes+int64(growth) <= quota
+}
+
+// putFile writes the file of op in place of old, and moves it to its new owners.
+func putFile(b *store.Batch, fx *Effects, op *tree.Op, old tree.File) {
+	eachOwnerKey(op.Path, old, b.DeleteUnversioned)
+	file := tree.File{Value: op.Value, Session: op.Session}
+	eachOwnerKey(op.Path, file, func(key []byte) { b.PutUnversioned(key, nil) })
+	rev := tree.Put(b, op.Path, op.Value, op.Session)
+	fx.Events = append(fx.Events, tree.Event{Rev: rev, Path: op.Path, Value: op.Value})
+}
+
+// remove deletes the file old, which is at path. A call of cascade must follow.
+func (w *TreeWriter) remove(b *store.Batch, fx *Effects, path string, old tree.File) {
+	eachOwnerKey(path, old, b.DeleteUnversioned)
+	rev := tree.Remove(b, path)
+	fx.Events = append(fx.Events, tree.Event{Rev: rev, Path: path, Deleted: true})
+	w.removed = append(w.removed, path)
+}
+
+// cascade does what follows from the deletions in w.removed. First it deletes
+// the files of the sessions that have ended. Only then does it give each freed
+// path to its first waiter, so that no lock goes to a session that is about to end.
+func (w *TreeWriter) cascade(b *store.Batch, fx *Effects) {
+	// The list grows during this loop, and a session may own another one's file.
+	for i := 0; i < len(w.removed); i++ {
+		if name, ok := Name(w.removed[i]); ok {
+			w.endSession(b, fx, name)
 		}
+	}
+	for _, path := range w.removed {
+		w.grant(b, fx, path)
+	}
+	w.removed = nil
+}
+
+// endSession clears away what a session leaves once its file is deleted.
+func (w *TreeWriter) endSession(b *store.Batch, fx *Effects, name string) {
+	b.DeleteUnversioned(strikesKey(name))
+	var owned []string // collected first, because a write invalidates the cursor
+	OwnedFiles(&b.View, name, func(path string) bool {
+		owned = append(owned, path)
+		return true
+	})
+	for _, path := range owned {
+		file, _ := tree.Get(&b.View, path) // the index holds only files that exist
+		w.remove(b, fx, path, file)
+		b.Spill()
 	}
 }
 
-func (f *Files) remove(b *store.Batch, fx *Effects, path string, old tree.File) {
-	eachOwner(path, old, b.DeleteSide)
-	fx.Events = append(fx.Events, tree.Event{Rev: tree.Remove(b, path), Path: path, Deleted: true})
-	f.removed = append(f.removed, path)
+// AppendState appends the part of the state that is not in the store. Equal
+// states give equal bytes.
+func (w *TreeWriter) AppendState(buf []byte) []byte {
+	buf = codec.AppendUints(buf, w.arrivals, uint64(len(w.waiting)))
+	for _, origin := range slices.Sorted(maps.Keys(w.waiting)) {
+		buf = codec.AppendBytes(buf, origin)
+		buf = codec.AppendUints(buf, uint64(w.waiting[origin]))
+	}
+	return buf
 }
 
-// settle deletes the files of the sessions that have ended, and then gives each
-// freed path to its first waiter.
-func (f *Files) settle(b *store.Batch, fx *Effects) {
-	for i := 0; i < len(f.removed); i++ {
-		name, ok := Name(f.removed[i])
-		if !ok {
-			continue
-		}
-		b.DeleteSide(sideKey(strikesOf, name, ""))
-		var owned []string
-		for c, prefixSize := scanSide(b, filesOf, name); c.Next(); {
-			owned = append(owned, string(c.Key()[prefixSize:]))
-		}
-		for _, path := range owned {
-			file, _ := tree.Get(&b.View, path)
-			f.remove(b, fx, path, file)
-			b.Spill()
-		}
+// ReadState replaces the state with what AppendState wrote.
+func (w *TreeWriter) ReadState(in *codec.Reader) {
+	*w = TreeWriter{arrivals: in.Uint(), waiting: map[string]int{}}
+	for range in.Count() {
+		origin := in.Text()
+		w.waiting[origin] = int(in.Uint())
 	}
-	for _, path := range f.removed {
-		f.grant(b, fx, path)
-	}
-	f.removed = nil
 }

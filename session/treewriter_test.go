@@ -14,9 +14,9 @@ import (
 )
 
 type world struct {
-	t     *testing.T
-	store *store.Store
-	files Files
+	t      *testing.T
+	store  *store.Store
+	writer TreeWriter
 }
 
 func set(path, value, session string) tree.Op {
@@ -56,13 +56,13 @@ func (w *world) step(want string, do func(*store.Batch, *Effects) error) {
 
 func (w *world) write(want string, ops ...tree.Op) {
 	w.t.Helper()
-	w.step(want, func(b *store.Batch, fx *Effects) error { _, err := w.files.Write(b, fx, ops, 1000); return err })
+	w.step(want, func(b *store.Batch, fx *Effects) error { _, err := w.writer.Write(b, fx, ops, 1000); return err })
 }
 
 func (w *world) lock(want, origin string, id uint64, session string) {
 	w.t.Helper()
 	w.step(want, func(b *store.Batch, fx *Effects) error {
-		w.files.Lock(b, fx, Ticket{origin, id}, set("/l", "", session), math.MaxInt64)
+		w.writer.Lock(b, fx, Ticket{origin, id}, set("/l", "", session), math.MaxInt64)
 		return nil
 	})
 }
@@ -77,7 +77,7 @@ func TestSessionTakesItsFilesAndLocksWithIt(t *testing.T) {
 	w.write(kverr.ErrNoSession.Error(), set("/e", "", "s"))
 	w.write("-/session/t -/lock/moved", del("/session/t"))
 	storetest.View(t, w.store, func(v *store.View) {
-		if c := v.ScanSide(nil, nil); c.Next() {
+		if c := v.ScanUnversioned(nil, nil); c.Next() {
 			t.Errorf("index entry %q is left", c.Key())
 		}
 	})
@@ -88,7 +88,8 @@ func TestFailedWriteChangesNothing(t *testing.T) {
 	w.write("+/e", set("/e", "", "s"))
 	before := w.store.Position().Rev
 	w.write(kverr.ErrNotDir.Error(), del("/session/s"), set("/a", "", ""), set("/a/b", "", ""))
-	if w.write("", del("/missing")); w.store.Position().Rev != before {
+	w.write("", del("/missing"))
+	if w.store.Position().Rev != before {
 		t.Fatal("a revision was taken")
 	}
 	w.write("-/session/s -/e", del("/session/s"))
@@ -109,12 +110,12 @@ func TestFileLockIsFirstComeFirstServed(t *testing.T) {
 	w.lock("", "x", 2, "")
 	w.lock("", "z", 1, "")
 	w.lock("", "x", 3, "c")
-	w.step("", func(b *store.Batch, _ *Effects) error { w.files.Withdraw(b, Ticket{"x", 2}); return nil })
-	w.step("z1:unavailable", func(b *store.Batch, fx *Effects) error { w.files.Evict(b, fx, "z"); return nil })
+	w.step("", func(b *store.Batch, _ *Effects) error { w.writer.Withdraw(b, Ticket{"x", 2}); return nil })
+	w.step("z1:unavailable", func(b *store.Batch, fx *Effects) error { w.writer.Evict(b, fx, "z"); return nil })
 	w.write("-/session/b", del("/session/b"))
 	w.write("-/session/a -/l +/l y9:no live session x3:<nil>", del("/session/a"))
 	w.write("-/l", del("/l"))
-	if w.files.HasWaiters("x") {
+	if w.writer.HasWaiters("x") {
 		t.Error("x still counts as waiting")
 	}
 }
@@ -123,7 +124,7 @@ func TestStrikesAddUpUntilACheckin(t *testing.T) {
 	w := newWorld(t, "s")
 	strike := func(want string, cas store.Revision, count uint64) {
 		t.Helper()
-		w.step(want, func(b *store.Batch, fx *Effects) error { w.files.Strike(b, fx, Strike{"s", cas, count}); return nil })
+		w.step(want, func(b *store.Batch, fx *Effects) error { w.writer.Strike(b, fx, Strike{"s", cas, count}); return nil })
 	}
 	strike("", 1, FatalStrikes-1)
 	w.write("+/session/s", set("/session/s", "", ""))

@@ -1,7 +1,6 @@
 package session
 
 import (
-	"cmp"
 	"encoding/binary"
 	"maps"
 	"slices"
@@ -13,61 +12,80 @@ import (
 func (tl *TxnLocks) AppendState(buf []byte) []byte {
 	buf = binary.AppendUvarint(buf, uint64(len(tl.txns)))
 	for _, id := range slices.SortedFunc(maps.Keys(tl.txns), compareTickets) {
-		t := tl.txns[id]
-		buf = binary.AppendVarint(appendTicket(buf, id), t.began)
-		buf = binary.AppendUvarint(buf, uint64(len(t.locks)))
-		for _, l := range t.locks {
-			buf = l.appendName(buf)
-		}
+		buf = appendTxn(buf, tl.txns[id])
 	}
-	names := slices.SortedFunc(maps.Keys(tl.locks), func(a, b lockName) int {
-		return cmp.Or(cmp.Compare(a.keyspace, b.keyspace), cmp.Compare(a.name, b.name))
-	})
-	buf = binary.AppendUvarint(buf, uint64(len(names)))
-	for _, name := range names {
-		l := tl.locks[name]
-		buf = binary.AppendUvarint(codec.AppendBool(l.appendName(buf), l.exclusive), uint64(len(l.holders)))
-		for _, t := range l.holders {
-			buf = appendTicket(buf, t.Ticket)
-		}
-		buf = binary.AppendUvarint(buf, uint64(len(l.queue)))
-		for _, c := range l.queue {
-			buf = codec.AppendBool(binary.AppendUvarint(appendTicket(buf, c.txn.Ticket), c.id), c.exclusive)
-		}
+	buf = binary.AppendUvarint(buf, uint64(len(tl.locks)))
+	for _, name := range slices.SortedFunc(maps.Keys(tl.locks), compareLockNames) {
+		buf = appendLock(buf, tl.locks[name])
 	}
 	return buf
 }
 
 // ReadState replaces the table with what AppendState wrote.
 func (tl *TxnLocks) ReadState(in *codec.Reader) {
-	*tl = TxnLocks{txns: map[Ticket]*txn{}, locks: map[lockName]*lock{}}
-	readLock := func() *lock { return tl.lock(lockName{in.Text(), in.Text()}) }
-	readTxn := func() *txn { return tl.txn(Ticket{in.Text(), in.Uint()}, 0) }
+	*tl = TxnLocks{}
 	for range in.Count() {
-		t := readTxn()
-		t.began = in.Int()
-		for range in.Count() {
-			t.locks = append(t.locks, readLock())
-		}
+		tl.readTxn(in)
 	}
 	for range in.Count() {
-		l := readLock()
-		l.exclusive = in.Bool()
-		for range in.Count() {
-			l.holders = append(l.holders, readTxn())
-		}
-		for range in.Count() {
-			c := claim{readTxn(), in.Uint(), in.Bool()}
-			c.txn.waits++
-			l.queue = append(l.queue, c)
-		}
+		tl.readLock(in)
 	}
 }
 
-func appendTicket(buf []byte, t Ticket) []byte {
-	return binary.AppendUvarint(codec.AppendBytes(buf, t.Origin), t.ID)
+func appendTxn(buf []byte, t *txn) []byte {
+	buf = appendTicket(buf, t.Ticket)
+	buf = binary.AppendVarint(buf, t.began)
+	buf = binary.AppendUvarint(buf, uint64(len(t.locks)))
+	for _, l := range t.locks {
+		buf = appendLockName(buf, l.lockName)
+	}
+	return buf
 }
 
-func (n lockName) appendName(buf []byte) []byte {
-	return codec.AppendBytes(codec.AppendBytes(buf, n.keyspace), n.name)
+func (tl *TxnLocks) readTxn(in *codec.Reader) {
+	t := tl.ensureTxn(readTicket(in), 0)
+	t.began = in.Int()
+	for range in.Count() {
+		l := tl.ensureLock(readLockName(in))
+		t.locks = append(t.locks, l)
+	}
+}
+
+func appendLock(buf []byte, l *lock) []byte {
+	buf = appendLockName(buf, l.lockName)
+	buf = codec.AppendBool(buf, l.exclusive)
+	buf = binary.AppendUvarint(buf, uint64(len(l.holders)))
+	for _, t := range l.holders {
+		buf = appendTicket(buf, t.Ticket)
+	}
+	buf = binary.AppendUvarint(buf, uint64(len(l.queue)))
+	for _, c := range l.queue {
+		buf = appendTicket(buf, c.txn.Ticket)
+		buf = binary.AppendUvarint(buf, c.id)
+		buf = codec.AppendBool(buf, c.exclusive)
+	}
+	return buf
+}
+
+func (tl *TxnLocks) readLock(in *codec.Reader) {
+	l := tl.ensureLock(readLockName(in))
+	l.exclusive = in.Bool()
+	for range in.Count() {
+		t := tl.ensureTxn(readTicket(in), 0)
+		l.holders = append(l.holders, t)
+	}
+	for range in.Count() {
+		t := tl.ensureTxn(readTicket(in), 0)
+		t.waits++
+		l.queue = append(l.queue, claim{txn: t, id: in.Uint(), exclusive: in.Bool()})
+	}
+}
+
+func appendLockName(buf []byte, n lockName) []byte {
+	buf = codec.AppendBytes(buf, n.keyspace)
+	return codec.AppendBytes(buf, n.name)
+}
+
+func readLockName(in *codec.Reader) lockName {
+	return lockName{keyspace: in.Text(), name: in.Text()}
 }

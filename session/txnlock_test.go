@@ -62,10 +62,11 @@ func TestTxnLocksAreSafeAndLive(t *testing.T) {
 		rng := rand.New(rand.NewPCG(seed, 2))
 		var locks TxnLocks
 		waiting, held := map[uint64]Request{}, map[Ticket][]Request{}
-		settle := func(fx *Effects) {
+		checkOutcomes := func(fx *Effects) {
 			for _, o := range fx.Outcomes {
 				r := waiting[o.ID]
-				if delete(waiting, o.ID); o.Err == nil && locks.Has(r.Txn) {
+				delete(waiting, o.ID)
+				if o.Err == nil && locks.Has(r.Txn) {
 					held[r.Txn] = append(held[r.Txn], r)
 				} else if o.Err != nil && !errors.Is(o.Err, kverr.ErrDeadlock) {
 					t.Fatalf("seed %d: %+v failed with %v", seed, r, o.Err)
@@ -98,7 +99,7 @@ func TestTxnLocksAreSafeAndLive(t *testing.T) {
 			default:
 				locks.Release(&fx, idle[rng.IntN(len(idle))])
 			}
-			settle(&fx)
+			checkOutcomes(&fx)
 			saved := codec.NewReader(locks.AppendState(nil))
 			locks.ReadState(&saved)
 		}

@@ -5,53 +5,65 @@ import (
 	"runtime/debug"
 )
 
-// Batch is a set of changes that readers see all at once. Its view shows them
-// as they are made. Keys must be 1 to 32,768 bytes long.
+// Batch is a set of changes that readers see all at once. Its own view shows
+// them as they are made. Keys must be 1 to 32,768 bytes long.
 type Batch struct {
 	View
 
-	// The last key that Get found, since a write usually follows its check.
-	foundKey []byte
-	found    record
+	// A write usually follows a Get of the same key, so Get leaves its key and
+	// its live record here, which saves the write a second lookup.
+	cachedKey []byte
+	cached    record // nil if there is nothing to reuse
 }
 
-// Update applies the log up to index through write. It waits while both layers
-// are full. If write fails its changes stay unseen and unsaved, and all that
-// is left to do with the store is to close it.
+// Update calls write to apply the log up to index. It waits while both layers
+// are full. If write fails, readers do not see its changes and no checkpoint
+// saves them, and the store takes no more updates: the caller must close it.
 func (s *Store) Update(index Index, write func(*Batch) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.db == nil || s.broken {
+	if s.db == nil || s.incomplete {
 		return ErrClosed
 	}
-	for s.active.bytes >= s.opts.LayerBytes {
-		if s.frozen == nil {
-			s.freeze(true)
-		} else {
-			s.changed.Wait()
-		}
-	}
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	s.makeRoom()
+
+	previous := debug.SetPanicOnFault(true) // see fatalOnDamage
+	defer debug.SetPanicOnFault(previous)
 	b := &Batch{View: View{store: s, pos: s.pos}}
 	s.batch = b
 	defer func() {
-		b.end()
+		b.endTx()
 		s.batch = nil
 		s.changed.Broadcast()
 	}()
-	s.broken = true
+
+	s.incomplete = true
 	if err := write(b); err != nil {
 		return err
 	}
 	b.pos.Applied = index
-	s.pos, s.broken = b.pos, false
+	s.pos = b.pos
+	s.incomplete = false
 	return nil
+}
+
+// makeRoom starts a checkpoint if the active layer is full, after waiting for
+// any that is still running. The caller holds mu.
+func (s *Store) makeRoom() {
+	for s.active.bytes >= s.opts.LayerBytes {
+		if s.frozen == nil {
+			s.startCheckpoint()
+		} else {
+			s.changed.Wait()
+		}
+	}
 }
 
 // Get returns the item at key.
 func (b *Batch) Get(key []byte) (Item, bool) {
-	b.foundKey, b.found = append(b.foundKey[:0], key...), b.find(live, key)
-	return version{b.found, true}.item()
+	b.cachedKey = append(b.cachedKey[:0], key...)
+	b.cached = b.find(live, key)
+	return version{rec: b.cached, live: true}.item()
 }
 
 // Put sets key to the concatenation of value and returns the new revision.
@@ -82,16 +94,19 @@ func (b *Batch) Delete(key []byte) Revision {
 }
 
 // Skip takes a revision without changing any key.
-func (b *Batch) Skip() Revision { return b.record(undo{}) }
+func (b *Batch) Skip() Revision { return b.takeRevision(undo{}) }
 
-// supersede moves the key's newest version to the history, and returns it with
-// the header of the next.
-func (b *Batch) supersede(key []byte, deleted bool) (version, header) {
-	before := version{b.found, true}
-	if b.found == nil || !bytes.Equal(b.foundKey, key) {
+// supersede takes a revision for a change to key, and copies the key's newest
+// version to the history. It returns that version, and the header for the one
+// that replaces it.
+func (b *Batch) supersede(key []byte, deleted bool) (before version, next header) {
+	if b.cached != nil && bytes.Equal(b.cachedKey, key) {
+		before = version{rec: b.cached, live: true}
+	} else {
 		before = b.newest(key)
 	}
-	b.found = nil
+	b.cached = nil
+
 	var h header
 	if before.rec != nil {
 		var value []byte
@@ -100,61 +115,70 @@ func (b *Batch) supersede(key []byte, deleted bool) (version, header) {
 			b.pos.LiveBytes -= int64(len(key) + len(value))
 		}
 	}
-	return before, h.successor(b.record(undo{key, deleted, before}))
+	rev := b.takeRevision(undo{key: key, deleted: deleted, before: before})
+	return before, h.successor(rev)
 }
 
-func (b *Batch) record(u undo) Revision {
+// takeRevision advances the revision, and records u in the history under it.
+func (b *Batch) takeRevision(u undo) Revision {
 	b.pos.Rev++
 	b.pos.historyBytes = b.store.active.appendHistory(b.pos.Rev, b.pos.historyBytes, u)
 	return b.pos.Rev
 }
 
-// remove leaves a marker only where there is something to hide, so that keys
-// which come and go within one layer cost later scans nothing.
+// remove takes key out of one space. It leaves a tombstone only if the frozen
+// layer or the file has the key, so that keys which come and go within one
+// layer cost later scans nothing.
 func (b *Batch) remove(sp space, key []byte) {
-	if b.findBelow(sp, key) == nil {
+	if b.findBelowActive(sp, key) == nil {
 		b.store.active.trees[sp].Delete(asString(key))
 	} else {
 		b.store.active.set(sp, string(key), nil)
 	}
 }
 
-// PutSide sets an unversioned entry.
-func (b *Batch) PutSide(key, value []byte) {
+// PutUnversioned sets an unversioned entry.
+func (b *Batch) PutUnversioned(key, value []byte) {
 	ownKey, rec := newRecord(key, header{}, value)
-	b.store.active.set(side, ownKey, rec)
+	b.store.active.set(unversioned, ownKey, rec)
 }
 
-// DeleteSide removes an unversioned entry.
-func (b *Batch) DeleteSide(key []byte) { b.remove(side, key) }
+// DeleteUnversioned removes an unversioned entry.
+func (b *Batch) DeleteUnversioned(key []byte) { b.remove(unversioned, key) }
 
-// RaiseHorizon gives up the revisions before rev.
+// RaiseHorizon gives up the revisions before rev. The horizon never falls, and
+// never passes the current revision.
 func (b *Batch) RaiseHorizon(rev Revision) {
 	b.pos.Horizon = max(b.pos.Horizon, min(rev, b.pos.Rev))
 }
 
-// Atomically undoes what write did if it fails. Write must not call Spill.
+// Atomically calls write, and undoes its changes if it fails. write must not call Spill.
 func (b *Batch) Atomically(write func() error) error {
-	layer, pos := b.store.active.clone(), b.pos
-	err := write()
-	if err != nil {
-		b.store.active, b.pos, b.found = layer, pos, nil
+	layerBefore := b.store.active.clone()
+	posBefore := b.pos
+	if err := write(); err != nil {
+		b.store.active = layerBefore
+		b.pos = posBefore
+		b.cached = nil
+		return err
 	}
-	return err
+	return nil
 }
 
-// Spill keeps a huge batch from filling memory, by moving its changes to disk
-// while readers and restarts still see none of them. Call it now and then;
-// it invalidates everything read so far.
+// Spill keeps a huge batch from filling memory. If the active layer has grown
+// well past its size, Spill starts to move it to disk, though neither readers
+// nor a restart will see the batch's changes before it is complete. A batch of
+// unbounded size should call it after every step. It may wait for the disk, and
+// it invalidates all bytes and cursors that the batch has returned so far.
 func (b *Batch) Spill() {
 	s := b.store
 	if s.active.bytes < s.opts.LayerBytes*3/2 {
 		return
 	}
-	b.end()
-	b.found = nil
+	b.endTx()
+	b.cached = nil
 	for s.frozen != nil {
 		s.changed.Wait()
 	}
-	s.freeze(false)
+	s.startSpill()
 }

@@ -10,48 +10,53 @@ import (
 // blockBytes is how much history is packed under one bbolt key.
 const blockBytes = 16 << 10
 
-// A block holds the changes of consecutive revisions, each behind its length.
+// An undo is the history's entry for one change: its key, and the version that
+// it replaced. A change with an empty key only took a revision.
+type undo struct {
+	key     []byte
+	deleted bool // the change was a deletion
+	before  version
+}
+
+// The flags of an encoded undo.
+const (
+	undoDeleted = 1 << iota
+	undoWasLive
+)
+
+// A block holds the undos of consecutive revisions. Each is encoded as
+//
+//	length, flags(1), key length, key, replaced record, checksum(4)
 type block struct {
 	first, last Revision
-	end         int64 // Position.historyBytes after its last change
+	bytesAfter  int64 // Position.historyBytes after the block's last change
 	data        []byte
 }
 
-// key starts with the last revision, so that a seek finds the block that holds one.
+// key returns the block's key in the history bucket. It starts with the last
+// revision, so that a seek for any revision finds the block that holds it.
 func (b block) key() []byte {
 	key := revisionKey(b.last)
 	key = binary.BigEndian.AppendUint64(key, uint64(b.first))
-	return binary.BigEndian.AppendUint64(key, uint64(b.end))
+	return binary.BigEndian.AppendUint64(key, uint64(b.bytesAfter))
 }
 
+// revisionKey returns the key to seek for the block that holds rev.
 func revisionKey(rev Revision) []byte {
 	return binary.BigEndian.AppendUint64(make([]byte, 0, 24), uint64(rev))
 }
 
 func parseBlock(key, data []byte) block {
 	return block{
-		last:  Revision(binary.BigEndian.Uint64(key)),
-		first: Revision(binary.BigEndian.Uint64(key[8:])),
-		end:   int64(binary.BigEndian.Uint64(key[16:])),
-		data:  data,
+		last:       Revision(binary.BigEndian.Uint64(key)),
+		first:      Revision(binary.BigEndian.Uint64(key[8:])),
+		bytesAfter: int64(binary.BigEndian.Uint64(key[16:])),
+		data:       data,
 	}
 }
 
-// An undo is one change: its key, and the version that it replaced. A change
-// with an empty key only took a revision.
-type undo struct {
-	key     []byte
-	deleted bool
-	before  version
-}
-
-const (
-	undoDeleted = 1 << iota
-	undoWasLive
-)
-
-// appendHistory records u at rev and returns the new total of history bytes.
-func (l *layer) appendHistory(rev Revision, total int64, u undo) int64 {
+// appendHistory records u at rev. It is given Position.historyBytes, and returns the new value.
+func (l *layer) appendHistory(rev Revision, historyBytes int64, u undo) int64 {
 	var flags byte
 	if u.deleted {
 		flags |= undoDeleted
@@ -59,26 +64,42 @@ func (l *layer) appendHistory(rev Revision, total int64, u undo) int64 {
 	if u.before.live {
 		flags |= undoWasLive
 	}
-	var scratch [binary.MaxVarintLen64]byte
-	size := 1 + binary.PutUvarint(scratch[:], uint64(len(u.key))) + len(u.key) + len(u.before.rec) + codec.ChecksumSize
-	room := binary.PutUvarint(scratch[:], uint64(size)) + size
+	length := 1 + uvarintSize(len(u.key)) + len(u.key) + len(u.before.rec) + codec.ChecksumSize
+	size := uvarintSize(length) + length
 
-	n := len(l.history)
-	if n == 0 || cap(l.history[n-1].data)-len(l.history[n-1].data) < room {
-		l.history = append(l.history, block{first: rev, data: make([]byte, 0, max(room, blockBytes))})
-		n++
-	}
-	b := &l.history[n-1]
-	data := binary.AppendUvarint(b.data, uint64(size))
+	b := l.blockWithRoom(rev, size)
+	data := binary.AppendUvarint(b.data, uint64(length))
 	start := len(data)
-	data = append(codec.AppendBytes(append(data, flags), u.key), u.before.rec...)
-	b.data, b.last, b.end = codec.Seal(data, start), rev, total+int64(room)
-	l.bytes += room
-	return b.end
+	data = append(data, flags)
+	data = codec.AppendBytes(data, u.key)
+	data = append(data, u.before.rec...)
+	b.data = codec.Seal(data, start)
+	b.last = rev
+	b.bytesAfter = historyBytes + int64(size)
+	l.bytes += size
+	return b.bytesAfter
 }
 
-// each yields the block's changes from rev on, until yield returns false. It
-// panics at damage.
+func uvarintSize(n int) int {
+	var scratch [binary.MaxVarintLen64]byte
+	return binary.PutUvarint(scratch[:], uint64(n))
+}
+
+// blockWithRoom returns the layer's last block, after starting a new one at rev
+// if there was no room for size more bytes.
+func (l *layer) blockWithRoom(rev Revision, size int) *block {
+	if n := len(l.history); n > 0 {
+		last := &l.history[n-1]
+		if cap(last.data)-len(last.data) >= size {
+			return last
+		}
+	}
+	l.history = append(l.history, block{first: rev, data: make([]byte, 0, max(size, blockBytes))})
+	return &l.history[len(l.history)-1]
+}
+
+// each yields the block's undos, starting at the revision from. It returns
+// false as soon as yield does. It panics at damage.
 func (b block) each(from Revision, yield func(Revision, undo) bool) bool {
 	in := codec.NewReader(b.data)
 	for rev := b.first; rev <= b.last; rev++ {
@@ -90,15 +111,19 @@ func (b block) each(from Revision, yield func(Revision, undo) bool) bool {
 		if !ok {
 			panic(fmt.Sprintf("bad checksum in the history at revision %d", rev))
 		}
-		fields := codec.NewReader(body)
-		flags := fields.Byte()
-		u := undo{key: fields.Bytes(), deleted: flags&undoDeleted != 0}
-		if rec := fields.Rest(); len(rec) > 0 {
-			u.before = version{rec, flags&undoWasLive != 0}
-		}
-		if !yield(rev, u) {
+		if !yield(rev, decodeUndo(body)) {
 			return false
 		}
 	}
 	return true
+}
+
+func decodeUndo(body []byte) undo {
+	in := codec.NewReader(body)
+	flags := in.Byte()
+	u := undo{key: in.Bytes(), deleted: flags&undoDeleted != 0}
+	if rec := in.Rest(); len(rec) > 0 {
+		u.before = version{rec: rec, live: flags&undoWasLive != 0}
+	}
+	return u
 }

@@ -2,7 +2,7 @@ package store
 
 import "kvd/internal/kverr"
 
-// changeChunk is how many revisions are examined at a time.
+// changeChunk is how many revisions are read from the history at a time.
 const changeChunk = 2048
 
 // Change is what one revision did to one key.
@@ -16,18 +16,30 @@ type Change struct {
 	Value []byte
 }
 
-// chunk collects the changes of the next few revisions, and returns with them
-// the values that they replaced and the first revision that it left out.
-func (v *View) chunk(from Revision, changes []Change, replaced []record) ([]Change, []record, Revision) {
-	end := min(from+changeChunk, max(from, v.pos.Rev+1))
-	v.undos(from, func(rev Revision, u undo) bool {
+// A Matcher reports whether a key is wanted. It also reports when it has used
+// up its budget for one view, and the caller should then end the view soon.
+type Matcher func(key []byte) (matches, overBudget bool)
+
+// A chunk holds the changes of up to changeChunk consecutive revisions.
+type chunk struct {
+	changes  []Change
+	replaced []record // replaced[i] is the record that changes[i] replaced
+	end      Revision // the first revision that was left out
+}
+
+// readChunk fills c with the changes that start at from, reusing its slices.
+func (v *View) readChunk(c *chunk, from Revision) {
+	c.changes = c.changes[:0]
+	c.replaced = c.replaced[:0]
+	c.end = min(from+changeChunk, max(from, v.pos.Rev+1))
+	v.eachUndo(from, func(rev Revision, u undo) bool {
 		if len(u.key) > 0 {
-			changes = append(changes, Change{Rev: rev, Key: u.key, Deleted: u.deleted, Existed: u.before.live})
-			replaced = append(replaced, u.before.rec)
+			change := Change{Rev: rev, Key: u.key, Deleted: u.deleted, Existed: u.before.live}
+			c.changes = append(c.changes, change)
+			c.replaced = append(c.replaced, u.before.rec)
 		}
-		return rev+1 < end
+		return rev+1 < c.end
 	})
-	return changes, replaced, end
 }
 
 // ChangesAfter yields every change after rev, oldest first and without its
@@ -37,12 +49,11 @@ func (v *View) ChangesAfter(rev Revision, yield func(Change) bool) error {
 	if rev < v.pos.Horizon {
 		return kverr.ErrCompacted
 	}
-	var changes []Change
-	var replaced []record
-	for next := rev + 1; next <= v.pos.Rev; {
-		changes, replaced, next = v.chunk(next, changes[:0], replaced[:0])
-		for _, c := range changes {
-			if !yield(c) {
+	var c chunk
+	for from := rev + 1; from <= v.pos.Rev; from = c.end {
+		v.readChunk(&c, from)
+		for _, change := range c.changes {
+			if !yield(change) {
 				return nil
 			}
 		}
@@ -51,45 +62,52 @@ func (v *View) ChangesAfter(rev Revision, yield func(Change) bool) error {
 }
 
 // Replay yields, with their values, the matching changes among a bounded number
-// of revisions starting at from. It stops after a change for which yield
-// returns false, or for which match is tired, and returns the revision to continue at.
-func (v *View) Replay(from Revision, match func(key []byte) (matches, tired bool), yield func(Change) bool) (Revision, error) {
+// of revisions that start at from. It stops early after a change for which
+// yield returns false, or at which match goes over its budget. It returns the
+// revision at which to continue, or ErrCompacted unless from is after the horizon.
+func (v *View) Replay(from Revision, match Matcher, yield func(Change) bool) (Revision, error) {
 	if from <= v.pos.Horizon {
 		return from, kverr.ErrCompacted
 	}
-	changes, replaced, next := v.chunk(from, nil, nil)
-
-	// The value that a change wrote is the one that the key's next change replaced.
-	var matches []Change
-	var written []record
-	latest := map[string]int{}
-	for i, c := range changes {
-		if c.Rev >= next {
-			break
-		}
-		wanted, tired := match(c.Key)
-		if tired {
-			next = c.Rev + 1
-		}
-		if !wanted {
-			continue
-		}
-		if earlier, ok := latest[asString(c.Key)]; ok {
-			written[earlier] = replaced[i]
-		}
-		latest[asString(c.Key)] = len(matches)
-		matches, written = append(matches, c), append(written, nil)
-	}
-	for i, c := range matches {
-		if !c.Deleted {
-			if written[i] == nil {
-				written[i] = v.rewind(v.newest(c.Key), c.Rev).rec
+	var c chunk
+	v.readChunk(&c, from)
+	matches, written, next := c.filter(match)
+	for i, change := range matches {
+		if !change.Deleted {
+			rec := written[i]
+			if rec == nil {
+				rec = v.rewind(v.newest(change.Key), change.Rev).rec
 			}
-			_, c.Value = written[i].split()
+			_, change.Value = rec.split()
 		}
-		if !yield(c) {
-			return c.Rev + 1, nil
+		if !yield(change) {
+			return change.Rev + 1, nil
 		}
 	}
 	return next, nil
+}
+
+// filter returns the changes that match, and the first revision that it did not examine.
+//
+// The history holds what a change replaced, not what it wrote. But what one
+// change wrote is what the key's next change replaced, so written[i] is the
+// record of matches[i] if that next change was examined too, and else nil.
+func (c *chunk) filter(match Matcher) (matches []Change, written []record, next Revision) {
+	lastMatch := map[string]int{} // by key, an index into matches
+	for i, change := range c.changes {
+		wanted, overBudget := match(change.Key)
+		if wanted {
+			key := asString(change.Key)
+			if earlier, ok := lastMatch[key]; ok {
+				written[earlier] = c.replaced[i]
+			}
+			lastMatch[key] = len(matches)
+			matches = append(matches, change)
+			written = append(written, nil)
+		}
+		if overBudget {
+			return matches, written, change.Rev + 1
+		}
+	}
+	return matches, written, c.end
 }

@@ -9,12 +9,13 @@ import (
 	"kvd/internal/fsutil"
 )
 
-// Compact rewrites the store file at path, which must not be open, without its free pages.
+// Compact rewrites the store file at path, which must not be open, without its
+// free pages. It verifies the file as Open does, and replaces it atomically.
 func Compact(path string) (err error) {
 	if _, err := inspect(path, true); err != nil {
 		return err
 	}
-	defer reportDamage(path, &err)
+	defer recoverDamage(path, &err)
 	from, err := openBolt(path, true)
 	if err != nil {
 		return err

@@ -1,22 +1,21 @@
 package store
 
-import (
-	"bytes"
-)
+import "bytes"
 
-// Cursor visits the keys of a range in one direction. It dies with its view,
-// and in a batch also with the next write.
+// Cursor visits the keys of a range in one direction, by merging the layers
+// with the file. It is valid until its view ends, and in a batch only until the
+// next write.
 type Cursor struct {
 	view      *View
 	low, high []byte
 	reverse   bool
-	sources   []source // newest first within a space, live before dead
+	sources   []source // live before dead, and newest first within a space
 	key       []byte
 	item      Item
 }
 
-// Scan returns a cursor before the first key with low <= key < high, or with
-// reverse after the last. A nil high is open.
+// Scan returns a cursor over the keys with low <= key < high. It stands before
+// the first of them, or with reverse after the last. A nil high is open.
 func (v *View) Scan(low, high []byte, reverse bool) *Cursor {
 	if v.needsDead() {
 		return v.scan(low, high, reverse, live, dead)
@@ -24,8 +23,10 @@ func (v *View) Scan(low, high []byte, reverse bool) *Cursor {
 	return v.scan(low, high, reverse, live)
 }
 
-// ScanSide is Scan over the unversioned entries.
-func (v *View) ScanSide(low, high []byte) *Cursor { return v.scan(low, high, false, side) }
+// ScanUnversioned is a forward Scan over the unversioned entries.
+func (v *View) ScanUnversioned(low, high []byte) *Cursor {
+	return v.scan(low, high, false, unversioned)
+}
 
 // PrefixEnd returns the first key after all that start with prefix, or nil if there is none.
 func PrefixEnd(prefix []byte) []byte {
@@ -39,16 +40,23 @@ func PrefixEnd(prefix []byte) []byte {
 	return nil
 }
 
-func (v *View) scan(low, high []byte, reverse bool, over ...space) *Cursor {
-	defer v.store.guard()
-	c := &Cursor{view: v, low: low, high: high, reverse: reverse, sources: make([]source, 0, 3*len(over))}
-	for _, sp := range over {
+func (v *View) scan(low, high []byte, reverse bool, spaces ...space) *Cursor {
+	defer v.store.fatalOnDamage()
+	c := &Cursor{
+		view:    v,
+		low:     low,
+		high:    high,
+		reverse: reverse,
+		sources: make([]source, 0, 3*len(spaces)), // two layers and the file
+	}
+	for _, sp := range spaces {
 		for _, l := range [...]*layer{v.store.active, v.store.frozen} {
 			if l != nil && l.trees[sp].Len() > 0 {
 				c.sources = append(c.sources, source{space: sp, tree: l.trees[sp].Iter()})
 			}
 		}
-		c.sources = append(c.sources, source{space: sp, disk: v.begin().Bucket(spaceBuckets[sp]).Cursor()})
+		disk := v.readTx().Bucket(spaceBuckets[sp]).Cursor()
+		c.sources = append(c.sources, source{space: sp, disk: disk})
 	}
 	if reverse {
 		c.Seek(high)
@@ -58,31 +66,40 @@ func (v *View) scan(low, high []byte, reverse bool, over ...space) *Cursor {
 	return c
 }
 
-// Seek makes Next yield the first key at or after key, or in reverse the last
-// key before it (nil is past every key), within the cursor's range.
+// Seek makes Next yield the first key of the range that is at or after key. In
+// reverse it yields the last one before key, and a nil key is past every other.
 func (c *Cursor) Seek(key []byte) {
-	defer c.view.store.guard()
-	if c.reverse && c.high != nil && (key == nil || bytes.Compare(key, c.high) > 0) {
-		key = c.high
+	defer c.view.store.fatalOnDamage()
+	if c.reverse {
+		if c.high != nil && (key == nil || bytes.Compare(key, c.high) > 0) {
+			key = c.high
+		}
+		for i := range c.sources {
+			c.sources[i].seekBefore(key)
+		}
+		return
 	}
-	if !c.reverse && bytes.Compare(key, c.low) < 0 {
+	if bytes.Compare(key, c.low) < 0 {
 		key = c.low
 	}
 	for i := range c.sources {
-		c.sources[i].seek(key, c.reverse)
+		c.sources[i].seek(key)
 	}
 }
 
 // Next moves to the next key and reports whether there is one.
 func (c *Cursor) Next() bool {
-	defer c.view.store.guard()
+	defer c.view.store.fatalOnDamage()
 	for {
-		key := c.nearest()
-		if key == nil || bytes.Compare(key, c.low) < 0 || c.high != nil && bytes.Compare(key, c.high) >= 0 {
+		key := c.nearestKey()
+		if key == nil || !c.inRange(key) {
 			return false
 		}
-		if item, ok := c.view.rewind(c.take(key), c.view.pos.Rev).item(); ok {
-			c.key, c.item = key, item
+		newest := c.consume(key)
+		item, ok := c.view.rewind(newest, c.view.pos.Rev).item()
+		if ok {
+			c.key = key
+			c.item = item
 			return true
 		}
 	}
@@ -94,34 +111,54 @@ func (c *Cursor) Key() []byte { return c.key }
 // Item returns the current item, which stays valid for as long as the view.
 func (c *Cursor) Item() Item { return c.item }
 
-func (c *Cursor) nearest() []byte {
-	var best []byte
-	for i := range c.sources {
-		key := c.sources[i].key
-		if key != nil && (best == nil || (bytes.Compare(key, best) < 0) != c.reverse) {
-			best = key
-		}
-	}
-	return best
+func (c *Cursor) inRange(key []byte) bool {
+	return bytes.Compare(key, c.low) >= 0 && (c.high == nil || bytes.Compare(key, c.high) < 0)
 }
 
-// take moves every source past key and returns the key's newest version.
-func (c *Cursor) take(key []byte) version {
+// nearestKey returns the first key, in the cursor's direction, at which any
+// source stands. It returns nil if all have ended.
+func (c *Cursor) nearestKey() []byte {
+	var nearest []byte
+	for i := range c.sources {
+		key := c.sources[i].key
+		if key != nil && (nearest == nil || c.precedes(key, nearest)) {
+			nearest = key
+		}
+	}
+	return nearest
+}
+
+// precedes reports whether the cursor visits a before b.
+func (c *Cursor) precedes(a, b []byte) bool {
+	if c.reverse {
+		return bytes.Compare(a, b) > 0
+	}
+	return bytes.Compare(a, b) < 0
+}
+
+// consume moves every source past key, and returns the key's newest version.
+// Within a space only the newest source that has the key counts, even if what
+// it has is a tombstone.
+func (c *Cursor) consume(key []byte) version {
 	var newest version
-	var seen [spaces]bool
+	var shadowed [spaceCount]bool
 	for i := range c.sources {
 		s := &c.sources[i]
 		if !bytes.Equal(s.key, key) {
 			continue
 		}
-		if !seen[s.space] && newest.rec == nil && len(s.rec) > 0 {
-			newest = version{s.rec, s.space != dead}
+		if !shadowed[s.space] && newest.rec == nil && len(s.rec) > 0 {
 			if s.disk != nil {
-				checked(key, s.rec)
+				mustBeIntact(key, s.rec)
 			}
+			newest = version{rec: s.rec, live: s.space != dead}
 		}
-		seen[s.space] = true
-		s.step(c.reverse)
+		shadowed[s.space] = true
+		if c.reverse {
+			s.prev()
+		} else {
+			s.next()
+		}
 	}
 	return newest
 }

@@ -22,49 +22,63 @@ import (
 // formatVersion covers the buckets and records, and the keys of packages tree and table.
 const formatVersion = 1
 
+// The buckets of the file, and the keys in its meta bucket. Their names are part of the format.
 var (
-	spaceBuckets  = [spaces][]byte{[]byte("live"), []byte("dead"), []byte("side")}
+	spaceBuckets = [spaceCount][]byte{
+		live:        []byte("live"),
+		dead:        []byte("dead"),
+		unversioned: []byte("side"),
+	}
 	historyBucket = []byte("history")
 	metaBucket    = []byte("meta")
 
-	versionKey = []byte("version")
-	savedKey   = []byte("saved")
-	cleanKey   = []byte("clean") // present from a clean close to the next write
+	versionKey    = []byte("version")
+	checkpointKey = []byte("saved")
+	cleanKey      = []byte("clean") // present from a clean close to the next write
 )
 
-// saved is what a whole checkpoint records beside the data.
-type saved struct {
+// A checkpoint is the record that completes the writing of a layer. It says
+// what the data in the file reflect.
+type checkpoint struct {
 	pos   Position
-	state []byte
+	state []byte // from Options.State
 }
 
-func (s *saved) encode() []byte {
-	p := s.pos
-	buf := binary.AppendUvarint(nil, uint64(p.Applied))
-	for _, n := range []int64{int64(p.Rev), int64(p.Horizon), p.LiveBytes, int64(p.lastDelete), p.historyBytes} {
-		buf = binary.AppendVarint(buf, n)
-	}
-	return codec.Seal(append(buf, s.state...), 0)
+func (c *checkpoint) encode() []byte {
+	buf := binary.AppendUvarint(nil, uint64(c.pos.Applied))
+	buf = binary.AppendVarint(buf, int64(c.pos.Rev))
+	buf = binary.AppendVarint(buf, int64(c.pos.Horizon))
+	buf = binary.AppendVarint(buf, c.pos.LiveBytes)
+	buf = binary.AppendVarint(buf, int64(c.pos.lastDelete))
+	buf = binary.AppendVarint(buf, c.pos.historyBytes)
+	buf = append(buf, c.state...)
+	return codec.Seal(buf, 0)
 }
 
-func decodeSaved(data []byte) saved {
+// decodeCheckpoint reverses encode. It panics at damage.
+func decodeCheckpoint(data []byte) checkpoint {
 	body, ok := codec.Unseal(data)
 	if !ok {
 		panic("bad checksum in the checkpoint record")
 	}
 	in := codec.NewReader(body)
 	pos := Position{
-		Applied: Index(in.Uint()), Rev: Revision(in.Int()), Horizon: Revision(in.Int()),
-		LiveBytes: in.Int(), lastDelete: Revision(in.Int()), historyBytes: in.Int(),
+		Applied:      Index(in.Uint()),
+		Rev:          Revision(in.Int()),
+		Horizon:      Revision(in.Int()),
+		LiveBytes:    in.Int(),
+		lastDelete:   Revision(in.Int()),
+		historyBytes: in.Int(),
 	}
-	return saved{pos, bytes.Clone(in.Rest())}
+	return checkpoint{pos: pos, state: bytes.Clone(in.Rest())}
 }
 
+// openBolt opens a bbolt file. It takes any failure that it cannot explain for damage.
 func openBolt(path string, readOnly bool) (*bolt.DB, error) {
 	db, err := bolt.Open(path, 0o600, &bolt.Options{
 		ReadOnly: readOnly,
 		Timeout:  time.Second,
-		// Address space only. Growing the map would wait for every reader.
+		// A large map costs only address space, and growing it would wait for every reader.
 		InitialMmapSize: 1 << min(36, bits.UintSize-3),
 		// The free list is rebuilt after a crash instead of rewritten by every commit.
 		NoFreelistSync: true,
@@ -73,8 +87,10 @@ func openBolt(path string, readOnly bool) (*bolt.DB, error) {
 	})
 	var pathErr *fs.PathError
 	switch {
-	case err == nil || errors.As(err, &pathErr):
-		return db, err
+	case err == nil:
+		return db, nil
+	case errors.As(err, &pathErr):
+		return nil, err
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, fmt.Errorf("%s is in use by another process", path)
 	case errors.Is(err, syscall.ENOMEM):
@@ -83,19 +99,26 @@ func openBolt(path string, readOnly bool) (*bolt.DB, error) {
 	return nil, &fsutil.DamageError{Path: path, Cause: err}
 }
 
-// openFile opens path for writing, in the state of its last whole checkpoint.
-func openFile(path string) (db *bolt.DB, last saved, err error) {
+// openFile opens or creates path for writing, in the state of its last complete checkpoint.
+func openFile(path string) (db *bolt.DB, last checkpoint, err error) {
 	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
 		if err := createFile(path); err != nil {
 			return nil, last, err
 		}
 	}
-	if last, err = inspect(path, true); err != nil {
+	// The file is verified while it is open for reading only. To open it for
+	// writing, bbolt may walk its pages on a goroutine of its own, where a panic at
+	// damage could not be recovered.
+	last, err = inspect(path, true)
+	if err != nil {
 		return nil, last, err
 	}
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer reportDamage(path, &err)
-	if db, err = openBolt(path, false); err != nil {
+
+	previous := debug.SetPanicOnFault(true)
+	defer debug.SetPanicOnFault(previous)
+	defer recoverDamage(path, &err)
+	db, err = openBolt(path, false)
+	if err != nil {
 		return nil, last, err
 	}
 	if err := undoAfter(db, last.pos.Rev); err != nil {
@@ -104,7 +127,8 @@ func openFile(path string) (db *bolt.DB, last saved, err error) {
 	return db, last, nil
 }
 
-// createFile never leaves a half-made file at path, so that an empty one means damage.
+// createFile makes an empty store. It never leaves a half-made file at path, so
+// an empty file there means damage.
 func createFile(path string) error {
 	temp := path + fsutil.TempSuffix
 	_ = os.Remove(temp) // left by a crash, if it exists
@@ -112,27 +136,39 @@ func createFile(path string) error {
 	if err != nil {
 		return err
 	}
-	err = db.Update(func(tx *bolt.Tx) error {
-		for _, name := range append(spaceBuckets[:], historyBucket, metaBucket) {
-			if _, err := tx.CreateBucket(name); err != nil {
-				return err
-			}
-		}
-		meta := tx.Bucket(metaBucket)
-		return errors.Join(meta.Put(versionKey, []byte{formatVersion}), meta.Put(savedKey, (&saved{}).encode()))
-	})
-	if err := errors.Join(err, db.Close()); err != nil {
+	if err := db.Update(createBuckets); err != nil {
+		return errors.Join(err, db.Close())
+	}
+	if err := db.Close(); err != nil {
 		return err
 	}
 	return fsutil.Rename(temp, path)
 }
 
-// closeFile saves the free list, so that the next Open need not read the file through.
+func createBuckets(tx *bolt.Tx) error {
+	for _, name := range append(spaceBuckets[:], historyBucket, metaBucket) {
+		if _, err := tx.CreateBucket(name); err != nil {
+			return err
+		}
+	}
+	meta := tx.Bucket(metaBucket)
+	if err := meta.Put(versionKey, []byte{formatVersion}); err != nil {
+		return err
+	}
+	var empty checkpoint
+	return meta.Put(checkpointKey, empty.encode())
+}
+
+// closeFile marks the file as clean and saves its free list, so that the next
+// Open need not read it through. It closes the file even if that fails.
 func closeFile(db *bolt.DB) error {
 	if db == nil {
 		return ErrClosed
 	}
 	db.NoFreelistSync = false
-	err := db.Update(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(cleanKey, []byte{1}) })
-	return errors.Join(err, db.Close())
+	markErr := db.Update(func(tx *bolt.Tx) error {
+		return tx.Bucket(metaBucket).Put(cleanKey, []byte{1})
+	})
+	closeErr := db.Close()
+	return errors.Join(markErr, closeErr)
 }

@@ -9,28 +9,37 @@ import (
 	"kvd/internal/codec"
 )
 
+// hashChunkBytes is about how much Hash reads in one view.
+const hashChunkBytes = 256 << 10
+
 // Hash digests every key, revision and value. Replicas agree on it.
 func (p *Snapshot) Hash() (string, error) {
 	digest := sha256.New()
-	var buf []byte
+	var chunk []byte
 	for from := []byte{0}; from != nil; {
 		err := p.View(func(v *View) error {
-			c := v.Scan(from, nil, false)
-			from, buf = nil, buf[:0]
-			for c.Next() {
-				if len(buf) > 256<<10 {
-					from = bytes.Clone(c.Key())
-					break
-				}
-				buf = binary.AppendUvarint(codec.AppendBytes(buf, c.Key()), uint64(c.Item().Rev))
-				buf = codec.AppendBytes(buf, c.Item().Value)
-			}
+			chunk, from = v.appendHashChunk(chunk[:0], from)
 			return nil
 		})
 		if err != nil {
 			return "", err
 		}
-		digest.Write(buf)
+		digest.Write(chunk)
 	}
 	return fmt.Sprintf("%x", digest.Sum(nil)[:16]), nil
+}
+
+// appendHashChunk encodes items into buf, starting at the key from. It also
+// returns the key at which to go on, or nil after the last one.
+func (v *View) appendHashChunk(buf, from []byte) (chunk, next []byte) {
+	c := v.Scan(from, nil, false)
+	for c.Next() {
+		if len(buf) > hashChunkBytes {
+			return buf, bytes.Clone(c.Key())
+		}
+		buf = codec.AppendBytes(buf, c.Key())
+		buf = binary.AppendUvarint(buf, uint64(c.Item().Rev))
+		buf = codec.AppendBytes(buf, c.Item().Value)
+	}
+	return buf, nil
 }

@@ -5,13 +5,8 @@ import (
 	"sort"
 )
 
-// A version is a record and whether it is a value, as opposed to a deletion.
-// Its record is nil if the store remembers nothing of the key.
-type version struct {
-	rec  record
-	live bool
-}
-
+// blockAt returns the block that holds rev, unless rev is older than the layer
+// or the layer is nil. rev must not be newer than the layer.
 func (l *layer) blockAt(rev Revision) (block, bool) {
 	if l == nil || len(l.history) == 0 || rev < l.history[0].first {
 		return block{}, false
@@ -20,7 +15,7 @@ func (l *layer) blockAt(rev Revision) (block, bool) {
 	return l.history[i], true
 }
 
-// blockAt returns the block that holds rev, which must be retained.
+// blockAt returns the block that holds rev. It panics if that has been freed.
 func (v *View) blockAt(rev Revision) block {
 	if b, ok := v.store.active.blockAt(rev); ok {
 		return b
@@ -28,44 +23,58 @@ func (v *View) blockAt(rev Revision) block {
 	if b, ok := v.store.frozen.blockAt(rev); ok {
 		return b
 	}
-	if v.block.first <= rev && rev <= v.block.last {
-		return v.block
+	if v.lastBlock.first <= rev && rev <= v.lastBlock.last {
+		return v.lastBlock
 	}
 	if v.history == nil {
-		v.history = v.begin().Bucket(historyBucket).Cursor()
+		v.history = v.readTx().Bucket(historyBucket).Cursor()
 	}
 	key, data := v.history.Seek(revisionKey(rev))
 	if key == nil || parseBlock(key, data).first > rev {
 		panic(fmt.Sprintf("the history lacks revision %d", rev))
 	}
-	v.block = parseBlock(key, data)
-	return v.block
+	v.lastBlock = parseBlock(key, data)
+	return v.lastBlock
 }
 
-// rewind walks from a key's newest version back to the one it had at rev.
+// rewind walks from a key's newest version back to the one that it had at rev.
+// The comment on record explains the shortcuts that it takes.
 func (v *View) rewind(ver version, rev Revision) version {
 	if ver.rec == nil || ver.rec.rev() <= rev {
-		return ver
+		return ver // the usual case, which is spared the defer
 	}
-	defer v.store.guard()
+	defer v.store.fatalOnDamage()
 	for ver.rec != nil && ver.rec.rev() > rev {
 		h, _ := ver.rec.split()
-		step := h.oldestAfter(rev)
-		v.blockAt(step).each(step, func(_ Revision, u undo) bool {
-			ver = u.before
-			return false
-		})
+		ver = v.replacedAt(h.oldestAfter(rev))
 	}
 	return ver
 }
 
-// undos yields the changes from a retained revision up to the view's. As a
-// panic here is reported as damage, yield must be the store's own code.
-func (v *View) undos(from Revision, yield func(Revision, undo) bool) {
-	defer v.store.guard()
+// replacedAt returns the version that the change at rev replaced.
+func (v *View) replacedAt(rev Revision) version {
+	var replaced version
+	v.blockAt(rev).each(rev, func(_ Revision, u undo) bool {
+		replaced = u.before
+		return false
+	})
+	return replaced
+}
+
+// eachUndo yields the undos from a revision that has not been freed up to the
+// view's own, until yield returns false. A panic in yield would be reported as
+// damage, so it must not run a caller's code.
+func (v *View) eachUndo(from Revision, yield func(Revision, undo) bool) {
+	defer v.store.fatalOnDamage()
+	yieldVisible := func(rev Revision, u undo) bool {
+		if rev > v.pos.Rev {
+			return false
+		}
+		return yield(rev, u)
+	}
 	for from <= v.pos.Rev {
 		b := v.blockAt(from)
-		if !b.each(from, func(rev Revision, u undo) bool { return rev <= v.pos.Rev && yield(rev, u) }) {
+		if !b.each(from, yieldVisible) {
 			return
 		}
 		from = b.last + 1
@@ -73,11 +82,14 @@ func (v *View) undos(from Revision, yield func(Revision, undo) bool) {
 }
 
 // HorizonKeeping returns the horizon that keeps the given number of revisions,
-// or fewer if their history passes maxBytes.
+// or fewer if their history passes maxBytes. It measures bytes by whole blocks,
+// so it may keep up to one block more.
 func (v *View) HorizonKeeping(revisions, maxBytes int64) Revision {
-	defer v.store.guard()
+	defer v.store.fatalOnDamage()
 	oldest := max(v.pos.Horizon, v.pos.Rev-Revision(revisions))
-	return oldest + Revision(sort.Search(int(v.pos.Rev-oldest), func(i int) bool {
-		return v.pos.historyBytes-v.blockAt(oldest+Revision(i)+1).end <= maxBytes
-	}))
+	tooMany := sort.Search(int(v.pos.Rev-oldest), func(i int) bool {
+		firstKept := oldest + Revision(i) + 1
+		return v.pos.historyBytes-v.blockAt(firstKept).bytesAfter <= maxBytes
+	})
+	return oldest + Revision(tooMany)
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"hash/maphash"
+	"slices"
 
 	"github.com/tidwall/btree"
 )
@@ -10,51 +11,64 @@ import (
 type space int
 
 const (
-	live space = iota
-	dead
-	side // unversioned entries, which take no revision
-	spaces
+	live        space = iota // the newest version of each key that has a value
+	dead                     // the deletion of each other key, while the history holds it
+	unversioned              // entries that take no revision and have no history
+	spaceCount
 )
 
 // entryOverhead approximates what a tree spends on an entry beside its bytes.
 const entryOverhead = 64
 
-// A layer holds the changes that bbolt lacks. An empty record hides a key that
-// is present below.
+// A layer holds, in memory, changes that are not yet in the file. An empty
+// record is a tombstone: it hides a key that an older layer or the file has.
 type layer struct {
-	trees   [spaces]btree.Map[string, string]
-	filter  *keyFilter // nil while nothing was set
+	trees   [spaceCount]btree.Map[string, string]
+	filter  *keyFilter // nil until the first set
 	history []block
-	bytes   int
+	bytes   int // an estimate of the memory in use, which never falls
 }
 
-// A keyFilter is a Bloom filter. It spares most lookups of a key that the layer
-// lacks a descent of the tree, where every comparison misses the cache.
+// A keyFilter is a Bloom filter over the keys of a layer. Most lookups are of
+// keys that the layer lacks, and the filter saves them a descent of the tree,
+// in which every comparison misses the cache.
 type keyFilter [1 << 15]uint64
 
 var filterSeed = maphash.MakeSeed()
 
-func (f *keyFilter) place(key string) (word *uint64, bits uint64) {
+// locate returns the word of the filter, and the three bits in it, that stand for key.
+func (f *keyFilter) locate(key string) (word *uint64, bits uint64) {
 	h := maphash.String(filterSeed, key)
-	return &f[h%uint64(len(f))], 1<<(h>>58) | 1<<(h>>52&63) | 1<<(h>>46&63)
+	bits = (1 << (h >> 58)) | (1 << ((h >> 52) & 63)) | (1 << ((h >> 46) & 63))
+	return &f[h%uint64(len(f))], bits
 }
 
+func (f *keyFilter) add(key string) {
+	word, bits := f.locate(key)
+	*word |= bits
+}
+
+func (f *keyFilter) mayHave(key string) bool {
+	word, bits := f.locate(key)
+	return *word&bits == bits
+}
+
+// set stores rec under key, and keeps the memory of both.
 func (l *layer) set(sp space, key string, rec record) {
 	if l.filter == nil {
 		l.filter = new(keyFilter)
 	}
-	word, bits := l.filter.place(key)
-	*word |= bits
+	l.filter.add(key)
+	// Nothing is subtracted for a record that this one replaces. The tree keeps
+	// the first key that it was given, and a key shares its allocation with its
+	// record, so the old record may well stay in memory.
 	l.bytes += len(key) + len(rec) + entryOverhead
-	// The tree keeps the first key that it was given, so a replaced record is not freed.
 	l.trees[sp].Set(key, asString(rec))
 }
 
+// get looks key up in a layer, which may be nil. For a tombstone it returns nil and true.
 func (l *layer) get(sp space, key []byte) (rec record, found bool) {
-	if l == nil || l.filter == nil {
-		return nil, false
-	}
-	if word, bits := l.filter.place(asString(key)); *word&bits != bits {
+	if l == nil || l.filter == nil || !l.filter.mayHave(asString(key)) {
 		return nil, false
 	}
 	text, found := l.trees[sp].Get(asString(key))
@@ -64,9 +78,10 @@ func (l *layer) get(sp space, key []byte) (rec record, found bool) {
 	return asBytes(text), true
 }
 
-// clone returns a layer that later changes to l leave alone.
+// clone returns a layer that later changes to l leave alone. The two share the
+// filter, which is harmless, as extra bits only cost a lookup.
 func (l *layer) clone() *layer {
-	c := &layer{filter: l.filter, history: append([]block(nil), l.history...), bytes: l.bytes}
+	c := &layer{filter: l.filter, history: slices.Clone(l.history), bytes: l.bytes}
 	for sp := range l.trees {
 		c.trees[sp] = *l.trees[sp].Copy()
 	}

@@ -22,19 +22,20 @@ type modelChange struct {
 }
 
 type model struct {
-	changes []modelChange
-	side    map[string]string
-	horizon Revision
+	changes     []modelChange
+	unversioned map[string]string
+	horizon     Revision
 }
 
 func (m model) clone() model {
-	return model{slices.Clone(m.changes), maps.Clone(m.side), m.horizon}
+	return model{slices.Clone(m.changes), maps.Clone(m.unversioned), m.horizon}
 }
 
 func (m model) at(rev Revision) map[string]string {
 	state := map[string]string{}
 	for i, c := range m.changes[:rev] {
-		if delete(state, c.key); c.key != "" && !c.deleted {
+		delete(state, c.key)
+		if c.key != "" && !c.deleted {
 			state[c.key] = fmt.Sprintf("%s=%s@%d", c.key, c.value, i+1)
 		}
 	}
@@ -80,11 +81,11 @@ func (tr *trial) change(b *Batch, m *model) {
 		b.Skip()
 		m.changes = append(m.changes, modelChange{})
 	case n < 19:
-		b.PutSide(key, []byte(value))
-		m.side[string(key)] = value
+		b.PutUnversioned(key, []byte(value))
+		m.unversioned[string(key)] = value
 	default:
-		b.DeleteSide(key)
-		delete(m.side, string(key))
+		b.DeleteUnversioned(key)
+		delete(m.unversioned, string(key))
 	}
 }
 
@@ -195,15 +196,15 @@ func (tr *trial) checkReplay(v *View) error {
 }
 
 func (tr *trial) checkTotals(v *View) error {
-	side, liveBytes := map[string]string{}, int64(0)
-	for c := v.ScanSide(nil, nil); c.Next(); {
-		side[string(c.Key())] = string(c.Item().Value)
+	unversioned, liveBytes := map[string]string{}, int64(0)
+	for c := v.ScanUnversioned(nil, nil); c.Next(); {
+		unversioned[string(c.Key())] = string(c.Item().Value)
 	}
 	for c := v.Scan(nil, nil, false); c.Next(); {
 		liveBytes += int64(len(c.Key()) + len(c.Item().Value))
 	}
-	if pos := v.Position(); !maps.Equal(side, tr.model.side) || pos.LiveBytes != liveBytes || int(pos.Rev) != len(tr.model.changes) {
-		return fmt.Errorf("position %+v with side %v; want %d live bytes, revision %d, side %v", pos, side, liveBytes, len(tr.model.changes), tr.model.side)
+	if pos := v.Position(); !maps.Equal(unversioned, tr.model.unversioned) || pos.LiveBytes != liveBytes || int(pos.Rev) != len(tr.model.changes) {
+		return fmt.Errorf("position %+v with unversioned %v; want %d live bytes, revision %d, unversioned %v", pos, unversioned, liveBytes, len(tr.model.changes), tr.model.unversioned)
 	}
 	return nil
 }
@@ -233,11 +234,12 @@ func TestStoreAgreesWithModel(t *testing.T) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			tr := &trial{T: t, rng: rand.New(rand.NewPCG(seed, 1)), path: filepath.Join(t.TempDir(), "store.db")}
-			tr.model = model{side: map[string]string{}}
+			tr.model = model{unversioned: map[string]string{}}
 			tr.history = map[Index]model{0: tr.model.clone()}
 			tr.open()
 			for range 150 {
-				switch tr.update(); tr.rng.IntN(25) {
+				tr.update()
+				switch tr.rng.IntN(25) {
 				case 0:
 					tr.crash()
 				case 1:

@@ -11,17 +11,13 @@ import (
 )
 
 // Snapshot keeps one revision readable, past the horizon if need be, until it
-// is released or reaches limits.SnapshotAge. It holds no transaction open.
+// is released or reaches limits.SnapshotAge. It holds no transaction open: it
+// only pins the history, so that checkpoints do not free what it needs.
 type Snapshot struct {
 	store    *Store
 	rev      Revision
 	taken    time.Time
 	released atomic.Bool
-}
-
-type pinSet struct {
-	mu   sync.Mutex // taken after Store.mu
-	open map[*Snapshot]struct{}
 }
 
 // Pin returns a snapshot of the newest state.
@@ -77,9 +73,11 @@ func (p *Snapshot) View(read func(*View) error) error {
 	defer s.mu.RUnlock()
 	pos := s.pos
 	pos.Rev = p.rev
-	return s.view(pos, func(v *View) error {
-		// The transaction comes first: a trim that it can see released the pin earlier.
-		v.begin()
+	return s.viewAt(pos, func(v *View) error {
+		// The transaction must begin before the check. A checkpoint frees a
+		// snapshot's history only after the snapshot was released, so if the check
+		// passes, this transaction still sees all of that history.
+		v.readTx()
 		if p.released.Load() || p.expired(s.opts.Now()) {
 			return kverr.ErrInvalidSnapshot
 		}
@@ -91,36 +89,46 @@ func (p *Snapshot) View(read func(*View) error) error {
 func (p *Snapshot) Release() {
 	p.store.pins.mu.Lock()
 	defer p.store.pins.mu.Unlock()
-	p.store.pins.drop(p)
+	p.store.pins.release(p)
 }
 
 func (p *Snapshot) expired(now time.Time) bool { return now.Sub(p.taken) > limits.SnapshotAge }
 
-func (ps *pinSet) drop(p *Snapshot) {
+// A pinSet holds the snapshots that have not been released.
+type pinSet struct {
+	mu   sync.Mutex // taken after Store.mu
+	open map[*Snapshot]struct{}
+}
+
+// release ends one snapshot. The caller holds mu.
+func (ps *pinSet) release(p *Snapshot) {
 	p.released.Store(true)
 	delete(ps.open, p)
 }
 
-// oldest releases expired pins and returns the oldest revision still needed.
-func (ps *pinSet) oldest(horizon Revision, now time.Time) Revision {
+// oldestNeeded releases the expired snapshots, and returns the revision of the
+// oldest one that is left, or horizon if that is older.
+func (ps *pinSet) oldestNeeded(horizon Revision, now time.Time) Revision {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
+	oldest := horizon
 	for p := range ps.open {
 		if p.expired(now) {
-			ps.drop(p)
+			ps.release(p)
 		} else {
-			horizon = min(horizon, p.rev)
+			oldest = min(oldest, p.rev)
 		}
 	}
-	return horizon
+	return oldest
 }
 
-func (ps *pinSet) dropBefore(horizon Revision) {
+// releaseBefore ends the snapshots that are older than horizon.
+func (ps *pinSet) releaseBefore(horizon Revision) {
 	ps.mu.Lock()
 	defer ps.mu.Unlock()
 	for p := range ps.open {
 		if p.rev < horizon {
-			ps.drop(p)
+			ps.release(p)
 		}
 	}
 }

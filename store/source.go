@@ -5,51 +5,73 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// A source is a position in one space of one layer, or of the file.
+// A source is one input of a Cursor: a position in one space of one layer, or of the file.
 type source struct {
 	space space
-	tree  btree.MapIter[string, string]
+	tree  btree.MapIter[string, string] // used if disk is nil
 	disk  *bolt.Cursor
 	key   []byte // nil at the end
 	rec   record
 }
 
-func (s *source) seek(key []byte, reverse bool) {
-	switch {
-	case reverse && key == nil:
-		s.key = nil
-	case s.disk != nil:
+// seek moves to the first key at or after key.
+func (s *source) seek(key []byte) {
+	if s.disk != nil {
 		s.key, s.rec = s.disk.Seek(key)
-	default:
-		s.settle(s.tree.Seek(asString(key)))
+		return
 	}
-	switch {
-	case !reverse:
-	case s.key != nil:
-		s.step(true)
-	case s.disk != nil:
+	found := s.tree.Seek(asString(key))
+	s.readTree(found)
+}
+
+// seekBefore moves to the last key before key, or to the last of all if key is nil.
+func (s *source) seekBefore(key []byte) {
+	if key == nil {
+		s.last()
+		return
+	}
+	s.seek(key)
+	if s.key == nil {
+		s.last()
+	} else {
+		s.prev()
+	}
+}
+
+func (s *source) last() {
+	if s.disk != nil {
 		s.key, s.rec = s.disk.Last()
-	default:
-		s.settle(s.tree.Last())
+		return
 	}
+	found := s.tree.Last()
+	s.readTree(found)
 }
 
-func (s *source) step(reverse bool) {
-	switch {
-	case s.disk != nil && reverse:
-		s.key, s.rec = s.disk.Prev()
-	case s.disk != nil:
+func (s *source) next() {
+	if s.disk != nil {
 		s.key, s.rec = s.disk.Next()
-	case reverse:
-		s.settle(s.tree.Prev())
-	default:
-		s.settle(s.tree.Next())
+		return
 	}
+	found := s.tree.Next()
+	s.readTree(found)
 }
 
-func (s *source) settle(found bool) {
-	s.key, s.rec = nil, nil
-	if found {
-		s.key, s.rec = asBytes(s.tree.Key()), asBytes(s.tree.Value())
+func (s *source) prev() {
+	if s.disk != nil {
+		s.key, s.rec = s.disk.Prev()
+		return
 	}
+	found := s.tree.Prev()
+	s.readTree(found)
+}
+
+// readTree takes the key and record from the tree's iterator, after a move
+// that found an entry or ran off the end.
+func (s *source) readTree(found bool) {
+	if !found {
+		s.key, s.rec = nil, nil
+		return
+	}
+	s.key = asBytes(s.tree.Key())
+	s.rec = asBytes(s.tree.Value())
 }

@@ -1,13 +1,3 @@
-// Package store is an ordered multi-version map on bbolt.
-//
-// Every change takes the next revision. The newest version of each key is in
-// the live space, or in the dead space if it was deleted. The history holds,
-// under each revision, the version which that change replaced. So a current
-// read never meets an old version, and a past read walks back from the newest.
-//
-// One writer applies batches to an in-memory layer. A checkpoint writes a full
-// layer to bbolt in the background, with the log index that it reflects; the
-// caller's log supplies the rest after a crash.
 package store
 
 import (
@@ -31,12 +21,12 @@ const defaultLayerBytes = 36 << 20
 
 // Options configure a Store. All may be zero.
 type Options struct {
-	// LayerBytes is the size at which a layer is checkpointed. At most two exist.
+	// LayerBytes is the size at which a layer is checkpointed. At most two layers exist.
 	LayerBytes int
 	// State returns bytes that are saved atomically with each checkpoint. It is
 	// called between batches and must not use the store.
 	State func() []byte
-	// Now ages pinned snapshots. Without it they never expire.
+	// Now is the clock by which snapshots expire. Without it they never do.
 	Now func() time.Time
 	// Fatal is told of a disk error or of damage, and should end the process.
 	// If it returns, the store panics.
@@ -45,17 +35,41 @@ type Options struct {
 	Commit func(commit func() error) error
 }
 
-// Position is what a store has applied.
+func (o Options) withDefaults() Options {
+	if o.LayerBytes == 0 {
+		o.LayerBytes = defaultLayerBytes
+	}
+	if o.State == nil {
+		o.State = func() []byte { return nil }
+	}
+	if o.Now == nil {
+		o.Now = func() time.Time { return time.Time{} }
+	}
+	if o.Commit == nil {
+		o.Commit = commitDirectly
+	}
+	return o
+}
+
+func commitDirectly(commit func() error) error { return commit() }
+
+// Position says how far a store has got.
 type Position struct {
+	// Applied is the last log entry that the store reflects.
 	Applied Index
-	Rev     Revision
-	// Horizon is the oldest revision that can be read; changes after it can be replayed.
+	// Rev is the revision of the newest change.
+	Rev Revision
+	// Horizon is the oldest revision that can be read. The changes after it can be replayed.
 	Horizon Revision
-	// LiveBytes counts the current keys and values.
+	// LiveBytes is the size of the current keys and values.
 	LiveBytes int64
 
-	lastDelete   Revision // no view at or after it needs the dead space
-	historyBytes int64    // ever written, so that sizes are differences
+	// lastDelete is the revision of the newest deletion. A view at or after it
+	// has no need of the dead space.
+	lastDelete Revision
+	// historyBytes counts all the history that was ever written. The size of a
+	// stretch of history is the difference between two such counts.
+	historyBytes int64
 }
 
 // Store is safe for one writer and many readers.
@@ -63,49 +77,44 @@ type Store struct {
 	path string
 	opts Options
 
-	mu      sync.RWMutex // held by a batch and by every view
-	changed *sync.Cond   // on mu: a checkpoint or a batch has ended
+	mu      sync.RWMutex // held by a batch, and shared by the views
+	changed *sync.Cond   // on mu; signals the end of a checkpoint, a batch or an Install
 	db      *bolt.DB     // nil once closed
-	active  *layer
-	frozen  *layer   // being checkpointed, or nil
-	pos     Position // as of the last whole batch
-	durable Position // as of the last whole checkpoint
-	state   []byte   // as found by Open or Install
-	batch   *Batch   // set while a batch is open, even when it waits without mu
-	broken  bool     // the last batch has not finished
+	active  *layer       // takes the writes
+	frozen  *layer       // being written to the file, or nil
+	pos     Position     // as of the last complete batch
+	durable Position     // as of the last complete checkpoint
+	state   []byte       // as found by Open or Install
+	batch   *Batch       // set while a batch is open, even when it waits without mu
+	// incomplete is set from the start of a batch until it succeeds. If it is
+	// set while no batch is open, the last one failed, and the active layer holds
+	// a part of it that must never be saved.
+	incomplete bool
 
-	pins pinSet
-	work sync.WaitGroup
+	pins       pinSet
+	background sync.WaitGroup
 }
 
 // Open opens or creates the store at path.
 func Open(path string, opts Options) (*Store, error) {
-	if opts.LayerBytes == 0 {
-		opts.LayerBytes = defaultLayerBytes
-	}
-	if opts.State == nil {
-		opts.State = func() []byte { return nil }
-	}
-	if opts.Now == nil {
-		opts.Now = func() time.Time { return time.Time{} }
-	}
-	if opts.Commit == nil {
-		opts.Commit = func(commit func() error) error { return commit() }
-	}
-	s := &Store{path: path, opts: opts}
-	s.changed = sync.NewCond(&s.mu)
-	s.pins.open = map[*Snapshot]struct{}{}
 	db, last, err := openFile(path)
 	if err != nil {
 		return nil, err
 	}
-	s.use(db, last)
+	s := &Store{path: path, opts: opts.withDefaults()}
+	s.changed = sync.NewCond(&s.mu)
+	s.pins.open = map[*Snapshot]struct{}{}
+	s.useFile(db, last)
 	return s, nil
 }
 
-func (s *Store) use(db *bolt.DB, last saved) {
-	s.db, s.active = db, &layer{}
-	s.pos, s.durable, s.state = last.pos, last.pos, last.state
+// useFile makes db, whose last checkpoint is last, the whole content of the store.
+func (s *Store) useFile(db *bolt.DB, last checkpoint) {
+	s.db = db
+	s.active = &layer{}
+	s.pos = last.pos
+	s.durable = last.pos
+	s.state = last.state
 }
 
 // Position returns what the store has applied.
@@ -122,16 +131,19 @@ func (s *Store) SavedState() []byte {
 	return s.state
 }
 
-// Close checkpoints and closes the store.
+// Close checkpoints and closes the store. It closes the file even if it cannot checkpoint.
 func (s *Store) Close() error {
-	err := s.Sync(s.Position().Applied)
+	syncErr := s.Sync(s.Position().Applied)
+
 	s.mu.Lock()
 	s.awaitIdle()
 	db := s.db
 	s.db = nil
 	s.mu.Unlock()
-	s.work.Wait()
-	return errors.Join(err, closeFile(db))
+
+	s.background.Wait()
+	closeErr := closeFile(db)
+	return errors.Join(syncErr, closeErr)
 }
 
 // awaitIdle waits, with mu held, until no batch or checkpoint is running.
@@ -141,6 +153,7 @@ func (s *Store) awaitIdle() {
 	}
 }
 
+// fatal reports an error after which the store cannot go on. It does not return.
 func (s *Store) fatal(err error) {
 	if s.opts.Fatal != nil {
 		s.opts.Fatal(err)

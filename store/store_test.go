@@ -43,7 +43,10 @@ func fill(t testing.TB, s *Store, keys int, value string) {
 	})
 }
 
-func checkpoint(t testing.TB, s *Store) { t.Helper(); testutil.Must(t, s.Sync(s.Position().Applied)) }
+func syncAll(t testing.TB, s *Store) {
+	t.Helper()
+	testutil.Must(t, s.Sync(s.Position().Applied))
+}
 
 func hash(t testing.TB, s *Store) string {
 	t.Helper()
@@ -70,12 +73,12 @@ func TestCrashBetweenTheTransactionsOfACheckpointUndoesIt(t *testing.T) {
 		return err
 	}})
 	fill(t, s, 5000, strings.Repeat("a", 2000))
-	checkpoint(t, s)
+	syncAll(t, s)
 	before := hash(t, s)
 	images = nil
 	fill(t, s, 6000, strings.Repeat("b", 2000))
 	update(t, s, func(b *Batch) { b.Delete([]byte("key0000001")) })
-	checkpoint(t, s)
+	syncAll(t, s)
 	if len(images) < 3 {
 		t.Fatalf("the checkpoint took %d transactions, too few for this test", len(images))
 	}
@@ -110,7 +113,7 @@ func TestHistoryIsFreedOnceNoPinNeedsIt(t *testing.T) {
 		return nil
 	}
 	clock.Store(int64(limits.SnapshotAge))
-	checkpoint(t, s)
+	syncAll(t, s)
 	testutil.Must(t, pin.View(read))
 
 	clock.Add(1)
@@ -118,7 +121,7 @@ func TestHistoryIsFreedOnceNoPinNeedsIt(t *testing.T) {
 		t.Fatalf("a pin past its age gives %v", err)
 	}
 	update(t, s, func(*Batch) {})
-	checkpoint(t, s)
+	syncAll(t, s)
 	if history, deletions := bucketKeys(t, s, historyBucket), bucketKeys(t, s, spaceBuckets[dead]); history+deletions != 0 {
 		t.Fatalf("%d blocks of history and %d deletions remain", history, deletions)
 	}
@@ -157,7 +160,8 @@ func TestInstallKeepsOnlyPinsWithinTheNewHistory(t *testing.T) {
 	if err := pins[0].View(read); !errors.Is(err, kverr.ErrInvalidSnapshot) {
 		t.Errorf("the pin before the horizon gives %v", err)
 	}
-	if testutil.Must(t, pins[1].View(read)); value != "1" || adopted != "state" || s.Position().Rev != 4 {
+	testutil.Must(t, pins[1].View(read))
+	if value != "1" || adopted != "state" || s.Position().Rev != 4 {
 		t.Errorf("pinned value %q, state %q, position %+v", value, adopted, s.Position())
 	}
 }
@@ -166,7 +170,7 @@ func TestDamageIsReportedByName(t *testing.T) {
 	path := tempPath(t)
 	s := open(t, path, Options{})
 	fill(t, s, 2000, "a value that is easy to find")
-	checkpoint(t, s)
+	syncAll(t, s)
 	var image bytes.Buffer
 	testutil.Must(t, s.Export(&image))
 	whole := image.Bytes()
@@ -226,7 +230,7 @@ func BenchmarkGet(b *testing.B) {
 				batch.Put(key, []byte("later"))
 			}
 		})
-		checkpoint(b, s)
+		syncAll(b, s)
 		for name, view := range map[string]func(func(*View) error) error{"newest": s.View, "oldest": oldest.View} {
 			b.Run(fmt.Sprintf("%s of %d", name, versions+1), func(b *testing.B) {
 				b.ReportAllocs()

@@ -4,30 +4,39 @@ import (
 	"errors"
 	"io"
 
+	bolt "go.etcd.io/bbolt"
+
 	"kvd/internal/fsutil"
 )
 
-// Export writes a store file that holds at least the last checkpoint. The file
-// grows meanwhile, so w should be a local file, not a socket.
+// Export writes a store file that holds at least the last checkpoint. While it
+// runs, the store cannot reuse freed pages and its file grows, so w should be a
+// local file, not a socket.
 func (s *Store) Export(w io.Writer) error {
-	s.mu.RLock()
-	if s.db == nil {
-		s.mu.RUnlock()
-		return ErrClosed
-	}
-	tx, err := s.db.Begin(false)
-	s.mu.RUnlock()
+	tx, err := s.beginExport()
 	if err != nil {
 		return err
 	}
-	_, err = tx.WriteTo(w)
-	return errors.Join(err, tx.Rollback())
+	_, writeErr := tx.WriteTo(w)
+	endErr := tx.Rollback()
+	return errors.Join(writeErr, endErr)
+}
+
+func (s *Store) beginExport() (*bolt.Tx, error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.db == nil {
+		return nil, ErrClosed
+	}
+	return s.db.Begin(false)
 }
 
 // Install moves the synced store file at path in place of the store's own. It
 // must not run beside Update. Snapshots before the new horizon become invalid.
-// adopt is given the file's saved state before any checkpoint can ask for one.
-func (s *Store) Install(path string, adopt func(state []byte) error) error {
+//
+// Install passes the file's saved state to loadState under the store's lock, so
+// that no checkpoint can save the caller's old state with the new data.
+func (s *Store) Install(path string, loadState func(state []byte) error) error {
 	db, last, err := openFile(path)
 	if err != nil {
 		return err
@@ -35,17 +44,17 @@ func (s *Store) Install(path string, adopt func(state []byte) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.awaitIdle()
-	if err = fsutil.Rename(path, s.path); err == nil {
-		err = adopt(last.state)
-	}
-	if err != nil {
+	if err := fsutil.Rename(path, s.path); err != nil {
 		return errors.Join(err, db.Close())
 	}
-	// Closing waits for an Export that is still running.
+	if err := loadState(last.state); err != nil {
+		return errors.Join(err, db.Close())
+	}
+	// The old file is closed in the background, because that waits for any running Export.
 	old := s.db
-	s.work.Go(func() { _ = old.Close() })
-	s.use(db, last)
-	s.pins.dropBefore(s.pos.Horizon)
+	s.background.Go(func() { _ = old.Close() })
+	s.useFile(db, last)
+	s.pins.releaseBefore(s.pos.Horizon)
 	s.changed.Broadcast()
 	return nil
 }

@@ -11,7 +11,7 @@ import (
 )
 
 // verifyAlwaysBelow is the size under which even a cleanly closed file is read
-// through at Open. In larger ones damage shows when a record is read.
+// through at Open. In a larger one, damage shows when the record is read.
 const verifyAlwaysBelow = 256 << 20
 
 // Inspect returns the position of the store file at path, which must not be open.
@@ -20,9 +20,10 @@ func Inspect(path string) (Position, error) {
 	return last.pos, err
 }
 
-// inspect reads a file without changing it. It must verify before a writable
-// open, which walks the pages on a goroutine whose panic nobody can recover.
-func inspect(path string, verify bool) (last saved, err error) {
+// inspect returns the last complete checkpoint of a file, without changing the
+// file. With verify it also checks every record, unless the file is large and
+// was closed cleanly.
+func inspect(path string, verify bool) (last checkpoint, err error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return last, err
@@ -30,8 +31,10 @@ func inspect(path string, verify bool) (last saved, err error) {
 	if info.Size() == 0 {
 		return last, &fsutil.DamageError{Path: path, Cause: "it is empty"}
 	}
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer reportDamage(path, &err)
+
+	previous := debug.SetPanicOnFault(true)
+	defer debug.SetPanicOnFault(previous)
+	defer recoverDamage(path, &err)
 	db, err := openBolt(path, true)
 	if err != nil {
 		return last, err
@@ -45,11 +48,13 @@ func inspect(path string, verify bool) (last saved, err error) {
 		if meta == nil || len(meta.Get(versionKey)) == 0 {
 			panic("not a kvd store")
 		}
-		if err := fsutil.CheckVersion(path, int(meta.Get(versionKey)[0]), formatVersion); err != nil {
+		found := int(meta.Get(versionKey)[0])
+		if err := fsutil.CheckVersion(path, found, formatVersion); err != nil {
 			return err
 		}
-		last = decodeSaved(meta.Get(savedKey))
-		if verify && (meta.Get(cleanKey) == nil || tx.Size() < verifyAlwaysBelow) {
+		last = decodeCheckpoint(meta.Get(checkpointKey))
+		closedCleanly := meta.Get(cleanKey) != nil
+		if verify && (!closedCleanly || tx.Size() < verifyAlwaysBelow) {
 			verifyRecords(tx)
 		}
 		return nil
@@ -57,11 +62,12 @@ func inspect(path string, verify bool) (last saved, err error) {
 	return last, err
 }
 
+// verifyRecords checks every checksum in the file. It panics at damage.
 func verifyRecords(tx *bolt.Tx) {
 	for _, name := range spaceBuckets {
 		c := tx.Bucket(name).Cursor()
 		for key, rec := c.First(); key != nil; key, rec = c.Next() {
-			checked(key, rec)
+			mustBeIntact(key, rec)
 		}
 	}
 	c := tx.Bucket(historyBucket).Cursor()
@@ -70,28 +76,36 @@ func verifyRecords(tx *bolt.Tx) {
 	}
 }
 
-func reportDamage(path string, err *error) {
-	if cause := recover(); cause != nil {
-		*err = &fsutil.DamageError{Path: path, Cause: cause}
-	}
-}
-
-// checked panics unless a record from disk is whole.
-func checked(key []byte, rec record) record {
+// mustBeIntact panics unless the checksum of a record from the file holds.
+func mustBeIntact(key []byte, rec record) {
 	if !rec.intact(key) {
 		panic("bad checksum in a record")
 	}
-	return rec
 }
 
-// guard is deferred by code that reads the file: bbolt reports damage by panicking.
-func (s *Store) guard() {
+// fatalOnDamage is deferred by code that reads the file of an open store, and
+// passes a panic on to Options.Fatal as damage.
+//
+// bbolt reports damage by panicking, and this package's own checks do the same.
+// A file that shrinks, or a disk that fails, shows as a fault in bbolt's memory
+// map instead. That would kill the process without naming the file, so every
+// goroutine that reads the map first turns faults into panics with
+// debug.SetPanicOnFault.
+func (s *Store) fatalOnDamage() {
 	cause := recover()
 	if cause == nil {
 		return
 	}
 	if reported, ok := cause.(*fsutil.DamageError); ok {
-		panic(reported)
+		panic(reported) // an inner call has told Options.Fatal already
 	}
 	s.fatal(&fsutil.DamageError{Path: s.path, Cause: cause})
+}
+
+// recoverDamage is deferred by code that reads a file which no store has open,
+// and turns a panic into its error.
+func recoverDamage(path string, err *error) {
+	if cause := recover(); cause != nil {
+		*err = &fsutil.DamageError{Path: path, Cause: cause}
+	}
 }

@@ -8,17 +8,19 @@ import (
 	bolt "go.etcd.io/bbolt"
 )
 
-// View reads the store at one revision. It holds up the writer, so it must be
-// short, never wait for anything, and never open another view or pin. The bytes
-// that it returns are read-only and die with it.
+// View reads the store at one revision. It blocks the writer, so it must be
+// short, never wait for anything, and never open another view or snapshot. The
+// bytes that it returns are read-only, and valid only until the view ends.
 type View struct {
 	store *Store
 	pos   Position
 
-	tx      *bolt.Tx // begun at the first need
-	cursors [spaces]*bolt.Cursor
+	// These are opened when they are first needed.
+	tx      *bolt.Tx
+	cursors [spaceCount]*bolt.Cursor
 	history *bolt.Cursor
-	block   block // the last one read from tx
+
+	lastBlock block // the block of history that was last read from tx
 }
 
 // Item is a value and the revision that wrote it.
@@ -31,17 +33,18 @@ type Item struct {
 func (s *Store) View(read func(*View) error) error {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.view(s.pos, read)
+	return s.viewAt(s.pos, read)
 }
 
-func (s *Store) view(pos Position, read func(*View) error) error {
+// viewAt calls read with the state at pos.Rev. The caller holds mu.
+func (s *Store) viewAt(pos Position, read func(*View) error) error {
 	if s.db == nil {
 		return ErrClosed
 	}
-	// A file that shrinks or fails under the map must reach guard, not kill the process mutely.
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	previous := debug.SetPanicOnFault(true) // see fatalOnDamage
+	defer debug.SetPanicOnFault(previous)
 	v := &View{store: s, pos: pos}
-	defer v.end()
+	defer v.endTx()
 	return read(v)
 }
 
@@ -53,28 +56,23 @@ func (v *View) Position() Position { return v.pos }
 
 // Get returns the item at key.
 func (v *View) Get(key []byte) (Item, bool) {
-	ver := version{v.find(live, key), true}
-	if ver.rec == nil && v.needsDead() {
-		ver = version{rec: v.find(dead, key)}
+	newest := version{rec: v.find(live, key), live: true}
+	if newest.rec == nil && v.needsDead() {
+		newest = version{rec: v.find(dead, key)}
 	}
-	return v.rewind(ver, v.pos.Rev).item()
+	return v.rewind(newest, v.pos.Rev).item()
 }
 
-// Side returns the unversioned entry at key as it is now, whatever the view's revision.
-func (v *View) Side(key []byte) ([]byte, bool) {
-	item, ok := version{v.find(side, key), true}.item()
+// GetUnversioned returns the unversioned entry at key as it is now, whatever
+// the view's revision.
+func (v *View) GetUnversioned(key []byte) ([]byte, bool) {
+	entry := version{rec: v.find(unversioned, key), live: true}
+	item, ok := entry.item()
 	return item.Value, ok
 }
 
-func (ver version) item() (Item, bool) {
-	if ver.rec == nil || !ver.live {
-		return Item{}, false
-	}
-	h, value := ver.rec.split()
-	return Item{value, h.rev}, true
-}
-
-// needsDead tells whether some key was deleted after the view's revision.
+// needsDead reports whether some key was deleted after the view's revision. An
+// open batch counts, because its changes are already in the active layer.
 func (v *View) needsDead() bool {
 	if b := v.store.batch; b != nil {
 		return v.pos.Rev < b.pos.lastDelete
@@ -82,37 +80,41 @@ func (v *View) needsDead() bool {
 	return v.pos.Rev < v.store.pos.lastDelete
 }
 
+// newest returns the newest version of key, which may be later than the view.
 func (v *View) newest(key []byte) version {
 	if rec := v.find(live, key); rec != nil {
-		return version{rec, true}
+		return version{rec: rec, live: true}
 	}
 	return version{rec: v.find(dead, key)}
 }
 
+// find returns the record of key in one space, or nil.
 func (v *View) find(sp space, key []byte) record {
 	if rec, found := v.store.active.get(sp, key); found {
 		return rec
 	}
-	return v.findBelow(sp, key)
+	return v.findBelowActive(sp, key)
 }
 
-// findBelow looks beneath the active layer.
-func (v *View) findBelow(sp space, key []byte) record {
+// findBelowActive is find without the active layer.
+func (v *View) findBelowActive(sp space, key []byte) record {
 	if rec, found := v.store.frozen.get(sp, key); found {
 		return rec
 	}
-	defer v.store.guard()
+	defer v.store.fatalOnDamage()
 	if v.cursors[sp] == nil {
-		v.cursors[sp] = v.begin().Bucket(spaceBuckets[sp]).Cursor()
+		v.cursors[sp] = v.readTx().Bucket(spaceBuckets[sp]).Cursor()
 	}
-	found, rec := v.cursors[sp].Seek(key)
-	if !bytes.Equal(found, key) {
+	foundKey, rec := v.cursors[sp].Seek(key)
+	if !bytes.Equal(foundKey, key) {
 		return nil
 	}
-	return checked(key, rec)
+	mustBeIntact(key, rec)
+	return rec
 }
 
-func (v *View) begin() *bolt.Tx {
+// readTx returns the view's bbolt transaction, and begins it if need be.
+func (v *View) readTx() *bolt.Tx {
 	if v.tx == nil {
 		tx, err := v.store.db.Begin(false)
 		if err != nil {
@@ -123,7 +125,8 @@ func (v *View) begin() *bolt.Tx {
 	return v.tx
 }
 
-func (v *View) end() {
+// endTx ends the view's bbolt transaction, and forgets all that points into it.
+func (v *View) endTx() {
 	if v.tx != nil {
 		_ = v.tx.Rollback() // fails only if already ended
 	}

@@ -37,7 +37,7 @@ const (
 // Noop changes nothing.
 type Noop struct{}
 
-// Tick takes a revision.
+// Tick takes a revision, and changes nothing else.
 type Tick struct{}
 
 // WriteFiles applies its ops, all or none.
@@ -71,7 +71,8 @@ type Release uint64
 // Announce publishes where clients reach the origin.
 type Announce Info
 
-// SetMembers mirrors the cluster's membership, and names the cluster if it has no name yet.
+// SetMembers copies raft's membership into the state, and names the cluster if
+// it has no name yet.
 type SetMembers struct {
 	Cluster string
 	Members []Member
@@ -80,7 +81,9 @@ type SetMembers struct {
 // Strike counts against an overdue session.
 type Strike session.Strike
 
-// Evict frees the locks and queue places of an origin, unless it has been heard from since.
+// Evict frees the transaction locks and queue places of a silent origin. It holds
+// the origin's last entry as the leader saw it, and does nothing if a later one
+// has applied since.
 type Evict Progress
 
 // RaiseHorizon gives up the history before a revision.
@@ -94,13 +97,15 @@ func (Tick) Append(buf []byte) []byte { return append(buf, kindTick) }
 
 // Append implements Command.
 func (c WriteFiles) Append(buf []byte) []byte {
-	buf = codec.AppendUints(append(buf, kindWriteFiles), uint64(len(c)))
+	buf = append(buf, kindWriteFiles)
+	buf = codec.AppendUints(buf, uint64(len(c)))
 	for i := range c {
 		buf = appendOp(buf, &c[i])
 	}
 	return buf
 }
 
+// readWriteFiles appends the ops to the given slice, so that it can be reused.
 func readWriteFiles(in *codec.Reader, ops []tree.Op) []tree.Op {
 	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
 		ops = append(ops, readOp(in))
@@ -109,65 +114,104 @@ func readWriteFiles(in *codec.Reader, ops []tree.Op) []tree.Op {
 }
 
 func appendOp(buf []byte, op *tree.Op) []byte {
-	buf = codec.AppendBool(binary.AppendVarint(append(buf, byte(op.Action)), int64(op.Cas)), op.OrLater)
-	return codec.AppendBytes(appendTexts(buf, op.Path, op.Session), op.Value)
+	buf = append(buf, byte(op.Action))
+	buf = binary.AppendVarint(buf, int64(op.Cas))
+	buf = codec.AppendBool(buf, op.OrLater)
+	buf = appendTexts(buf, op.Path, op.Session)
+	return codec.AppendBytes(buf, op.Value)
 }
 
 func readOp(in *codec.Reader) tree.Op {
 	return tree.Op{
-		Action: tree.Action(in.Byte()), Cas: store.Revision(in.Int()), OrLater: in.Bool(),
-		Path: in.Text(), Session: in.Text(), Value: in.Bytes(),
+		Action:  tree.Action(in.Byte()),
+		Cas:     store.Revision(in.Int()),
+		OrLater: in.Bool(),
+		Path:    in.Text(),
+		Session: in.Text(),
+		Value:   in.Bytes(),
 	}
 }
 
 // Append implements Command.
 func (c LockFile) Append(buf []byte) []byte {
-	return appendOp(codec.AppendUints(append(buf, kindLockFile), c.ID), &c.Op)
+	buf = append(buf, kindLockFile)
+	buf = codec.AppendUints(buf, c.ID)
+	return appendOp(buf, &c.Op)
 }
+
+func readLockFile(in *codec.Reader) LockFile { return LockFile{ID: in.Uint(), Op: readOp(in)} }
 
 // Append implements Command.
 func (c Withdraw) Append(buf []byte) []byte {
-	return codec.AppendUints(append(buf, kindWithdraw), uint64(c))
+	buf = append(buf, kindWithdraw)
+	return codec.AppendUints(buf, uint64(c))
 }
 
 // Append implements Command.
-func (c Register) Append(buf []byte) []byte { return appendTexts(append(buf, kindRegister), string(c)) }
+func (c Register) Append(buf []byte) []byte {
+	buf = append(buf, kindRegister)
+	return codec.AppendBytes(buf, string(c))
+}
 
 // Append implements Command.
 func (c Commit) Append(buf []byte) []byte {
-	buf = codec.AppendUints(appendTexts(append(buf, kindCommit), c.Keyspace), c.Txn, uint64(len(c.Writes)))
+	buf = append(buf, kindCommit)
+	buf = codec.AppendBytes(buf, c.Keyspace)
+	buf = codec.AppendUints(buf, c.Txn)
+
+	buf = codec.AppendUints(buf, uint64(len(c.Writes)))
 	for i := range c.Writes {
 		w := &c.Writes[i]
-		buf = binary.AppendVarint(appendTexts(append(buf, byte(w.Action)), w.Table), w.Timestamp)
-		for _, field := range [...][]byte{w.Key, w.Column, w.Value, w.End} {
-			buf = codec.AppendBytes(buf, field)
-		}
+		buf = append(buf, byte(w.Action))
+		buf = codec.AppendBytes(buf, w.Table)
+		buf = binary.AppendVarint(buf, w.Timestamp)
+		buf = codec.AppendBytes(buf, w.Key)
+		buf = codec.AppendBytes(buf, w.Column)
+		buf = codec.AppendBytes(buf, w.Value)
+		buf = codec.AppendBytes(buf, w.End)
 	}
+
 	buf = codec.AppendUints(buf, uint64(len(c.Watches)))
 	for _, w := range c.Watches {
-		buf = codec.AppendUints(codec.AppendBytes(codec.AppendBytes(buf, w.Low), w.High), uint64(w.Since))
+		buf = codec.AppendBytes(buf, w.Low)
+		buf = codec.AppendBytes(buf, w.High)
+		buf = codec.AppendUints(buf, uint64(w.Since))
 	}
-	return appendTexts(codec.AppendUints(buf, uint64(len(c.Topics))), c.Topics...)
+
+	buf = codec.AppendUints(buf, uint64(len(c.Topics)))
+	return appendTexts(buf, c.Topics...)
 }
 
 // readCommit appends the writes to the given slice, so that it can be reused.
 func readCommit(in *codec.Reader, writes []table.Write) (c table.Commit, txn uint64) {
-	c.Keyspace, txn, c.Writes = in.Text(), in.Uint(), writes
-	name := ""
+	c.Keyspace = in.Text()
+	txn = in.Uint()
+
+	c.Writes = writes
+	tableName := "" // consecutive writes to one table share the string
 	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
 		action := table.Action(in.Byte())
-		if next := in.Bytes(); string(next) != name {
-			name = string(next)
+		name := in.Bytes()
+		if string(name) != tableName {
+			tableName = string(name)
 		}
 		c.Writes = append(c.Writes, table.Write{
-			Action: action, Table: name, Timestamp: in.Int(),
-			Key: in.Bytes(), Column: in.Bytes(), Value: in.Bytes(), End: in.Bytes(),
+			Action:    action,
+			Table:     tableName,
+			Timestamp: in.Int(),
+			Key:       in.Bytes(),
+			Column:    in.Bytes(),
+			Value:     in.Bytes(),
+			End:       in.Bytes(),
 		})
 	}
+
 	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
 		span := table.Span{Low: in.Bytes(), High: in.Bytes()}
-		c.Watches = append(c.Watches, table.Watch{Span: span, Since: store.Revision(in.Uint())})
+		since := store.Revision(in.Uint())
+		c.Watches = append(c.Watches, table.Watch{Span: span, Since: since})
 	}
+
 	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
 		c.Topics = append(c.Topics, in.Text())
 	}
@@ -176,51 +220,72 @@ func readCommit(in *codec.Reader, writes []table.Write) (c table.Commit, txn uin
 
 // Append implements Command.
 func (c Acquire) Append(buf []byte) []byte {
-	buf = binary.AppendVarint(codec.AppendUints(append(buf, kindAcquire), c.Txn.ID, c.ID), c.Began)
-	return codec.AppendBool(codec.AppendBool(appendTexts(buf, c.Keyspace, c.Name), c.First), c.Exclusive)
+	buf = append(buf, kindAcquire)
+	buf = codec.AppendUints(buf, c.Txn.ID, c.ID)
+	buf = binary.AppendVarint(buf, c.Began)
+	buf = appendTexts(buf, c.Keyspace, c.Name)
+	buf = codec.AppendBool(buf, c.First)
+	return codec.AppendBool(buf, c.Exclusive)
 }
 
 func readAcquire(in *codec.Reader, origin string) session.Request {
 	return session.Request{
-		Txn: session.Ticket{Origin: origin, ID: in.Uint()}, ID: in.Uint(), Began: in.Int(),
-		Keyspace: in.Text(), Name: in.Text(), First: in.Bool(), Exclusive: in.Bool(),
+		Txn:       session.Ticket{Origin: origin, ID: in.Uint()},
+		ID:        in.Uint(),
+		Began:     in.Int(),
+		Keyspace:  in.Text(),
+		Name:      in.Text(),
+		First:     in.Bool(),
+		Exclusive: in.Bool(),
 	}
 }
 
 // Append implements Command.
 func (c Release) Append(buf []byte) []byte {
-	return codec.AppendUints(append(buf, kindRelease), uint64(c))
+	buf = append(buf, kindRelease)
+	return codec.AppendUints(buf, uint64(c))
 }
 
 // Append implements Command.
-func (c Announce) Append(buf []byte) []byte { return Info(c).append(append(buf, kindAnnounce)) }
+func (c Announce) Append(buf []byte) []byte {
+	buf = append(buf, kindAnnounce)
+	return appendInfo(buf, Info(c))
+}
 
 // Append implements Command.
 func (c SetMembers) Append(buf []byte) []byte {
-	buf = codec.AppendUints(appendTexts(append(buf, kindSetMembers), c.Cluster), uint64(len(c.Members)))
-	for _, m := range c.Members {
-		buf = appendTexts(buf, m.ID, m.Name)
-	}
-	return buf
+	buf = append(buf, kindSetMembers)
+	buf = codec.AppendBytes(buf, c.Cluster)
+	return appendMembers(buf, c.Members)
 }
 
 func readSetMembers(in *codec.Reader) SetMembers {
-	c := SetMembers{Cluster: in.Text()}
-	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
-		c.Members = append(c.Members, Member{ID: in.Text(), Name: in.Text()})
-	}
-	return c
+	return SetMembers{Cluster: in.Text(), Members: readMembers(in)}
 }
 
 // Append implements Command.
 func (c Strike) Append(buf []byte) []byte {
-	return codec.AppendUints(appendTexts(append(buf, kindStrike), c.Name), uint64(c.Cas), c.Count)
+	buf = append(buf, kindStrike)
+	buf = codec.AppendBytes(buf, c.Name)
+	return codec.AppendUints(buf, uint64(c.Cas), c.Count)
+}
+
+func readStrike(in *codec.Reader) session.Strike {
+	return session.Strike{
+		Name:  in.Text(),
+		Cas:   store.Revision(in.Uint()),
+		Count: in.Uint(),
+	}
 }
 
 // Append implements Command.
-func (c Evict) Append(buf []byte) []byte { return Progress(c).append(append(buf, kindEvict)) }
+func (c Evict) Append(buf []byte) []byte {
+	buf = append(buf, kindEvict)
+	return appendProgress(buf, Progress(c))
+}
 
 // Append implements Command.
 func (c RaiseHorizon) Append(buf []byte) []byte {
-	return codec.AppendUints(append(buf, kindRaiseHorizon), uint64(c))
+	buf = append(buf, kindRaiseHorizon)
+	return codec.AppendUints(buf, uint64(c))
 }

@@ -1,22 +1,26 @@
 package machine
 
 import (
-	"fmt"
 	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
 
-	"kvd/internal/kverr"
 	"kvd/session"
 	"kvd/store"
 	"kvd/store/tree"
 )
 
-// discoveryFiles returns the files through which doozer clients find the nodes.
+// discoveryFiles returns, by path, the files through which doozer clients find
+// the nodes. Clients of the streaming protocol read /doozer, and those of 0.8 read /ctl.
 func (m *Machine) discoveryFiles() map[string]string {
 	files := map[string]string{"/ping": "pong", "/ctl/name": m.cluster}
+	setIfKnown := func(path, value string) {
+		if value != "" {
+			files[path] = value
+		}
+	}
 	for i, member := range m.slots {
 		files["/doozer/slot/"+strconv.Itoa(i+1)] = member.Name
 		files["/ctl/cal/"+strconv.Itoa(i)] = member.Name
@@ -24,53 +28,74 @@ func (m *Machine) discoveryFiles() map[string]string {
 		if member.ID == "" || !announced {
 			continue
 		}
-		old, node := "/doozer/info/"+member.Name, "/ctl/node/"+member.Name
-		for path, value := range map[string]string{
-			old + "/public-addr": info.Doozer, old + "/hostname": info.Hostname, old + "/obig-addr": info.Obig,
-			node + "/addr": info.Doozer08, node + "/hostname": info.Hostname, node + "/version": info.Version,
-			node + "/writable": "true", node + "/obig-addr": info.Obig, node + "/http-addr": info.HTTP,
-			"/ctl/ns/" + m.cluster + "/" + member.Name: info.Doozer08,
-		} {
-			if value != "" {
-				files[path] = value
-			}
-		}
+
+		dir := "/doozer/info/" + member.Name
+		setIfKnown(dir+"/public-addr", info.Doozer)
+		setIfKnown(dir+"/hostname", info.Hostname)
+		setIfKnown(dir+"/obig-addr", info.Obig)
+
+		dir = "/ctl/node/" + member.Name
+		setIfKnown(dir+"/addr", info.Doozer08)
+		setIfKnown(dir+"/hostname", info.Hostname)
+		setIfKnown(dir+"/version", info.Version)
+		setIfKnown(dir+"/writable", "true")
+		setIfKnown(dir+"/obig-addr", info.Obig)
+		setIfKnown(dir+"/http-addr", info.HTTP)
+
+		setIfKnown("/ctl/ns/"+m.cluster+"/"+member.Name, info.Doozer08)
 	}
 	return files
 }
 
-// publish brings the server's files up to date, touching only those that differ.
-func (m *Machine) publish(b *store.Batch) {
-	wanted := m.discoveryFiles()
-	var ops []tree.Op
-	for _, pattern := range []string{"/ctl/**", "/doozer/**", "/ping"} {
-		glob, _ := tree.ParseGlob(pattern)
-		walk := tree.NewWalk(glob)
-		for done := false; !done; {
-			done = walk.Step(&b.View, func(path string, file tree.File) bool {
-				if value, ok := wanted[path]; !ok && m.isServers(path) {
-					ops = append(ops, tree.Op{Action: tree.Delete, Path: path, Cas: tree.Clobber})
-				} else if value == string(file.Value) {
-					delete(wanted, path)
-				}
-				return true
-			})
-		}
-	}
-	for _, path := range slices.Sorted(maps.Keys(wanted)) {
-		ops = append(ops, tree.Op{Path: path, Cas: tree.Clobber, Value: []byte(wanted[path])})
-	}
+// updateDiscoveryFiles brings the server's files in line with the members. The
+// quota does not apply to them.
+func (m *Machine) updateDiscoveryFiles(b *store.Batch) {
+	ops := m.discoveryOps(&b.View)
 	for i := range ops {
-		if ops[i].Validate() == nil {
-			// Only a name that no node accepts could make this fail, and then on every node alike.
-			_, _ = m.files.Write(b, &m.fx.Effects, ops[i:i+1], math.MaxInt64)
+		if ops[i].Validate() != nil {
+			continue
 		}
+		// Only a name that no node accepts could make this fail, and then on every node alike.
+		_, _ = m.treeWriter.Write(b, &m.fx.Effects, ops[i:i+1], math.MaxInt64)
 	}
 }
 
-// isServers tells whether path is the server's. Under /ctl, clients keep the
-// parts through which a cluster serves as the name service of others.
-func (m *Machine) isServers(path string) bool {
+// discoveryOps returns the deletions, and then the writes, that make the
+// server's files equal to discoveryFiles. A file that is right already is left alone.
+func (m *Machine) discoveryOps(v *store.View) []tree.Op {
+	toWrite := m.discoveryFiles()
+	var ops []tree.Op
+	compare := func(path string, file tree.File) bool {
+		value, wanted := toWrite[path]
+		switch {
+		case wanted && value == string(file.Value):
+			delete(toWrite, path)
+		case !wanted && m.belongsToServer(path):
+			ops = append(ops, tree.Op{Action: tree.Delete, Path: path, Cas: tree.Clobber})
+		}
+		return true
+	}
+	for _, pattern := range []string{"/ctl/**", "/doozer/**", "/ping"} {
+		glob, _ := tree.ParseGlob(pattern) // these patterns are legal
+		walk := tree.NewWalk(glob)
+		for done := false; !done; {
+			done = walk.Step(v, compare)
+		}
+	}
+	for _, path := range slices.Sorted(maps.Keys(toWrite)) {
+		value := []byte(toWrite[path])
+		ops = append(ops, tree.Op{Action: tree.Set, Path: path, Cas: tree.Clobber, Value: value})
+	}
+	return ops
+}
+
+// belongsToServer reports whether clients are forbidden to write path.
+//
+// That is all of /doozer, /ping and /ctl, and the path of the sessions'
+// directory itself. The exceptions are where doozer 0.8 lets one cluster serve
+// as the name service of others: clients may write below /ctl/boot, and below
+// /ctl/ns/NAME for any name but this cluster's own.
+func (m *Machine) belongsToServer(path string) bool {
 	top, rest, _ := strings.Cut(path[1:], "/")
 	if top != "ctl" {
 		return top == "doozer" || top == "ping" || path == session.Dir
@@ -80,11 +105,4 @@ func (m *Machine) isServers(path string) bool {
 		return !isBelow || cluster == m.cluster || m.cluster == ""
 	}
 	return !strings.HasPrefix(rest, "boot/")
-}
-
-func (m *Machine) checkWritable(op *tree.Op) error {
-	if op.Action != tree.Check && m.isServers(op.Path) {
-		return fmt.Errorf("%w: %s belongs to the server", kverr.ErrDenied, op.Path)
-	}
-	return nil
 }

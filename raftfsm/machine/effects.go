@@ -14,7 +14,7 @@ type Result struct {
 	Err    error
 }
 
-// Receipt holds the results of one entry that this node proposed.
+// Receipt holds the results of one entry that this node proposed, one for each command.
 type Receipt struct {
 	Seq     uint64
 	Results []Result
@@ -31,5 +31,6 @@ type Effects struct {
 	session.Effects
 	Notices  []Notice
 	Receipts []Receipt
-	Rev      store.Revision
+	// Rev is the store's revision after the entries.
+	Rev store.Revision
 }

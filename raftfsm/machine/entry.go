@@ -6,18 +6,20 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/fsutil"
+	"kvd/session"
 )
 
 // entryVersion covers the header and every command. A release that adds a
 // command raises it, so that an older node stops instead of diverging.
 const entryVersion = 1
 
-// Header starts a log entry. Commands follow, then a checksum.
+// Header starts a log entry. Commands follow it, and then a checksum. The
+// comment on Machine.admit explains how it decides whether the entry applies.
 type Header struct {
-	// Origin is the node that proposed the commands. It is empty in a leader's
-	// own entries, which are never sent twice.
+	// Origin is the id of the node that proposed the commands. It is empty in a
+	// leader's own entries, which are never sent twice.
 	Origin string
-	// Boot counts the origin's starts, and Seq its entries since the last.
+	// Boot counts the origin's starts, and Seq its entries since the last start.
 	Boot, Seq uint64
 	// Oldest is set if the origin has given up on, or seen applied, every earlier
 	// entry. Otherwise the entry applies only straight after its predecessor.
@@ -30,12 +32,23 @@ type Header struct {
 	Quota int64
 }
 
+// ticket returns the ticket that id stands for in the entry's commands.
+func (h *Header) ticket(id uint64) session.Ticket {
+	return session.Ticket{Origin: h.Origin, ID: id}
+}
+
 // Seal returns the log entry for commands, which are what Command.Append produced.
 func (h *Header) Seal(commands []byte) []byte {
-	buf := append(make([]byte, 0, len(commands)+len(h.Origin)+64), entryVersion)
-	buf = codec.AppendBool(codec.AppendUints(codec.AppendBytes(buf, h.Origin), h.Boot, h.Seq, h.Term), h.Oldest)
-	buf = binary.AppendVarint(binary.AppendVarint(buf, h.Now), h.Quota)
-	return codec.Seal(append(buf, commands...), 0)
+	const room = 64 // for the header's numbers and the checksum
+	buf := make([]byte, 0, len(commands)+len(h.Origin)+room)
+	buf = append(buf, entryVersion)
+	buf = codec.AppendBytes(buf, h.Origin)
+	buf = codec.AppendUints(buf, h.Boot, h.Seq, h.Term)
+	buf = codec.AppendBool(buf, h.Oldest)
+	buf = binary.AppendVarint(buf, h.Now)
+	buf = binary.AppendVarint(buf, h.Quota)
+	buf = append(buf, commands...)
+	return codec.Seal(buf, 0)
 }
 
 // Unseal checks a log entry and splits it into its header and commands.
@@ -45,12 +58,18 @@ func Unseal(entry []byte) (Header, []byte, error) {
 		return Header{}, nil, errors.New("bad checksum in a log entry")
 	}
 	in := codec.NewReader(body)
-	if err := fsutil.CheckVersion("a log entry", int(in.Byte()), entryVersion); err != nil {
+	version := int(in.Byte())
+	if err := fsutil.CheckVersion("a log entry", version, entryVersion); err != nil {
 		return Header{}, nil, err
 	}
 	h := Header{
-		Origin: in.Text(), Boot: in.Uint(), Seq: in.Uint(), Term: in.Uint(),
-		Oldest: in.Bool(), Now: in.Int(), Quota: in.Int(),
+		Origin: in.Text(),
+		Boot:   in.Uint(),
+		Seq:    in.Uint(),
+		Term:   in.Uint(),
+		Oldest: in.Bool(),
+		Now:    in.Int(),
+		Quota:  in.Int(),
 	}
 	return h, in.Rest(), in.Err()
 }

@@ -1,6 +1,3 @@
-// Package machine is the replicated state machine: it applies log entries to
-// the store. It knows no clock, socket or raft type, and its state depends on
-// the entries alone, not on how they are batched or when the node restarts.
 package machine
 
 import (
@@ -21,14 +18,18 @@ type Entry struct {
 	Data  []byte
 }
 
-// Machine is applied to by one goroutine, and may be inspected by others.
+// Machine is one node's copy of the replicated state. Only one goroutine may
+// call Apply and Install, and any may call the other methods.
 type Machine struct {
 	store *store.Store
-	self  Progress // the origin and boot whose results are wanted
+	// origin and boot name this run of this node, whose entries get receipts.
+	origin string
+	boot   uint64
 
-	mu sync.Mutex // taken after the store's lock
+	mu sync.Mutex // guards state; taken after the store's lock
 	state
 
+	// Apply reuses these from one call to the next.
 	fx     Effects
 	ops    []tree.Op
 	writes []table.Write
@@ -36,15 +37,15 @@ type Machine struct {
 
 // Open opens the store at path. Apply reports the results of the entries of origin and boot.
 func Open(path string, opts store.Options, origin string, boot uint64) (*Machine, error) {
-	m := &Machine{self: Progress{Origin: origin, Boot: boot}}
+	m := &Machine{origin: origin, boot: boot}
 	opts.State = m.State
 	st, err := store.Open(path, opts)
 	if err != nil {
 		return nil, err
 	}
 	m.store = st
-	if err := m.adopt(st.SavedState()); err != nil {
-		_ = st.Close() // nothing was applied, so nothing is written
+	if err := m.loadState(st.SavedState()); err != nil {
+		_ = st.Close() // nothing was applied, so this makes no checkpoint
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return m, nil
@@ -54,21 +55,23 @@ func Open(path string, opts store.Options, origin string, boot uint64) (*Machine
 func (m *Machine) Store() *store.Store { return m.store }
 
 // Install replaces the whole state with that of the store file at path.
-func (m *Machine) Install(path string) error { return m.store.Install(path, m.adopt) }
+func (m *Machine) Install(path string) error { return m.store.Install(path, m.loadState) }
 
-// Apply applies entries as one step for readers, skipping those that the store
-// already reflects. After an error, which means that an entry cannot be
-// understood, the machine must not be used or checkpointed.
-func (m *Machine) Apply(entries []Entry) (fx *Effects, err error) {
-	m.resetEffects()
+// Apply applies entries as one step for readers. It skips those that the store
+// already reflects, which raft delivers again after a restart. An error means
+// that an entry cannot be understood, and the machine must not be used after it.
+func (m *Machine) Apply(entries []Entry) (*Effects, error) {
+	m.resetBuffers()
 	pos := m.store.Position()
+	m.fx.Rev = pos.Rev
 	for len(entries) > 0 && entries[0].Index <= pos.Applied {
 		entries = entries[1:]
 	}
-	if m.fx.Rev = pos.Rev; len(entries) == 0 {
+	if len(entries) == 0 {
 		return &m.fx, nil
 	}
-	err = m.store.Update(entries[len(entries)-1].Index, func(b *store.Batch) error {
+	lastIndex := entries[len(entries)-1].Index
+	err := m.store.Update(lastIndex, func(b *store.Batch) error {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		for _, e := range entries {
@@ -82,16 +85,18 @@ func (m *Machine) Apply(entries []Entry) (fx *Effects, err error) {
 	return &m.fx, err
 }
 
-// resetEffects keeps small buffers for reuse, but none of what they point to.
-func (m *Machine) resetEffects() {
+func (m *Machine) resetBuffers() {
 	events := recycle(m.fx.Events)
 	m.fx = Effects{Effects: session.Effects{Events: events}}
-	m.ops, m.writes = recycle(m.ops), recycle(m.writes)
+	m.ops = recycle(m.ops)
+	m.writes = recycle(m.writes)
 }
 
+// recycle empties buf for reuse, unless it is large. It clears the elements,
+// which would otherwise keep old log entries in memory.
 func recycle[T any](buf []T) []T {
-	const keep = 4096
-	if cap(buf) > keep {
+	const maxKept = 4096
+	if cap(buf) > maxKept {
 		return nil
 	}
 	clear(buf)
@@ -103,27 +108,29 @@ func (m *Machine) applyEntry(b *store.Batch, e Entry) error {
 		return nil
 	}
 	h, commands, err := Unseal(e.Data)
-	if err != nil || !m.admit(b, &h, e.Term) {
+	if err != nil {
 		return err
 	}
-	own := h.Origin != "" && h.Origin == m.self.Origin && h.Boot == m.self.Boot
+	admitted := m.admit(b, &h, e.Term)
+	if !admitted {
+		return nil
+	}
+
+	own := h.Origin != "" && h.Origin == m.origin && h.Boot == m.boot
 	var results []Result
-	for in := codec.NewReader(commands); len(in.Rest()) > 0; {
+	in := codec.NewReader(commands)
+	for len(in.Rest()) > 0 {
 		result := m.applyCommand(b, &h, &in)
-		if in.Err() != nil {
-			return in.Err()
+		if err := in.Err(); err != nil {
+			return err
 		}
-		if b.Spill(); own {
+		b.Spill()
+		if own {
 			results = append(results, result)
 		}
 	}
 	if own {
-		m.fx.Receipts = append(m.fx.Receipts, Receipt{h.Seq, results})
+		m.fx.Receipts = append(m.fx.Receipts, Receipt{Seq: h.Seq, Results: results})
 	}
 	return nil
-}
-
-func (m *Machine) evict(b *store.Batch, origin string) {
-	m.files.Evict(b, &m.fx.Effects, origin)
-	m.locks.Evict(&m.fx.Effects, origin)
 }

@@ -55,15 +55,15 @@ func fingerprint(t testing.TB, m *Machine) string {
 	defer pin.Release()
 	hash, err := pin.Hash()
 	testutil.Must(t, err)
-	var side []byte
+	var unversioned []byte
 	testutil.Must(t, m.Store().View(func(v *store.View) error {
-		for c := v.ScanSide(nil, nil); c.Next(); {
-			side = fmt.Appendf(side, "%q=%q", c.Key(), c.Item().Value)
+		for c := v.ScanUnversioned(nil, nil); c.Next(); {
+			unversioned = fmt.Appendf(unversioned, "%q=%q", c.Key(), c.Item().Value)
 		}
 		return nil
 	}))
 	pos := m.Store().Position()
-	return fmt.Sprintf("%s %d %d %d %d %s %q", hash, pos.Applied, pos.Rev, pos.Horizon, pos.LiveBytes, side, m.State())
+	return fmt.Sprintf("%s %d %d %d %d %s %q", hash, pos.Applied, pos.Rev, pos.Horizon, pos.LiveBytes, unversioned, m.State())
 }
 
 func randomCommand(rng *rand.Rand, rev store.Revision) Command {
@@ -216,11 +216,12 @@ func TestEntriesApplyOnceAndInOrder(t *testing.T) {
 		{"next", Header{Origin: "b", Boot: 1, Seq: 4}, true},
 		{"restarted", Header{Origin: "b", Boot: 2, Seq: 1}, true},
 		{"from before the restart", Header{Origin: "b", Boot: 1, Seq: 5, Oldest: true}, false},
-		{"decree in its term", Header{Term: 7}, true},
-		{"decree of an earlier term", Header{Term: 6}, false},
+		{"a leader's own, in its term", Header{Term: 7}, true},
+		{"a leader's own, of an earlier term", Header{Term: 6}, false},
 	} {
 		before := m.Store().Position().Rev
-		if applied := apply(t, m, 7, seal(c.header, Tick{})).Rev > before; applied != c.applies {
+		fx := apply(t, m, 7, seal(c.header, Tick{}))
+		if applied := fx.Rev > before; applied != c.applies {
 			t.Errorf("%s: applied is %v", c.why, applied)
 		}
 	}
@@ -260,12 +261,14 @@ func TestSmallEntryOfLargeDeletesIsNotHeldInMemory(t *testing.T) {
 		op.Action, op.Value = tree.Delete, nil
 		txn, deletes = append(txn, op), append(deletes, WriteFiles{op})
 	}
-	if err := apply(t, m, 1, seal(Header{Origin: "a", Boot: 1, Seq: 1}, txn)).Receipts[0].Results[0].Err; !errors.Is(err, kverr.ErrTooLarge) {
+	fx := apply(t, m, 1, seal(Header{Origin: "a", Boot: 1, Seq: 1}, txn))
+	if err := fx.Receipts[0].Results[0].Err; !errors.Is(err, kverr.ErrTooLarge) {
 		t.Errorf("as one transaction: %v", err)
 	}
 	testutil.Must(t, m.Store().Sync(m.Store().Position().Applied))
 	commits.Store(0)
-	if apply(t, m, 1, seal(Header{Term: 1}, deletes[:4]...)); commits.Load() < 3 {
+	apply(t, m, 1, seal(Header{Term: 1}, deletes[:4]...))
+	if commits.Load() < 3 {
 		t.Errorf("%d writes to disk during four deletes", commits.Load())
 	}
 }
@@ -278,7 +281,7 @@ func TestServersFilesAreProtected(t *testing.T) {
 		"/ctl/ns": true, "/ctl/ns/other": true, "/ctl/ns/local/n1": true, "/ctl/boot": true,
 		"/ctl/ns/other/n1": false, "/ctl/boot/other": false, "/pings": false, "/session/s": false,
 	} {
-		if err := m.checkOps(tree.Op{Path: path}); errors.Is(err, kverr.ErrDenied) != protected {
+		if err := m.checkOp(&tree.Op{Path: path}); errors.Is(err, kverr.ErrDenied) != protected {
 			t.Errorf("%s: %v", path, err)
 		}
 	}

@@ -14,22 +14,25 @@ const stateVersion = 1
 // state is the small part of the replicated state that lives in memory and is
 // saved whole with each checkpoint.
 type state struct {
-	// progress outlives membership, or a removed node's delayed entry could apply twice.
-	progress map[string]Progress
-	files    session.Files
-	locks    session.TxnLocks
-	cluster  string
-	slots    []Member // a vacant one is zero
-	infos    map[string]Info
+	// progress is by origin. A node stays in it after it has left the cluster,
+	// because one of its entries that was delayed could otherwise apply twice.
+	progress   map[string]Progress
+	treeWriter session.TreeWriter
+	txnLocks   session.TxnLocks
+	cluster    string          // its name
+	slots      []Member        // a vacant slot is zero
+	infos      map[string]Info // by origin
 }
 
-// Holders returns the progress of each origin that has locks or waiters.
-func (m *Machine) Holders() (holders []Progress) {
+// Holders returns the progress of each origin that has transaction locks, or
+// waits for a file lock.
+func (m *Machine) Holders() []Progress {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	locking := m.locks.Origins()
+	hasTxns := m.txnLocks.Origins()
+	var holders []Progress
 	for origin, p := range m.progress {
-		if locking[origin] || m.files.HasWaiters(origin) {
+		if hasTxns[origin] || m.treeWriter.HasWaiters(origin) {
 			holders = append(holders, p)
 		}
 	}
@@ -40,47 +43,54 @@ func (m *Machine) Holders() (holders []Progress) {
 func (m *Machine) TxnLocks(limit int) (locks []session.TxnLock, total int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.locks.List(limit)
+	return m.txnLocks.List(limit)
 }
 
 // State encodes what the machine holds outside the store. Equal states give equal bytes.
 func (m *Machine) State() []byte {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	buf := codec.AppendUints([]byte{stateVersion}, uint64(len(m.progress)))
-	for _, origin := range slices.Sorted(maps.Keys(m.progress)) {
-		buf = m.progress[origin].append(buf)
-	}
-	buf = codec.AppendUints(buf, uint64(len(m.infos)))
-	for _, origin := range slices.Sorted(maps.Keys(m.infos)) {
-		buf = m.infos[origin].append(appendTexts(buf, origin))
-	}
-	buf = m.locks.AppendState(m.files.AppendState(buf))
-	buf = codec.AppendUints(appendTexts(buf, m.cluster), uint64(len(m.slots)))
-	for _, member := range m.slots {
-		buf = appendTexts(buf, member.ID, member.Name)
-	}
-	return buf
+	return encodeState(&m.state)
 }
 
-// adopt replaces the state with a saved one. A new store has saved none.
-func (m *Machine) adopt(saved []byte) error {
-	next := state{progress: map[string]Progress{}, infos: map[string]Info{}}
-	if len(saved) > 0 {
-		if err := next.read(saved); err != nil {
-			return err
-		}
+// loadState replaces the state with a saved one, which is empty for a new store.
+func (m *Machine) loadState(saved []byte) error {
+	loaded, err := decodeState(saved)
+	if err != nil {
+		return err
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.state = next
+	m.state = loaded
 	return nil
 }
 
-func (s *state) read(saved []byte) error {
+func encodeState(s *state) []byte {
+	buf := []byte{stateVersion}
+	buf = codec.AppendUints(buf, uint64(len(s.progress)))
+	for _, origin := range slices.Sorted(maps.Keys(s.progress)) {
+		buf = appendProgress(buf, s.progress[origin])
+	}
+	buf = codec.AppendUints(buf, uint64(len(s.infos)))
+	for _, origin := range slices.Sorted(maps.Keys(s.infos)) {
+		buf = codec.AppendBytes(buf, origin)
+		buf = appendInfo(buf, s.infos[origin])
+	}
+	buf = s.treeWriter.AppendState(buf)
+	buf = s.txnLocks.AppendState(buf)
+	buf = codec.AppendBytes(buf, s.cluster)
+	return appendMembers(buf, s.slots)
+}
+
+func decodeState(saved []byte) (state, error) {
+	s := state{progress: map[string]Progress{}, infos: map[string]Info{}}
+	if len(saved) == 0 {
+		return s, nil
+	}
 	in := codec.NewReader(saved)
-	if err := fsutil.CheckVersion("the saved state", int(in.Byte()), stateVersion); err != nil {
-		return err
+	version := int(in.Byte())
+	if err := fsutil.CheckVersion("the saved state", version, stateVersion); err != nil {
+		return state{}, err
 	}
 	for range in.Count() {
 		p := readProgress(&in)
@@ -90,9 +100,9 @@ func (s *state) read(saved []byte) error {
 		origin := in.Text()
 		s.infos[origin] = readInfo(&in)
 	}
-	s.files.ReadState(&in)
-	s.locks.ReadState(&in)
-	members := readSetMembers(&in)
-	s.cluster, s.slots = members.Cluster, members.Members
-	return in.Err()
+	s.treeWriter.ReadState(&in)
+	s.txnLocks.ReadState(&in)
+	s.cluster = in.Text()
+	s.slots = readMembers(&in)
+	return s, in.Err()
 }

@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"kvd/internal/testutil"
 	"kvd/store"
 )
 
@@ -12,10 +13,9 @@ import (
 // are small, so that reads meet memory and disk alike.
 func Open(t testing.TB) *store.Store {
 	t.Helper()
-	s, err := store.Open(filepath.Join(t.TempDir(), "store.db"), store.Options{LayerBytes: 64 << 10})
-	if err != nil {
-		t.Fatal(err)
-	}
+	path := filepath.Join(t.TempDir(), "store.db")
+	s, err := store.Open(path, store.Options{LayerBytes: 64 << 10})
+	testutil.Must(t, err)
 	t.Cleanup(func() {
 		if err := s.Close(); err != nil {
 			t.Error(err)
@@ -27,15 +27,19 @@ func Open(t testing.TB) *store.Store {
 // Update applies one batch at the next index.
 func Update(t testing.TB, s *store.Store, write func(*store.Batch)) {
 	t.Helper()
-	if err := s.Update(s.Position().Applied+1, func(b *store.Batch) error { write(b); return nil }); err != nil {
-		t.Fatal(err)
-	}
+	err := s.Update(s.Position().Applied+1, func(b *store.Batch) error {
+		write(b)
+		return nil
+	})
+	testutil.Must(t, err)
 }
 
 // View reads the newest state.
 func View(t testing.TB, s *store.Store, read func(*store.View)) {
 	t.Helper()
-	if err := s.View(func(v *store.View) error { read(v); return nil }); err != nil {
-		t.Fatal(err)
-	}
+	err := s.View(func(v *store.View) error {
+		read(v)
+		return nil
+	})
+	testutil.Must(t, err)
 }

@@ -2,7 +2,6 @@ package table
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 
 	"kvd/internal/kverr"
@@ -19,7 +18,7 @@ const (
 	Put Action = iota
 	// PutStamped stores a cell with the Write's Timestamp.
 	PutStamped
-	// DeleteCell fires watches even if the cell is absent.
+	// DeleteCell removes one cell. It fires watches even if the cell is absent.
 	DeleteCell
 	// DeleteKey removes the columns that Key has when the commit applies.
 	DeleteKey
@@ -49,52 +48,65 @@ func (w *Write) Validate() error {
 	if w.Action >= DeleteKeys {
 		keyLimit++ // a bound may lie just past the longest key
 	}
-	return cmp.Or(
-		CheckName(w.Table),
-		kverr.CheckSize("key size", max(len(w.Key), len(w.End)), keyLimit),
-		kverr.CheckSize("column name size", len(w.Column), limits.ColumnName),
-		kverr.CheckSize("value size", len(w.Value), limits.Value),
-	)
+	if err := CheckName(w.Table); err != nil {
+		return err
+	}
+	if err := kverr.CheckSize("key size", max(len(w.Key), len(w.End)), keyLimit); err != nil {
+		return err
+	}
+	if err := kverr.CheckSize("column name size", len(w.Column), limits.ColumnName); err != nil {
+		return err
+	}
+	return kverr.CheckSize("value size", len(w.Value), limits.Value)
 }
 
 // Commit is an atomic change to one keyspace.
 type Commit struct {
 	Keyspace string
 	Writes   []Write
-	// Watches count only if there are Writes. One that is older than the
-	// history counts as fired.
+	// Watches are checked only if there are Writes. A watch that is older than
+	// the history counts as fired.
 	Watches []Watch
 	// Topics are announced once the writes are visible.
 	Topics []string
 }
 
+// revisionSize is what the revision of a Watch counts towards limits.TxnWrites.
+const revisionSize = 8
+
 // Validate refuses a Commit that passes a limit.
 func (c *Commit) Validate() error {
-	writes, others := 0, 0
+	writeBytes := 0
 	for i := range c.Writes {
 		if err := c.Writes[i].Validate(); err != nil {
 			return err
 		}
-		writes += c.Writes[i].Size()
+		writeBytes += c.Writes[i].Size()
 	}
+	otherBytes := 0
 	for _, w := range c.Watches {
-		others += len(w.Low) + len(w.High) + timestampSize
+		otherBytes += len(w.Low) + len(w.High) + revisionSize
 	}
 	for _, topic := range c.Topics {
-		others += len(topic) + 1
+		otherBytes += len(topic) + 1
 	}
-	return cmp.Or(
-		CheckName(c.Keyspace),
-		kverr.CheckSize("size of a transaction's writes", writes, limits.TxnWrites),
-		kverr.CheckSize("size of a transaction's watches and topics", others, limits.TxnWrites),
-	)
+	if err := CheckName(c.Keyspace); err != nil {
+		return err
+	}
+	const limit = limits.TxnWrites
+	if err := kverr.CheckSize("size of a transaction's writes", writeBytes, limit); err != nil {
+		return err
+	}
+	return kverr.CheckSize("size of a transaction's watches and topics", otherBytes, limit)
 }
 
-// Growth bounds the live bytes that c can add.
+// Growth returns how many bytes c counts against the quota: the size of the
+// cells that it puts, without credit for what they replace.
 func (c *Commit) Growth() int64 {
 	var total int64
 	for i := range c.Writes {
-		if w := &c.Writes[i]; w.Action <= PutStamped {
+		w := &c.Writes[i]
+		if w.Action == Put || w.Action == PutStamped {
 			total += int64(len(c.Keyspace) + w.Size())
 		}
 	}
@@ -108,22 +120,21 @@ func (c *Commit) Apply(b *store.Batch, now int64) error {
 		return kverr.ErrConflict
 	}
 	key := make([]byte, 0, 128)
-	var stamp [timestampSize]byte
 	for i := range c.Writes {
 		w := &c.Writes[i]
-		t := Table{c.Keyspace, w.Table}
-		key = append(appendField(t.appendPrefix(key[:0]), w.Key), w.Column...)
+		t := Table{Keyspace: c.Keyspace, Name: w.Table}
+		key = t.appendCellKey(key[:0], w.Key, w.Column)
 		switch w.Action {
 		case Put:
-			b.Put(key, binary.BigEndian.AppendUint64(stamp[:0], uint64(now)), w.Value)
+			putCell(b, key, now, w.Value)
 		case PutStamped:
-			b.Put(key, binary.BigEndian.AppendUint64(stamp[:0], uint64(w.Timestamp)), w.Value)
+			putCell(b, key, w.Timestamp, w.Value)
 		case DeleteCell:
 			b.Delete(key)
 		case DeleteKey:
 			deleteSpan(b, t.Columns(w.Key, nil, nil))
 		case DeleteKeys:
-			deleteSpan(b, Span{t.CellKey(w.Key, nil), t.CellKey(w.End, nil)})
+			deleteSpan(b, Span{Low: t.CellKey(w.Key, nil), High: t.CellKey(w.End, nil)})
 		case DeleteKeysFrom:
 			deleteSpan(b, t.Keys(w.Key, nil))
 		}
@@ -132,13 +143,18 @@ func (c *Commit) Apply(b *store.Batch, now int64) error {
 	return nil
 }
 
+func putCell(b *store.Batch, key []byte, timestamp int64, value []byte) {
+	var stamp [timestampSize]byte
+	binary.BigEndian.PutUint64(stamp[:], uint64(timestamp))
+	b.Put(key, stamp[:], value)
+}
+
+// deleteSpan deletes every cell of span. A write invalidates a cursor, so it
+// collects a bounded number of keys, deletes them, and scans again.
 func deleteSpan(b *store.Batch, span Span) {
 	const chunk = 256
 	for {
-		var keys [][]byte
-		for c := b.Scan(span.Low, span.High, false); len(keys) < chunk && c.Next(); {
-			keys = append(keys, bytes.Clone(c.Key()))
-		}
+		keys := firstKeys(&b.View, span, chunk)
 		for _, key := range keys {
 			b.Delete(key)
 			b.Spill()
@@ -148,4 +164,17 @@ func deleteSpan(b *store.Batch, span Span) {
 		}
 		span.Low = keys[chunk-1]
 	}
+}
+
+// firstKeys returns copies of the first store keys in span, up to limit.
+func firstKeys(v *store.View, span Span, limit int) [][]byte {
+	var keys [][]byte
+	c := v.Scan(span.Low, span.High, false)
+	for c.Next() {
+		keys = append(keys, bytes.Clone(c.Key()))
+		if len(keys) == limit {
+			break
+		}
+	}
+	return keys
 }

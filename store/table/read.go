@@ -6,9 +6,10 @@ import (
 	"kvd/store"
 )
 
+// timestampSize is the size of the timestamp that starts a cell's value in the store.
 const timestampSize = 8
 
-// Cell is a cell as a view shows it. Its bytes die with the view.
+// Cell is a cell as a view shows it. Its bytes are valid until the view ends.
 type Cell struct {
 	Key, Column, Value []byte
 	// Timestamp is in microseconds since 1970.
@@ -16,7 +17,12 @@ type Cell struct {
 }
 
 func cellOf(key, column []byte, item store.Item) Cell {
-	return Cell{key, column, item.Value[timestampSize:], int64(binary.BigEndian.Uint64(item.Value))}
+	return Cell{
+		Key:       key,
+		Column:    column,
+		Value:     item.Value[timestampSize:],
+		Timestamp: int64(binary.BigEndian.Uint64(item.Value)),
+	}
 }
 
 // Get returns one cell.
@@ -28,8 +34,8 @@ func (t Table) Get(v *store.View, key, column []byte) (Cell, bool) {
 	return cellOf(key, column, item), true
 }
 
-// Cells is a cursor over the cells of one table. Its Seek and Key deal in
-// store keys: the bounds of a Span, and CellKey.
+// Cells is a cursor over the cells of one table. Its Seek and Key methods use
+// store keys, such as the bounds of a Span or the result of CellKey.
 type Cells struct {
 	*store.Cursor
 	prefixSize int
@@ -38,7 +44,8 @@ type Cells struct {
 // Scan returns a cursor over a span of t, by key and then column, or the reverse.
 func (t Table) Scan(v *store.View, span Span, reverse bool) Cells {
 	var buf [64]byte
-	return Cells{v.Scan(span.Low, span.High, reverse), len(t.appendPrefix(buf[:0]))}
+	prefix := t.appendPrefix(buf[:0])
+	return Cells{Cursor: v.Scan(span.Low, span.High, reverse), prefixSize: len(prefix)}
 }
 
 // Cell returns the current cell.

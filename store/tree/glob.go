@@ -2,32 +2,44 @@ package tree
 
 import (
 	"bytes"
+	"fmt"
 	"regexp"
 	"strings"
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
+	"kvd/store"
 )
 
 // Glob matches paths: ? is one character and * any run within a name, and **
 // is any run at all. Matching never takes exponential time.
 type Glob struct {
-	pattern string
-	prefix  string // the part before the first wildcard
-	low     []byte // the key of prefix
-	rest    restKind
-	general *regexp.Regexp // over what follows the prefix, in a path or in a key
-	depth   int            // slashes in every match, or 0 if that varies
+	pattern   string
+	prefix    string // the part of the pattern before the first wildcard
+	prefixKey []byte // the store key of prefix
+	rest      restKind
+	restExpr  *regexp.Regexp // for restGeneral; matches the rest of a path or of a key
+	depth     int            // the number of slashes in every match, or 0 if that varies
 }
 
-// restKind is what follows the prefix. The usual kinds need no automaton.
+// restKind classifies what follows the prefix. The usual kinds need no regular expression.
 type restKind int
 
 const (
-	restNothing restKind = iota
-	restName
-	restAnything
+	restNothing  restKind = iota // the pattern has no wildcard
+	restName                     // "*"
+	restAnything                 // "**"
 	restGeneral
+)
+
+// globToRegexp translates a pattern. A slash becomes a class that also holds
+// the separator, so that one expression serves for paths and for keys.
+var globToRegexp = strings.NewReplacer(
+	"**", ".*",
+	"*", `[^/\x01]*`,
+	"?", `[^/\x01]`,
+	".", `\.`,
+	"/", `[/\x01]`,
 )
 
 // ParseGlob fails with ErrTooLarge, or with an ErrBadGlob whose text names the pattern.
@@ -42,33 +54,37 @@ func ParseGlob(pattern string) (*Glob, error) {
 	if i := strings.IndexAny(pattern, "*?"); i >= 0 {
 		g.prefix = pattern[:i]
 	}
-	g.low = appendKey(nil, g.prefix)
+	g.prefixKey = appendKey(nil, g.prefix)
 	if !strings.Contains(pattern, "**") {
 		g.depth = strings.Count(pattern, "/")
 	}
-	switch rest := pattern[len(g.prefix):]; rest {
+	rest := pattern[len(g.prefix):]
+	switch rest {
 	case "":
+		g.rest = restNothing
 	case "*":
 		g.rest = restName
 	case "**":
 		g.rest = restAnything
 	default:
-		expr := strings.NewReplacer("**", ".*", "*", `[^/\x01]*`, "?", `[^/\x01]`, ".", `\.`, "/", `[/\x01]`).Replace(rest)
-		general, err := regexp.Compile("^" + expr + "$")
+		expr, err := regexp.Compile("^" + globToRegexp.Replace(rest) + "$")
 		if err != nil {
 			return nil, badGlob(pattern)
 		}
-		g.rest, g.general = restGeneral, general
+		g.rest = restGeneral
+		g.restExpr = expr
 	}
 	return g, nil
 }
+
+func badGlob(pattern string) error { return fmt.Errorf("%w: %s", kverr.ErrBadGlob, pattern) }
 
 // String returns the pattern.
 func (g *Glob) String() string { return g.pattern }
 
 // AutomatonSize estimates the memory, in bytes, that the glob takes beyond its text.
 func (g *Glob) AutomatonSize() int {
-	if g.general == nil {
+	if g.rest != restGeneral {
 		return 0
 	}
 	return 1500 + 200*(len(g.pattern)-len(g.prefix))
@@ -80,36 +96,50 @@ func (g *Glob) Prefix() string { return g.prefix }
 // Match reports whether the whole of a legal path matches.
 func (g *Glob) Match(path string) bool {
 	rest, ok := strings.CutPrefix(path, g.prefix)
-	if ok && g.rest == restGeneral {
-		return g.general.MatchString(rest)
+	if !ok {
+		return false
 	}
-	return ok && g.matchSimple(len(rest), strings.IndexByte(rest, '/'))
+	if g.rest == restGeneral {
+		return g.restExpr.MatchString(rest)
+	}
+	return g.matchSimple(len(rest), strings.IndexByte(rest, '/') >= 0)
 }
 
 // MatchKey is Match for a store key, which need not be a file's.
 func (g *Glob) MatchKey(key []byte) bool {
-	rest, ok := bytes.CutPrefix(key, g.low)
-	if ok && g.rest == restGeneral {
-		return g.general.Match(rest)
+	rest, ok := bytes.CutPrefix(key, g.prefixKey)
+	if !ok {
+		return false
 	}
-	return ok && g.matchSimple(len(rest), bytes.IndexByte(rest, separator))
+	if g.rest == restGeneral {
+		return g.restExpr.Match(rest)
+	}
+	return g.matchSimple(len(rest), bytes.IndexByte(rest, separator) >= 0)
+}
+
+// matchSimple judges what follows the prefix, for the kinds without a regular expression.
+func (g *Glob) matchSimple(restSize int, hasSlash bool) bool {
+	switch g.rest {
+	case restAnything:
+		return true
+	case restName:
+		return !hasSlash
+	}
+	return restSize == 0
 }
 
 // matchBudget bounds the work of matching in one view, in bytes of key times bytes of pattern.
 const matchBudget = 4 << 20
 
-// Matcher returns MatchKey for one view. It tires once it has done enough work
-// to hold up the store's writer, which a long pattern does on a few long keys.
-func (g *Glob) Matcher() func(key []byte) (matches, tired bool) {
+// Matcher returns MatchKey with a budget, for use in one view. The budget runs
+// out once matching has blocked the store's writer for long enough, which a
+// long pattern can do on a few long keys.
+func (g *Glob) Matcher() store.Matcher {
 	work := 0
-	return func(key []byte) (bool, bool) {
+	return func(key []byte) (matches, overBudget bool) {
 		if g.rest == restGeneral {
 			work += len(key) * (len(g.pattern) - len(g.prefix))
 		}
 		return g.MatchKey(key), work > matchBudget
 	}
-}
-
-func (g *Glob) matchSimple(restSize, firstSlash int) bool {
-	return restSize == 0 || g.rest == restAnything || g.rest == restName && firstSlash < 0
 }

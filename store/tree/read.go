@@ -10,7 +10,7 @@ import (
 
 // Revisions with a special meaning.
 const (
-	Missing   store.Revision = 0
+	Missing   store.Revision = 0  // the revision of a file that does not exist
 	Clobber   store.Revision = -1 // in a write: whatever the file's revision
 	Directory store.Revision = -2 // in the result of Stat
 )
@@ -18,7 +18,7 @@ const (
 // stepKeys bounds the keys that one Step examines, so that its view stays short.
 const stepKeys = 1024
 
-// File is a file as a view shows it. Its Value dies with the view.
+// File is a file as a view shows it. Its Value is valid until the view ends.
 type File struct {
 	Value []byte
 	Rev   store.Revision
@@ -33,13 +33,13 @@ func FileOf(item store.Item) File {
 	return File{Value: in.Rest(), Rev: item.Rev, Session: session}
 }
 
-// Get returns the file at path: one with revision Missing if there is none, or
-// ErrIsDir, or what CheckPath says.
+// Get returns the file at path, or one with the revision Missing if there is
+// none. It fails with ErrIsDir, or as CheckPath does.
 func Get(v *store.View, path string) (File, error) {
 	if err := CheckPath(path); err != nil {
 		return File{}, err
 	}
-	if item, ok := v.Get(appendKey(make([]byte, 0, len(path)+1), path)); ok {
+	if item, ok := v.Get(fileKey(path)); ok {
 		return FileOf(item), nil
 	}
 	if isDir(v, path) {
@@ -49,31 +49,48 @@ func Get(v *store.View, path string) (File, error) {
 }
 
 func isDir(v *store.View, path string) bool {
+	if path == "/" {
+		return true
+	}
 	below := dirKey(path)
-	return path == "/" || v.Scan(below, store.PrefixEnd(below), false).Next()
+	return v.Scan(below, store.PrefixEnd(below), false).Next()
 }
 
-// Stat returns a file's revision and size, Directory and a directory's number
-// of entries, or zeros. It counts in many short views, so a large directory
-// holds up nobody else.
+// Stat returns the revision and size of a file, or Directory and the number of
+// entries of a directory, or zeros if there is nothing at path.
 func Stat(snap *store.Snapshot, path string) (rev store.Revision, size int, err error) {
 	err = snap.View(func(v *store.View) error {
 		file, err := Get(v, path)
-		rev, size = file.Rev, len(file.Value)
+		rev = file.Rev
+		size = len(file.Value)
 		return err
 	})
 	if !errors.Is(err, kverr.ErrIsDir) {
 		return rev, size, err
 	}
-	listing := NewListing(path)
+	entries, err := countEntries(snap, path)
+	if err != nil {
+		return 0, 0, err
+	}
+	return Directory, entries, nil
+}
+
+// countEntries uses many short views, so that a large directory does not block the writer.
+func countEntries(snap *store.Snapshot, dir string) (int, error) {
+	entries := 0
+	count := func(string, bool) bool {
+		entries++
+		return true
+	}
+	listing := NewListing(dir)
 	for done := false; !done; {
 		err := snap.View(func(v *store.View) error {
-			done = listing.Step(v, func(string, bool) bool { size++; return true })
+			done = listing.Step(v, count)
 			return nil
 		})
 		if err != nil {
-			return 0, 0, err
+			return 0, err
 		}
 	}
-	return Directory, size, nil
+	return entries, nil
 }

@@ -110,7 +110,7 @@ func TestCostlyGlobEndsAStepEarly(t *testing.T) {
 	}
 }
 
-func TestJudge(t *testing.T) {
+func TestEvaluateRefusesWhatTheTreeForbids(t *testing.T) {
 	s := plant(t, "/pad", "/d/f") // /d/f has revision 2
 	for _, c := range []struct {
 		op   Op
@@ -129,7 +129,7 @@ func TestJudge(t *testing.T) {
 		{Op{Path: "/d/f/g", Cas: Clobber, Action: Delete}, nil},
 	} {
 		storetest.Update(t, s, func(b *store.Batch) {
-			if _, err := c.op.Judge(b); !errors.Is(err, c.want) {
+			if _, err := c.op.Evaluate(b); !errors.Is(err, c.want) {
 				t.Errorf("%+v: %v, want %v", c.op, err, c.want)
 			}
 		})
@@ -148,9 +148,9 @@ func matches(pattern, path string) bool {
 		pattern = pattern[len(token):]
 		next := make([]bool, len(reach))
 		for i := range next {
-			fits := i > 0 && (token == "**" || token == path[i-1:i] || path[i-1] != '/' && (token == "*" || token == "?"))
+			fits := i > 0 && (token == "**" || token == path[i-1:i] || (path[i-1] != '/' && (token == "*" || token == "?")))
 			if token[0] == '*' {
-				next[i] = reach[i] || fits && next[i-1]
+				next[i] = reach[i] || (fits && next[i-1])
 			} else {
 				next[i] = fits && reach[i-1]
 			}

@@ -14,7 +14,7 @@ type Action byte
 const (
 	Set Action = iota
 	Delete
-	Check // nothing
+	Check // changes nothing, and only tests the condition
 )
 
 // Op is one conditional step on one file.
@@ -38,51 +38,61 @@ func (op *Op) Validate() error {
 	return kverr.CheckSize("value size", len(op.Value), limits.Value)
 }
 
-// Judge returns the file that a valid op would replace, or why op is refused.
-func (op *Op) Judge(b *store.Batch) (File, error) {
-	key := appendKey(make([]byte, 0, len(op.Path)+1), op.Path)
+// Evaluate tests a valid op against the tree, and changes nothing. It returns
+// the file that is at the op's path now, and ErrNotDir, ErrIsDir or
+// ErrCASMismatch if the op is refused.
+func (op *Op) Evaluate(b *store.Batch) (File, error) {
+	key := fileKey(op.Path)
 	var old File
+	// A file that exists is no directory and is below no file, so it needs neither check.
 	item, exists := b.Get(key)
-	if exists {
+	switch {
+	case exists:
 		old = FileOf(item)
-	}
-	// An existing file is proof that its place in the tree is sound.
-	if !exists && op.Action == Set && belowFile(&b.View, key) {
+	case op.Action == Set && isBelowFile(&b.View, key):
 		return old, kverr.ErrNotDir
-	}
-	if !exists && isDir(&b.View, op.Path) {
+	case isDir(&b.View, op.Path):
 		return old, kverr.ErrIsDir
 	}
-	if op.Cas != Clobber && op.Cas != old.Rev && (!op.OrLater || op.Cas < old.Rev) {
+	if !op.casAllows(old.Rev) {
 		return old, kverr.ErrCASMismatch
 	}
 	return old, nil
 }
 
-func belowFile(v *store.View, key []byte) bool {
-	for i := 2; i < len(key); i++ {
-		if key[i] == separator {
-			if _, ok := v.Get(key[:i]); ok {
-				return true
-			}
+func (op *Op) casAllows(rev store.Revision) bool {
+	return op.Cas == Clobber || op.Cas == rev || (op.OrLater && op.Cas > rev)
+}
+
+// isBelowFile reports whether one of the directories on the way to key is a file.
+func isBelowFile(v *store.View, key []byte) bool {
+	const afterRoot = 2 // keyPrefix and the leading separator
+	for i := afterRoot; i < len(key); i++ {
+		if key[i] != separator {
+			continue
+		}
+		if _, ok := v.Get(key[:i]); ok {
+			return true
 		}
 	}
 	return false
 }
 
-// Put writes a file that Judge has allowed.
+// Put writes a file that Evaluate has allowed, and returns its revision.
 func Put(b *store.Batch, path string, value []byte, session string) store.Revision {
-	var key, owner keyBuffer
-	return b.Put(appendKey(key[:0], path), codec.AppendBytes(owner[:0], session), value)
+	var keyBuf, ownerBuf keyBuffer
+	key := appendKey(keyBuf[:0], path)
+	owner := codec.AppendBytes(ownerBuf[:0], session)
+	return b.Put(key, owner, value)
 }
 
-// Remove deletes a file that exists.
+// Remove deletes a file that exists, and returns the revision of the deletion.
 func Remove(b *store.Batch, path string) store.Revision {
-	var key keyBuffer
-	return b.Delete(appendKey(key[:0], path))
+	var keyBuf keyBuffer
+	return b.Delete(appendKey(keyBuf[:0], path))
 }
 
-// Event is a change to a file. Nobody may modify its Value.
+// Event is a change to a file. Its Value is shared, and must not be modified.
 type Event struct {
 	Rev     store.Revision
 	Path    string

@@ -1,0 +1,33 @@
+// Package session holds the replicated rules of ownership: sessions, the files
+// that end with them, and locks. It is a part of the kvd server, and no
+// supported API. The state machine calls it while applying the log, so it is
+// deterministic and reads no clock.
+//
+// # Sessions
+//
+// A session is a file in Dir, whose value is its deadline. A client renews the
+// session by writing the file again. The session ends when the file is deleted,
+// by a client or by the leader's strikes (see Strike). The files that it owns
+// are then deleted too: those written as ephemeral in its name, and those under
+// /lock whose value is its name.
+//
+// # File locks
+//
+// To hold a file lock is to have created the file. Requests that find the file
+// taken wait in a queue, and when it is deleted the first of them creates it.
+//
+// Any write may thus end a session or hand over a lock, so all writes to the
+// file tree go through a TreeWriter. It keeps the queues, the strikes and an
+// index of each session's files among the store's unversioned entries.
+//
+// # Transaction locks
+//
+// TxnLocks is a separate table of shared and exclusive locks on names, which
+// table transactions hold until they end. It detects deadlocks as they form. It
+// lives in memory, and is saved with each checkpoint.
+//
+// # Waiting
+//
+// Nothing here blocks. A request that may have to wait carries a Ticket, and the
+// command that ends its wait adds an Outcome for that ticket to its Effects.
+package session
