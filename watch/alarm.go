@@ -10,21 +10,25 @@ import (
 type alarm struct {
 	rev   store.Revision
 	done  func(error)
-	index int // in the heap, or -1
+	index int // in the heap, or -1 once it has left
 }
 
-// AtRevision calls done, which must not block, once the store has reached rev
-// or the hub has failed. After cancel it is called only if that was under way.
+// AtRevision calls done with nil once the store has reached rev, or with the
+// hub's failure if that comes first. done must not block, and may be called
+// before AtRevision returns. After cancel, done is called only if the alarm had
+// already fired.
 func (h *Hub) AtRevision(rev store.Revision, done func(error)) (cancel func()) {
 	a := &alarm{rev: rev, done: done}
-	h.update(func(calls []func()) []func() {
-		heap.Push(&h.alarms, a)
-		calls = h.advance(h.rev, calls)
-		if h.failure != nil && len(h.alarms) > 0 {
-			calls = append(calls, h.ringAlarm(h.failure))
-		}
-		return calls
-	})
+	var due callbacks
+	h.mu.Lock()
+	heap.Push(&h.alarms, a)
+	h.fireReachedAlarms(&due)
+	if h.failure != nil {
+		h.failAlarms(&due)
+	}
+	h.mu.Unlock()
+	due.run()
+
 	return func() {
 		h.mu.Lock()
 		defer h.mu.Unlock()
@@ -44,19 +48,25 @@ func (h *Hub) NearestAlarm() (store.Revision, bool) {
 	return h.alarms[0].rev - h.rev, true
 }
 
-func (h *Hub) advance(rev store.Revision, calls []func()) []func() {
-	h.rev = rev
-	for len(h.alarms) > 0 && h.alarms[0].rev <= rev {
-		calls = append(calls, h.ringAlarm(nil))
+func (h *Hub) fireReachedAlarms(due *callbacks) {
+	for len(h.alarms) > 0 && h.alarms[0].rev <= h.rev {
+		h.fireFirstAlarm(nil, due)
 	}
-	return calls
 }
 
-func (h *Hub) ringAlarm(err error) func() {
+// failAlarms fires every alarm with the hub's failure.
+func (h *Hub) failAlarms(due *callbacks) {
+	for len(h.alarms) > 0 {
+		h.fireFirstAlarm(h.failure, due)
+	}
+}
+
+func (h *Hub) fireFirstAlarm(err error, due *callbacks) {
 	a := heap.Pop(&h.alarms).(*alarm)
-	return func() { a.done(err) }
+	due.add(func() { a.done(err) })
 }
 
+// alarmHeap implements heap.Interface, with the lowest revision first.
 type alarmHeap []*alarm
 
 func (h alarmHeap) Len() int           { return len(h) }
@@ -64,7 +74,8 @@ func (h alarmHeap) Less(i, j int) bool { return h[i].rev < h[j].rev }
 
 func (h alarmHeap) Swap(i, j int) {
 	h[i], h[j] = h[j], h[i]
-	h[i].index, h[j].index = i, j
+	h[i].index = i
+	h[j].index = j
 }
 
 func (h *alarmHeap) Push(x any) {
@@ -76,6 +87,8 @@ func (h *alarmHeap) Push(x any) {
 func (h *alarmHeap) Pop() any {
 	last := len(*h) - 1
 	a := (*h)[last]
-	(*h)[last], *h, a.index = nil, (*h)[:last], -1
+	a.index = -1
+	(*h)[last] = nil
+	*h = (*h)[:last]
 	return a
 }

@@ -1,15 +1,6 @@
-// Package watch delivers committed file changes in order, with no gap or repeat.
-//
-// A watcher is either current, and queues the positions of its events in the
-// hub's ring of recent ones, or behind, and reads the store's history by
-// itself. It falls behind when its queue fills, when the ring moves on, or
-// when the node installs a snapshot. So a slow watcher costs others nothing.
 package watch
 
 import (
-	"bytes"
-	"maps"
-	"slices"
 	"sync"
 
 	"kvd/internal/kverr"
@@ -17,46 +8,47 @@ import (
 	"kvd/store/tree"
 )
 
+// A watcher's queue holds at most queueLimit events, and at most an equal share
+// of queuePool, which is less once there are thousands of watchers.
 const (
-	ringEvents = 1 << 14
-	ringBytes  = 8 << 20
 	queueLimit = 2048
-	// queuePool is shared out when there are so many watchers that queueLimit would cost too much memory.
-	queuePool = 4 << 20
+	queuePool  = 4 << 20
 )
 
-// Hub connects a node's applies to its watchers.
+// Hub connects a node's applies to its watchers. It is safe for concurrent use.
 type Hub struct {
 	store *store.Store
 
-	mu      sync.Mutex
-	rev     store.Revision // published so far
-	failure error          // refuses new watchers while set
+	mu       sync.Mutex
+	rev      store.Revision // published so far; the store may be ahead
+	failure  error          // refuses new watchers while set
+	watchers watcherIndex
+	ring     ring
+	alarms   alarmHeap
+}
 
-	count       int // of watchers
-	byPrefix    map[string]map[*Watcher]struct{}
-	prefixSizes map[int]int // how many keys of byPrefix have each length
-	sizes       []int       // its keys, ascending
+// callbacks collects the wakes and alarms that become due while the hub is
+// locked. They are run after it is unlocked, so that they may use the hub.
+type callbacks []func()
 
-	ring      []tree.Event
-	ringStart uint64 // the position of ring[0]
-	ringSize  int
+func (due *callbacks) add(call func()) { *due = append(*due, call) }
 
-	alarms alarmHeap
+func (due callbacks) run() {
+	for _, call := range due {
+		call()
+	}
 }
 
 // NewHub returns a hub that stands at the store's revision.
 func NewHub(st *store.Store) *Hub {
-	return &Hub{
-		store: st, rev: st.Position().Rev,
-		byPrefix: map[string]map[*Watcher]struct{}{}, prefixSizes: map[int]int{},
-	}
+	return &Hub{store: st, rev: st.Position().Rev, watchers: newWatcherIndex()}
 }
 
-// Watch follows the changes that match glob from a revision on, or from the next
-// if from is 0. It fails with ErrCompacted if from is no longer in the history.
+// Watch follows the changes that match glob, starting at the revision from, or
+// at the next one if from is 0. It fails with ErrCompacted if from is no longer
+// in the history.
 //
-// Call Poll once to begin, and again after each wake, which must not block.
+// Call Poll once to begin, and again after each call of wake, which must not block.
 func (h *Hub) Watch(glob *tree.Glob, from store.Revision, wake func()) (*Watcher, error) {
 	if from != 0 && from <= h.store.Position().Horizon {
 		return nil, kverr.ErrCompacted
@@ -69,147 +61,95 @@ func (h *Hub) Watch(glob *tree.Glob, from store.Revision, wake func()) (*Watcher
 	if from == 0 {
 		from = h.rev + 1
 	}
-	w := &Watcher{hub: h, glob: glob, wake: wake, next: from, behind: from <= h.rev, awake: true}
-	prefix := glob.Prefix()
-	if h.byPrefix[prefix] == nil {
-		h.byPrefix[prefix] = map[*Watcher]struct{}{}
-		h.countPrefix(len(prefix), 1)
-	}
-	h.byPrefix[prefix][w] = struct{}{}
-	h.count++
+	w := &Watcher{hub: h, glob: glob, wake: wake, next: from, behind: from <= h.rev, pollDue: true}
+	h.watchers.add(w)
 	return w, nil
 }
 
-func (h *Hub) remove(w *Watcher) {
-	prefix := w.glob.Prefix()
-	group := h.byPrefix[prefix]
-	if _, ok := group[w]; !ok {
-		return
-	}
-	h.count--
-	if delete(group, w); len(group) == 0 {
-		delete(h.byPrefix, prefix)
-		h.countPrefix(len(prefix), -1)
-	}
-}
-
-func (h *Hub) countPrefix(size, delta int) {
-	before := len(h.prefixSizes)
-	if h.prefixSizes[size] += delta; h.prefixSizes[size] == 0 {
-		delete(h.prefixSizes, size)
-	}
-	if len(h.prefixSizes) != before {
-		h.sizes = slices.Sorted(maps.Keys(h.prefixSizes))
-	}
-}
-
-// Publish announces the events that brought the store to rev. It keeps none of their bytes.
+// Publish announces the events that brought the store to rev. It copies the
+// values that it keeps.
 func (h *Hub) Publish(events []tree.Event, rev store.Revision) {
-	h.update(func(calls []func()) []func() {
-		for i := range events {
-			calls = h.route(&events[i], calls)
-		}
-		h.trimRing()
-		return h.advance(rev, calls)
-	})
+	var due callbacks
+	h.mu.Lock()
+	for i := range events {
+		h.route(&events[i], &due)
+	}
+	h.ring.trim()
+	h.rev = rev
+	h.fireReachedAlarms(&due)
+	h.mu.Unlock()
+	due.run()
 }
 
-func (h *Hub) route(e *tree.Event, calls []func()) []func() {
-	position, wanted := h.ringStart+uint64(len(h.ring)), false
-	for _, size := range h.sizes {
-		if size > len(e.Path) {
-			break
+// route queues e for each current watcher that wants it.
+func (h *Hub) route(e *tree.Event, due *callbacks) {
+	position := h.ring.end()
+	queued := false
+	h.watchers.eachCandidate(e.Path, func(w *Watcher) {
+		if w.behind || e.Rev < w.next || !w.glob.Match(e.Path) {
+			return
 		}
-		for w := range h.byPrefix[e.Path[:size]] {
-			if w.behind || e.Rev < w.next || !w.glob.Match(e.Path) {
-				continue
-			}
-			if len(w.queue) == 0 {
-				w.next = e.Rev
-			}
-			if len(w.queue) < queueLimit && len(w.queue)*h.count < queuePool {
-				w.queue, wanted = append(w.queue, position), true
-			} else {
-				w.fallBehind()
-			}
-			calls = w.rouse(calls)
+		if len(w.queue) == 0 {
+			w.next = e.Rev // nothing before e matched
 		}
-	}
-	if wanted {
-		h.ring = append(h.ring, tree.Event{Rev: e.Rev, Path: e.Path, Value: bytes.Clone(e.Value), Deleted: e.Deleted})
-		h.ringSize += len(e.Path) + len(e.Value)
-	}
-	return calls
-}
-
-func (h *Hub) trimRing() {
-	for len(h.ring) > ringEvents || h.ringSize > ringBytes {
-		h.ringSize -= len(h.ring[0].Path) + len(h.ring[0].Value)
-		h.ring[0] = tree.Event{}
-		h.ring, h.ringStart = h.ring[1:], h.ringStart+1
-	}
-}
-
-// Jump announces that the store has reached rev without events, by a snapshot.
-func (h *Hub) Jump(rev store.Revision) {
-	h.update(func(calls []func()) []func() {
-		h.each(func(w *Watcher) {
-			if !w.behind && len(w.queue) == 0 {
-				w.next = max(w.next, h.rev+1)
-			}
+		if len(w.queue) < queueLimit && len(w.queue)*h.watchers.count < queuePool {
+			w.queue = append(w.queue, position)
+			queued = true
+		} else {
 			w.fallBehind()
-			calls = w.rouse(calls)
-		})
-		return h.advance(rev, calls)
+		}
+		w.requestPoll(due)
 	})
+	if queued {
+		h.ring.add(*e)
+	}
 }
 
-// Fail ends every watcher and alarm with err and refuses new ones, until it is called with nil.
-func (h *Hub) Fail(err error) {
-	h.update(func(calls []func()) []func() {
-		if h.failure = err; err == nil {
-			return nil
+// Jump announces that the store has reached rev by installing a snapshot. There
+// are no events for that, so every watcher has to read the history.
+func (h *Hub) Jump(rev store.Revision) {
+	var due callbacks
+	h.mu.Lock()
+	h.watchers.each(func(w *Watcher) {
+		if !w.behind && len(w.queue) == 0 {
+			w.next = max(w.next, h.rev+1) // it has had all that was published
 		}
-		h.each(func(w *Watcher) {
-			w.err = err
-			h.remove(w)
-			calls = w.rouse(calls)
-		})
-		for len(h.alarms) > 0 {
-			calls = append(calls, h.ringAlarm(err))
-		}
-		return calls
+		w.fallBehind()
+		w.requestPoll(&due)
 	})
+	h.rev = rev
+	h.fireReachedAlarms(&due)
+	h.mu.Unlock()
+	due.run()
+}
+
+// Fail ends every watcher and alarm with err, and refuses new ones until it is called with nil.
+func (h *Hub) Fail(err error) {
+	var due callbacks
+	h.mu.Lock()
+	h.failure = err
+	if err != nil {
+		h.watchers.each(func(w *Watcher) {
+			w.err = err
+			h.watchers.remove(w)
+			w.requestPoll(&due)
+		})
+		h.failAlarms(&due)
+	}
+	h.mu.Unlock()
+	due.run()
 }
 
 // Awaited reports whether there is any watcher or alarm.
 func (h *Hub) Awaited() bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.count+len(h.alarms) > 0
+	return h.watchers.count > 0 || len(h.alarms) > 0
 }
 
 // Count returns the number of open watchers.
 func (h *Hub) Count() int {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.count
-}
-
-func (h *Hub) each(visit func(*Watcher)) {
-	for _, group := range h.byPrefix {
-		for w := range group {
-			visit(w)
-		}
-	}
-}
-
-// update runs change under the lock, and the calls that it collects after it.
-func (h *Hub) update(change func(calls []func()) []func()) {
-	h.mu.Lock()
-	calls := change(nil)
-	h.mu.Unlock()
-	for _, call := range calls {
-		call()
-	}
+	return h.watchers.count
 }

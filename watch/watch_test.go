@@ -116,7 +116,8 @@ func TestEveryWatcherSeesEachChangeOnceAndInOrder(t *testing.T) {
 					want = append(want, describe(e))
 				}
 			}
-			if f.drain(); f.err != nil || !slices.Equal(f.seen, want) {
+			f.drain()
+			if f.err != nil || !slices.Equal(f.seen, want) {
 				t.Fatalf("seed %d: %s from %d saw %d of %d changes: %v", seed, f.glob, f.from, len(f.seen), len(want), f.err)
 			}
 		}
@@ -143,17 +144,18 @@ func TestFailureEndsWatchersAndAlarms(t *testing.T) {
 	n := newNode(t)
 	f := n.follow("/**", 0)
 	f.drain()
-	var rung []error
-	ring := func(err error) { rung = append(rung, err) }
-	n.hub.AtRevision(1, ring)
-	n.hub.AtRevision(1, ring)()
-	n.hub.AtRevision(9, ring)
+	var fired []error
+	fire := func(err error) { fired = append(fired, err) }
+	n.hub.AtRevision(1, fire)
+	n.hub.AtRevision(1, fire)()
+	n.hub.AtRevision(9, fire)
 	n.publish("/a")
 	n.hub.Fail(kverr.ErrUnavailable)
-	n.hub.AtRevision(1, ring)
-	n.hub.AtRevision(2, ring)
-	if f.drain(); !errors.Is(f.err, kverr.ErrUnavailable) || fmt.Sprint(rung) != "[<nil> unavailable <nil> unavailable]" {
-		t.Fatalf("the watcher ended with %v, the alarms with %v", f.err, rung)
+	n.hub.AtRevision(1, fire)
+	n.hub.AtRevision(2, fire)
+	f.drain()
+	if !errors.Is(f.err, kverr.ErrUnavailable) || fmt.Sprint(fired) != "[<nil> unavailable <nil> unavailable]" {
+		t.Fatalf("the watcher ended with %v, the alarms with %v", f.err, fired)
 	}
 	n.hub.Fail(nil)
 	n.follow("/**", 0)
