@@ -8,6 +8,13 @@ import (
 	"github.com/hashicorp/raft"
 )
 
+// A stagedAppend is an append whose entries can be read, and may not be durable yet.
+type stagedAppend struct {
+	first uint64        // the index of its first entry
+	done  chan struct{} // closed when its write and sync have ended
+	err   error         // valid after that
+}
+
 // Append makes consecutive entries durable. After an error the log must not be used.
 func (l *Log) Append(entries []*raft.Log) error {
 	sync, err := l.Stage(entries)
@@ -17,38 +24,34 @@ func (l *Log) Append(entries []*raft.Log) error {
 	return sync()
 }
 
-// Stage is Append in two steps: the entries can be read at once, and are durable
-// when sync has succeeded. Call it once, on any goroutine; further changes wait for it.
+// Stage is Append in two steps. The entries can be read as soon as it returns,
+// and are durable once sync has succeeded. The caller must call sync exactly
+// once, on any goroutine, because the next Stage, DropFrom or Close waits for it.
+// So at most one append is ever unsynced, which Open relies on.
 func (l *Log) Stage(entries []*raft.Log) (sync func() error, err error) {
-	if err := l.AwaitSync(math.MaxUint64); err != nil || len(entries) == 0 {
+	err = l.awaitLastSync()
+	if err != nil || len(entries) == 0 {
 		return func() error { return nil }, err
 	}
 	size := int64(0)
 	for _, e := range entries {
-		size += int64(recordExtra + len(e.Data))
+		size += int64(recordSize(e))
 	}
-	s, err := l.roomFor(size)
+	s, err := l.segmentWithRoom(size)
 	if err != nil {
 		return nil, err
 	}
-	buf, flags := slices.Grow(l.buf[:0], int(size)), byte(startsAppend)
-	for _, e := range entries {
-		buf, flags = s.appendRecord(buf, e, flags), 0
-	}
-	if size <= cacheBytes/4 {
-		l.buf = buf
-	}
-	offset, staged := s.end, &staging{first: entries[0].Index, done: make(chan struct{})}
-	l.staged.Store(staged)
-	l.remember(s, entries)
+	records := l.encode(s, entries, size)
+	offset := s.end
+
+	// AwaitSync must know of the append before anyone can read its entries.
+	staged := &stagedAppend{first: entries[0].Index, done: make(chan struct{})}
+	l.lastAppend.Store(staged)
+	l.addEntries(s, entries)
+
 	return func() error {
 		defer close(staged.done)
-		err := l.opts.Write(func() error {
-			if _, err := s.file.WriteAt(buf, offset); err != nil {
-				return err
-			}
-			return syncData(s.file)
-		})
+		err := l.opts.Write(func() error { return s.writeAndSync(records, offset) })
 		if err != nil {
 			staged.err = fmt.Errorf("cannot write %s: %w", s.file.Name(), err)
 		}
@@ -56,16 +59,23 @@ func (l *Log) Stage(entries []*raft.Log) (sync func() error, err error) {
 	}, nil
 }
 
-// A staging is the newest append.
-type staging struct {
-	first uint64
-	done  chan struct{}
-	err   error
+// encode returns the records of one append to s, which are valid until the next.
+func (l *Log) encode(s *segment, entries []*raft.Log, size int64) []byte {
+	buf := slices.Grow(l.buf[:0], int(size))
+	buf = s.appendRecord(buf, entries[0], startsAppend)
+	for _, e := range entries[1:] {
+		buf = s.appendRecord(buf, e, 0)
+	}
+	if size <= cacheBytes/4 {
+		l.buf = buf // a larger one is too rare to be worth its memory
+	}
+	return buf
 }
 
-// AwaitSync returns once the entries up to index are durable, or cannot be made so.
+// AwaitSync returns once the entries up to index are durable, or with the
+// error that kept them from it.
 func (l *Log) AwaitSync(index uint64) error {
-	staged := l.staged.Load()
+	staged := l.lastAppend.Load()
 	if staged == nil || index < staged.first {
 		return nil
 	}
@@ -73,39 +83,53 @@ func (l *Log) AwaitSync(index uint64) error {
 	return staged.err
 }
 
-// remember always keeps the newest append in the cache, as it may not be in the file yet.
-func (l *Log) remember(s *segment, entries []*raft.Log) {
+func (l *Log) awaitLastSync() error { return l.AwaitSync(math.MaxUint64) }
+
+// addEntries makes the entries of an append to s readable. They all stay in
+// the cache, however large they are, because they are not in the file yet.
+func (l *Log) addEntries(s *segment, entries []*raft.Log) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if entries[0].Index != l.next() {
-		l.cache, l.cached = nil, 0
+		l.clearCache()
 	}
 	for _, e := range entries {
-		l.note(s, e, recordExtra+len(e.Data))
-		// A copy, since the leader's entry is part of a future that holds more.
-		l.cache = append(l.cache, &raft.Log{Index: e.Index, Term: e.Term, Type: e.Type, Data: e.Data})
-		l.cached += len(e.Data) + cacheOverhead
+		l.addRecord(s, e.Index, recordSize(e))
+		// On a leader, e is part of one of raft's futures, which a pointer would keep in memory.
+		cached := &raft.Log{Index: e.Index, Term: e.Term, Type: e.Type, Data: e.Data}
+		l.cache = append(l.cache, cached)
+		l.cachedBytes += len(e.Data) + cacheOverhead
 	}
-	for l.cached > cacheBytes && len(l.cache) > len(entries) {
-		l.cached -= len(l.cache[0].Data) + cacheOverhead
-		l.cache[0], l.cache = nil, l.cache[1:]
+	for l.cachedBytes > cacheBytes && len(l.cache) > len(entries) {
+		l.cachedBytes -= len(l.cache[0].Data) + cacheOverhead
+		l.cache[0] = nil
+		l.cache = l.cache[1:]
 	}
 }
 
-func (l *Log) roomFor(size int64) (*segment, error) {
+func (l *Log) clearCache() {
+	l.cache = nil
+	l.cachedBytes = 0
+}
+
+// segmentWithRoom returns the newest segment, after starting a new one if there
+// was no room for size more bytes. An append never spans two segments.
+func (l *Log) segmentWithRoom(size int64) (*segment, error) {
 	l.mu.RLock()
 	last := l.segments[len(l.segments)-1]
 	l.mu.RUnlock()
 	if last.end+size <= last.size {
 		return last, nil
 	}
+
+	fileSize := max(l.opts.SegmentBytes, int64(headerSize)+size)
 	var s *segment
 	err := l.opts.Write(func() (err error) {
-		s, err = createSegment(l.dir, last.number+1, max(l.opts.SegmentBytes, int64(headerSize)+size), last.end)
+		s, err = createSegment(l.dir, last.number+1, fileSize, last.end)
 		if err != nil {
 			return err
 		}
-		return last.markFollowed()
+		return last.markSuccessor()
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cannot write in %s: %w", l.dir, err)

@@ -2,22 +2,19 @@ package wal
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
 	"strconv"
 	"strings"
-
-	"github.com/hashicorp/raft"
-
-	"kvd/internal/codec"
-	"kvd/internal/fsutil"
 )
 
 // Create starts an empty log in dir, in place of any that is there.
 func Create(dir string, opts Options) error {
-	if err := errors.Join(os.RemoveAll(dir), os.Mkdir(dir, 0o700)); err != nil {
+	if err := os.RemoveAll(dir); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err
 	}
 	s, err := createSegment(dir, 1, opts.SegmentBytes, 0)
@@ -35,103 +32,110 @@ func Open(dir string, opts Options) (*Log, error) {
 	}
 	l := &Log{dir: dir, opts: opts}
 	for i, number := range numbers {
-		if err := l.load(number, i == len(numbers)-1); err != nil {
+		isNewest := i == len(numbers)-1
+		if err := l.loadSegment(number, isNewest); err != nil {
 			return nil, errors.Join(err, l.Close())
 		}
 	}
 	return l, nil
 }
 
-func listSegments(dir string) (numbers []uint64, err error) {
+// listSegments returns the numbers of the segments in dir, in ascending order.
+// It fails unless there is at least one, and they are consecutive.
+func listSegments(dir string) ([]uint64, error) {
 	files, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, err
 	}
+	var numbers []uint64
 	for _, f := range files {
-		if number, err := strconv.ParseUint(strings.TrimSuffix(f.Name(), suffix), 10, 64); err == nil {
-			if n := len(numbers); n > 0 && number != numbers[n-1]+1 {
-				return nil, &fsutil.DamageError{Path: segmentPath(dir, numbers[n-1]+1), Cause: "it is missing"}
-			}
-			numbers = append(numbers, number)
+		number, err := strconv.ParseUint(strings.TrimSuffix(f.Name(), suffix), 10, 64)
+		if err != nil {
+			continue // not a segment
 		}
+		if n := len(numbers); n > 0 && number != numbers[n-1]+1 {
+			return nil, damaged(segmentPath(dir, numbers[n-1]+1), "it is missing")
+		}
+		numbers = append(numbers, number)
 	}
 	if len(numbers) == 0 {
-		return nil, &fsutil.DamageError{Path: dir, Cause: "it holds no log"}
+		return nil, damaged(dir, "it holds no log")
 	}
 	return numbers, nil
 }
 
-func (l *Log) load(number uint64, isLast bool) error {
-	s, previousEnd, torn, err := loadSegment(l.dir, number, l.note)
+// loadSegment adds the next segment and its records to the log.
+func (l *Log) loadSegment(number uint64, isNewest bool) error {
+	path := segmentPath(l.dir, number)
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	s, err := parseHeader(path, number, data)
+	if err != nil {
+		return err
+	}
+	if int64(len(data)) < s.size {
+		return damaged(path, fmt.Sprintf("truncated to %d of %d bytes", len(data), s.size))
+	}
+	for {
+		entry, size := s.parseRecord(data[s.end:])
+		if size == 0 {
+			break
+		}
+		l.addRecord(s, entry.Index, size)
+	}
+	torn, ok := s.tornBytes(data[s.end:])
+	if !ok {
+		return damaged(path, fmt.Sprintf("bad record at byte %d", s.end))
+	}
+
+	s.file, err = os.OpenFile(path, os.O_RDWR, 0)
 	if err != nil {
 		return err
 	}
 	l.segments = append(l.segments, s)
-	if n := len(l.segments); n > 1 && l.segments[n-2].end != previousEnd {
-		return &fsutil.DamageError{Path: l.segments[n-2].file.Name(), Cause: "its last records are bad"}
-	}
-	switch {
-	case isLast && s.followed:
-		return &fsutil.DamageError{Path: segmentPath(l.dir, number+1), Cause: "it is missing"}
-	case !isLast:
-		return s.markFollowed()
-	}
-	// Sync even a whole tail: a killed process may have written it and no more.
-	if _, err := s.file.WriteAt(make([]byte, torn), s.end); err != nil {
-		return err
-	}
-	return syncData(s.file)
-}
-
-// loadSegment visits the records of a segment. It also returns where the header
-// says that the previous segment ends, and how many bytes a crash left torn
-// behind the last record.
-func loadSegment(dir string, number uint64, visit func(*segment, *raft.Log, int)) (s *segment, previousEnd int64, torn int, err error) {
-	path := segmentPath(dir, number)
-	damage := func(cause string) error { return &fsutil.DamageError{Path: path, Cause: cause} }
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return nil, 0, 0, err
-	}
-	if len(data) < headerSize || !bytes.HasPrefix(data, []byte(magic)) {
-		return nil, 0, 0, damage("no log header")
-	}
-	if err := fsutil.CheckVersion(path, int(data[len(magic)]), formatVersion); err != nil {
-		return nil, 0, 0, err
-	}
-	header, ok := codec.Unseal(data[:headerSize])
-	if !ok {
-		return nil, 0, 0, damage("bad checksum in the header")
-	}
-	fields := header[len(magic)+1:]
-	s = &segment{
-		number: number, salt: bytes.Clone(fields[:saltSize]),
-		size: int64(binary.BigEndian.Uint64(fields[saltSize:])), end: int64(headerSize),
-	}
-	s.followed = int64(len(data)) > s.size
-	if int64(len(data)) < s.size {
-		return nil, 0, 0, damage(fmt.Sprintf("truncated to %d of %d bytes", len(data), s.size))
-	}
-	for {
-		entry, _, size := s.parseRecord(data[s.end:])
-		if size == 0 {
-			break
+	if n := len(l.segments); n > 1 {
+		previous := l.segments[n-2]
+		if previous.end != s.previousEnd {
+			return damaged(previous.file.Name(), "its last records are bad")
 		}
-		visit(s, &entry, size)
 	}
-	tail := data[s.end:]
-	if s.hasLaterAppend(tail) {
-		return nil, 0, 0, damage(fmt.Sprintf("bad record at byte %d", s.end))
+	if !isNewest {
+		return s.markSuccessor()
 	}
-	if bytes.Count(tail, []byte{0}) != len(tail) {
-		torn = len(bytes.TrimRight(tail, "\x00"))
+	if hasSuccessor := int64(len(data)) > s.size; hasSuccessor {
+		return damaged(segmentPath(l.dir, number+1), "it is missing")
 	}
-	s.file, err = os.OpenFile(path, os.O_RDWR, 0)
-	return s, int64(binary.BigEndian.Uint64(fields[saltSize+8:])), torn, err
+	// The sync is needed even if nothing is torn. A process that was killed may
+	// have written its last append whole, and not synced it.
+	return s.writeAndSync(make([]byte, torn), s.end)
 }
 
-// hasLaterAppend tells damage from a torn write: a crash can tear only the last
-// append. The later one need not be whole, as it too may be damaged or torn.
-func (s *segment) hasLaterAppend(tail []byte) bool {
-	return len(tail) > 0 && bytes.Contains(tail[1:], append(bytes.Clone(s.salt), startsAppend))
+// tornBytes examines tail, which is all that follows the segment's last good
+// record. It returns how many bytes of it a crash left there, or false if a
+// crash cannot explain them.
+//
+// An append starts only after the one before it is synced, so a crash can tear
+// only the last append. That one was never acknowledged, and it is safe to lose.
+// Its pages may have reached the disk in any order, so good records after a bad
+// one prove nothing. What does is a record flagged startsAppend: it shows that
+// the bad record had been synced, and has been damaged since. Its salt and flag
+// are proof enough, as the rest of it may be torn or damaged too. The search
+// skips the first byte, where the bad record may itself start an append.
+//
+// Torn bytes must be zeroed before the log is used. Otherwise a new append could
+// end just where a record of the torn one begins, and bring that back to life.
+//
+// Damage within the very last append cannot be told from a torn write. In an
+// older segment it can, by the end that the next segment's header records.
+func (s *segment) tornBytes(tail []byte) (n int, ok bool) {
+	laterAppend := append(bytes.Clone(s.salt), startsAppend)
+	if len(tail) > 0 && bytes.Contains(tail[1:], laterAppend) {
+		return 0, false
+	}
+	if bytes.Count(tail, []byte{0}) == len(tail) {
+		return 0, true // the usual case, for which Count is much faster than TrimRight
+	}
+	return len(bytes.TrimRight(tail, "\x00")), true
 }

@@ -4,12 +4,11 @@ import (
 	"bytes"
 	"crypto/rand"
 	"encoding/binary"
-	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/hashicorp/raft"
 
@@ -17,52 +16,66 @@ import (
 	"kvd/internal/fsutil"
 )
 
-// A segment is a header, records, and zeros up to its full size. It has that
-// size from its creation, so a shorter file has been truncated. It grows by one
-// byte once the next segment exists, so the loss of the newest shows too.
+// A segment file is a header, records, and zeros up to its full size. Numbers
+// are big-endian.
 //
 //	header  magic, version(1), salt(8), size(8), end of the previous segment(8), checksum(4)
 //	record  salt(8), flags(1), type(1), index(8), term(8), length(4), data, checksum(4)
 //
-// The salt is random, so no stored value can pass for a record.
+// The layout makes each kind of loss visible. A file has its full size from its
+// creation, so a shorter one was truncated. It grows by one byte once the next
+// segment exists, so the loss of the newest file shows in the one before it. The
+// header says where the previous segment's records end, so the loss of the last
+// of those shows too. The salt is random, so that no value which a client stores
+// can pass for a record.
 const (
-	magic         = "kvd-log"
-	formatVersion = 1
-	saltSize      = 8
-	headerSize    = len(magic) + 1 + saltSize + 8 + 8 + codec.ChecksumSize
-	recordHead    = saltSize + 1 + 1 + 8 + 8 + 4
-	recordExtra   = recordHead + codec.ChecksumSize
+	magic          = "kvd-log"
+	formatVersion  = 1
+	saltSize       = 8
+	headerSize     = len(magic) + 1 + saltSize + 8 + 8 + codec.ChecksumSize
+	recordHeadSize = saltSize + 1 + 1 + 8 + 8 + 4
+	recordOverhead = recordHeadSize + codec.ChecksumSize
 
-	// startsAppend flags a record that was written after all before it were synced.
+	// startsAppend flags the first record of an append. It was written only
+	// after all the records before it had been synced.
 	startsAppend = 1
 
 	suffix = ".log"
 )
 
 type segment struct {
-	number  uint64
-	file    *os.File
-	salt    []byte
-	size    int64
-	end     int64  // of its records
-	highest uint64 // index ever written to it
-	// followed tells that the file was found with the mark of having a successor.
-	followed bool
+	number uint64
+	file   *os.File
+
+	// These are in the header.
+	salt        []byte
+	size        int64
+	previousEnd int64
+
+	end          int64  // the offset after its last record
+	highestIndex uint64 // among all its records, including replaced ones
 }
 
 func segmentPath(dir string, number uint64) string {
 	return filepath.Join(dir, fmt.Sprintf("%016d%s", number, suffix))
 }
 
+// createSegment makes an empty segment, atomically and durably, and opens it.
 func createSegment(dir string, number uint64, size, previousEnd int64) (*segment, error) {
-	s := &segment{number: number, salt: make([]byte, saltSize), size: size, end: int64(headerSize)}
+	s := &segment{
+		number:      number,
+		salt:        make([]byte, saltSize),
+		size:        size,
+		previousEnd: previousEnd,
+		end:         int64(headerSize),
+	}
 	_, _ = rand.Read(s.salt) // never fails
-	header := append(append([]byte(magic), formatVersion), s.salt...)
-	header = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(header, uint64(size)), uint64(previousEnd))
 	path := segmentPath(dir, number)
 	err := fsutil.WriteAtomic(path, func(w io.Writer) error {
-		_, err := w.Write(codec.Seal(header, 0))
-		return errors.Join(err, w.(*os.File).Truncate(size))
+		if _, err := w.Write(s.encodeHeader()); err != nil {
+			return err
+		}
+		return w.(*os.File).Truncate(size)
 	})
 	if err != nil {
 		return nil, err
@@ -71,30 +84,83 @@ func createSegment(dir string, number uint64, size, previousEnd int64) (*segment
 	return s, err
 }
 
-// markFollowed needs no sync: a mark that a power cut takes away is made again by Open.
-func (s *segment) markFollowed() error { return s.file.Truncate(s.size + 1) }
+func (s *segment) encodeHeader() []byte {
+	buf := append([]byte(magic), formatVersion)
+	buf = append(buf, s.salt...)
+	buf = binary.BigEndian.AppendUint64(buf, uint64(s.size))
+	buf = binary.BigEndian.AppendUint64(buf, uint64(s.previousEnd))
+	return codec.Seal(buf, 0)
+}
+
+// parseHeader returns the segment that data, the content of the file at path,
+// describes. The segment has no open file and no records yet.
+func parseHeader(path string, number uint64, data []byte) (*segment, error) {
+	if len(data) < headerSize || !bytes.HasPrefix(data, []byte(magic)) {
+		return nil, damaged(path, "no log header")
+	}
+	if err := fsutil.CheckVersion(path, int(data[len(magic)]), formatVersion); err != nil {
+		return nil, err
+	}
+	header, ok := codec.Unseal(data[:headerSize])
+	if !ok {
+		return nil, damaged(path, "bad checksum in the header")
+	}
+	fields := header[len(magic)+1:]
+	return &segment{
+		number:      number,
+		salt:        bytes.Clone(fields[:saltSize]),
+		size:        int64(binary.BigEndian.Uint64(fields[saltSize:])),
+		previousEnd: int64(binary.BigEndian.Uint64(fields[saltSize+8:])),
+		end:         int64(headerSize),
+	}, nil
+}
+
+func damaged(path, cause string) error { return &fsutil.DamageError{Path: path, Cause: cause} }
+
+// markSuccessor adds the byte which says that the next segment exists. It needs
+// no sync, because Open makes the mark again if a power cut has taken it away.
+func (s *segment) markSuccessor() error { return s.file.Truncate(s.size + 1) }
+
+func (s *segment) writeAndSync(data []byte, offset int64) error {
+	if _, err := s.file.WriteAt(data, offset); err != nil {
+		return err
+	}
+	return syncData(s.file)
+}
+
+func recordSize(entry *raft.Log) int { return recordOverhead + len(entry.Data) }
 
 func (s *segment) appendRecord(buf []byte, entry *raft.Log, flags byte) []byte {
 	start := len(buf)
-	buf = append(append(buf, s.salt...), flags, byte(entry.Type))
-	buf = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(buf, entry.Index), entry.Term)
+	buf = append(buf, s.salt...)
+	buf = append(buf, flags, byte(entry.Type))
+	buf = binary.BigEndian.AppendUint64(buf, entry.Index)
+	buf = binary.BigEndian.AppendUint64(buf, entry.Term)
 	buf = binary.BigEndian.AppendUint32(buf, uint32(len(entry.Data)))
-	return codec.Seal(append(buf, entry.Data...), start)
+	buf = append(buf, entry.Data...)
+	return codec.Seal(buf, start)
 }
 
-// parseRecord reads the record at the start of data. Its size is 0 if there is no whole one.
-func (s *segment) parseRecord(data []byte) (entry raft.Log, flags byte, size int) {
-	if len(data) < recordExtra || !bytes.HasPrefix(data, s.salt) {
-		return entry, 0, 0
+// parseRecord reads the record at the start of data, which the entry aliases.
+// The size is 0 unless a whole, intact record is there.
+func (s *segment) parseRecord(data []byte) (entry raft.Log, size int) {
+	if len(data) < recordOverhead || !bytes.HasPrefix(data, s.salt) {
+		return raft.Log{}, 0
 	}
+	const typeAt, indexAt, termAt, lengthAt = 1, 2, 10, 18 // offsets after the salt
 	fields := data[saltSize:]
-	end := int64(recordHead) + int64(binary.BigEndian.Uint32(fields[18:]))
-	if end+codec.ChecksumSize > int64(len(data)) ||
-		crc32.Checksum(data[:end], codec.Castagnoli) != binary.BigEndian.Uint32(data[end:]) {
-		return entry, 0, 0
+	end := recordOverhead + int64(binary.BigEndian.Uint32(fields[lengthAt:]))
+	if end > int64(len(data)) {
+		return raft.Log{}, 0
+	}
+	body, ok := codec.Unseal(data[:end])
+	if !ok {
+		return raft.Log{}, 0
 	}
 	return raft.Log{
-		Type: raft.LogType(fields[1]), Index: binary.BigEndian.Uint64(fields[2:]),
-		Term: binary.BigEndian.Uint64(fields[10:]), Data: data[recordHead:end:end],
-	}, fields[0], int(end) + codec.ChecksumSize
+		Type:  raft.LogType(fields[typeAt]),
+		Index: binary.BigEndian.Uint64(fields[indexAt:]),
+		Term:  binary.BigEndian.Uint64(fields[termAt:]),
+		Data:  slices.Clip(body[recordHeadSize:]),
+	}, int(end)
 }

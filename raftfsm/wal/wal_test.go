@@ -79,10 +79,11 @@ func TestLogAgreesWithModel(t *testing.T) {
 			size := int64(0)
 			for index := first; index <= last; index++ {
 				var got raft.Log
-				if testutil.Must(t, l.Get(index, &got)); string(got.Data) != model[index] || got.Index != index || got.Term != 3 {
+				testutil.Must(t, l.Get(index, &got))
+				if string(got.Data) != model[index] || got.Index != index || got.Term != 3 {
 					t.Fatalf("seed %d step %d: entry %d is wrong", seed, step, index)
 				}
-				size += int64(recordExtra + len(got.Data))
+				size += int64(recordOverhead + len(got.Data))
 			}
 			if !errors.Is(l.Get(next, &raft.Log{}), raft.ErrLogNotFound) || l.BytesAfter(0) != size || l.BytesAfter(last) != 0 {
 				t.Fatalf("seed %d step %d: wrong end or size", seed, step)
