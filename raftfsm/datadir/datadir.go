@@ -1,5 +1,3 @@
-// Package datadir is a node's data directory: what is in it, whose it is, and
-// the jobs that are done on it while no node runs.
 package datadir
 
 import (
@@ -32,7 +30,10 @@ func (d *Dir) VotesPath() string { return filepath.Join(d.Path, "raft.db") }
 // LogPath is the directory of raft's log.
 func (d *Dir) LogPath() string { return filepath.Join(d.Path, "log") }
 
-// Open locks the directory, creating it if need be, and refuses one that holds other things.
+func (d *Dir) identityPath() string { return filepath.Join(d.Path, identityFile) }
+
+// Open locks the directory, which it creates if need be, and removes what a
+// crash left unfinished. It refuses a directory that holds other files than kvd's.
 func Open(path string) (*Dir, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create the data directory: %w", err)
@@ -42,14 +43,8 @@ func Open(path string) (*Dir, error) {
 		return nil, err
 	}
 	d := &Dir{Path: path, lock: lock}
-	if err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
-		err = fmt.Errorf("the data directory %s is locked by another kvd", path)
-	}
-	if err == nil {
-		err = d.tidy()
-	}
-	if err != nil {
-		return nil, errors.Join(err, lock.Close())
+	if err := d.claim(); err != nil {
+		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
 }
@@ -57,33 +52,63 @@ func Open(path string) (*Dir, error) {
 // Close unlocks the directory.
 func (d *Dir) Close() error { return d.lock.Close() }
 
-// tidy removes what a crash left unfinished, once the directory is known to be kvd's.
-func (d *Dir) tidy() error {
+// claim locks the directory and tidies it. Nothing is removed until the lock is
+// held and the directory is known to be kvd's.
+func (d *Dir) claim() error {
+	err := syscall.Flock(int(d.lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+	if errors.Is(err, syscall.EWOULDBLOCK) {
+		return fmt.Errorf("the data directory %s is locked by another kvd", d.Path)
+	}
+	if err != nil {
+		return err
+	}
+	if err := d.checkContents(); err != nil {
+		return err
+	}
+	return d.removeTempFiles()
+}
+
+// checkContents accepts a directory that has an identity, or is as good as
+// empty. Such a one may hold hidden files, the lost+found of a mount point, and
+// what a crash left while the first identity was being written.
+func (d *Dir) checkContents() error {
 	files, err := os.ReadDir(d.Path)
 	if err != nil {
 		return err
 	}
-	if !Holds(d.Path) {
-		if Exists(d.StorePath()) {
-			return &fsutil.DamageError{Path: filepath.Join(d.Path, identityFile), Cause: "it is missing"}
-		}
-		for _, f := range files {
-			name := f.Name()
-			if name != "lost+found" && name[0] != '.' && !strings.HasPrefix(name, identityFile) {
-				return fmt.Errorf("%s is not a kvd data directory: it holds %q; give --data an empty one", d.Path, name)
-			}
-		}
+	if Holds(d.Path) {
+		return nil
 	}
+	if Exists(d.StorePath()) {
+		return &fsutil.DamageError{Path: d.identityPath(), Cause: "it is missing"}
+	}
+	for _, f := range files {
+		name := f.Name()
+		if name == "lost+found" || isHidden(name) || strings.HasPrefix(name, identityFile) {
+			continue
+		}
+		return fmt.Errorf("%s is not a kvd data directory: it holds %q; give --data an empty one",
+			d.Path, name)
+	}
+	return nil
+}
+
+// removeTempFiles removes the unfinished files. It goes on after a failure.
+func (d *Dir) removeTempFiles() error {
+	var errs []error
 	for _, dir := range []string{d.Path, d.LogPath()} {
 		files, _ := os.ReadDir(dir) // there may be no log yet
 		for _, f := range files {
-			if strings.HasSuffix(f.Name(), fsutil.TempSuffix) && f.Name()[0] != '.' {
-				err = errors.Join(err, os.Remove(filepath.Join(dir, f.Name())))
+			if strings.HasSuffix(f.Name(), fsutil.TempSuffix) && !isHidden(f.Name()) {
+				err := os.Remove(filepath.Join(dir, f.Name()))
+				errs = append(errs, err)
 			}
 		}
 	}
-	return err
+	return errors.Join(errs...)
 }
+
+func isHidden(name string) bool { return strings.HasPrefix(name, ".") }
 
 // Holds reports whether path is a node's data directory.
 func Holds(path string) bool { return Exists(filepath.Join(path, identityFile)) }
@@ -94,7 +119,8 @@ func Exists(path string) bool {
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// Scratch returns an empty file that has no name, and so vanishes when it is closed.
+// Scratch returns an empty file on the directory's disk. The file has no name,
+// so it vanishes when it is closed or the process ends.
 func (d *Dir) Scratch() (*os.File, error) {
 	f, err := os.CreateTemp(d.Path, "scratch.*"+fsutil.TempSuffix)
 	if err != nil {
@@ -106,6 +132,8 @@ func (d *Dir) Scratch() (*os.File, error) {
 	return f, nil
 }
 
+// openStopped is Open for an offline job. It never creates a directory, and it
+// refuses one whose identity is damaged or of a newer format.
 func openStopped(path string) (*Dir, error) {
 	if !Holds(path) {
 		return nil, fmt.Errorf("%s is not a kvd data directory", path)

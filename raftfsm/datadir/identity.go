@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	formatVersion = 1
+	formatVersion = 1 // of the identity, and of raft's file of votes
 	identityFile  = "node.json"
 )
 
@@ -24,14 +24,16 @@ type Identity struct {
 	// Instance is random. A node whose directory was wiped has forgotten its
 	// votes, and with a new instance it cannot be taken for its former self.
 	Instance string `json:"instance"`
-	// Cluster is empty until the node has founded or chosen one.
-	Cluster  string    `json:"cluster,omitempty"`
+	// Cluster is empty until the node has bootstrapped a cluster or chosen one to join.
+	Cluster string `json:"cluster,omitempty"`
+	// Founders is the configuration that the node bootstrapped its cluster with, if it did.
 	Founders []Founder `json:"founders,omitempty"`
-	// Prepared is set once the log and the votes file exist.
+	// Prepared is set once the log and raft's file of votes exist.
 	Prepared bool `json:"prepared"`
 	// Admitted is set once the node has been a member, after which it never asks to join.
-	Admitted bool   `json:"admitted"`
-	Boots    uint64 `json:"boots"`
+	Admitted bool `json:"admitted"`
+	// Boots counts the node's starts. Its log entries carry the count.
+	Boots uint64 `json:"boots"`
 }
 
 // Founder is a member of a cluster's first configuration.
@@ -49,9 +51,10 @@ func NameOf(id string) string {
 	return name
 }
 
-// Identity reads the directory's identity. That of a new directory has no name.
+// Identity reads the directory's identity. If there is none, it returns a new
+// one, which has no name and is not saved.
 func (d *Dir) Identity() (Identity, error) {
-	path := filepath.Join(d.Path, identityFile)
+	path := d.identityPath()
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return Identity{Version: formatVersion, Instance: strings.ToLower(rand.Text()[:12])}, nil
@@ -60,30 +63,32 @@ func (d *Dir) Identity() (Identity, error) {
 		return Identity{}, err
 	}
 	var id Identity
-	err = json.Unmarshal(data, &id)
-	if newer := fsutil.CheckVersion(path, id.Version, formatVersion); newer != nil {
-		return id, newer
+	parseErr := json.Unmarshal(data, &id)
+	// The version comes first: a newer format may not fit Identity, and is no damage.
+	if err := fsutil.CheckVersion(path, id.Version, formatVersion); err != nil {
+		return id, err
 	}
-	if err == nil && (id.Version == 0 || id.Instance == "") {
-		err = errors.New("it names no node")
+	if parseErr != nil {
+		return id, &fsutil.DamageError{Path: path, Cause: parseErr}
 	}
-	if err != nil {
-		return id, &fsutil.DamageError{Path: path, Cause: err}
+	if id.Version == 0 || id.Instance == "" {
+		return id, &fsutil.DamageError{Path: path, Cause: "it names no node"}
 	}
 	return id, nil
 }
 
-// Save replaces the directory's identity.
+// Save replaces the directory's identity, atomically and durably.
 func (d *Dir) Save(id Identity) error {
 	data, err := json.MarshalIndent(id, "", "  ")
 	if err != nil {
 		return err
 	}
-	if err := fsutil.WriteFile(filepath.Join(d.Path, identityFile), append(data, '\n')); err != nil {
+	if err := fsutil.WriteFile(d.identityPath(), append(data, '\n')); err != nil {
 		return err
 	}
 	if id.Prepared {
 		return nil
 	}
-	return fsutil.SyncDir(filepath.Join(d.Path, "..")) // the directory itself may be new
+	// The directory itself may be new, and is not durable until its parent is synced.
+	return fsutil.SyncDir(filepath.Join(d.Path, ".."))
 }
