@@ -99,7 +99,8 @@ func (cs *Cursors) take(what subject, rev store.Revision, offset int) (cursor, b
 		c := &cs.all[i]
 		head := c.head()
 		changes := rev - c.rev
-		if head.subject != what || changes < 0 || changes > maxChanges || c.trail[0].offset > offset {
+		canCorrect := changes >= 0 && changes <= maxChanges
+		if head.subject != what || !canCorrect || c.trail[0].offset > offset {
 			continue
 		}
 		// Passing a change costs about as much as passing an entry.

@@ -79,7 +79,9 @@ func (r Reader) Hashes(ctx context.Context) (Hashes, error) {
 			q.Settled = append(q.Settled, answer.Node)
 		}
 	}
-	slices.SortFunc(result.Members, func(a, b MemberHash) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(result.Members, func(a, b MemberHash) int {
+		return cmp.Compare(a.Name, b.Name)
+	})
 	return result, nil
 }
 

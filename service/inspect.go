@@ -105,7 +105,8 @@ func (r Reader) LockQueues(count int, show func(LockQueue)) (partial bool, err e
 		queue := &queues[len(queues)-1]
 		queue.Waiting++
 		if queue.Waiting <= namesShown {
-			queue.First = append(queue.First, Waiter{Node: datadir.NameOf(origin), Session: sessionName})
+			waiter := Waiter{Node: datadir.NameOf(origin), Session: sessionName}
+			queue.First = append(queue.First, waiter)
 		}
 		return true
 	}

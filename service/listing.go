@@ -103,7 +103,8 @@ func (s State) openListing(start scan, page Page) (*Listing, error) {
 		}
 	}
 	if page.Cursors != nil && page.Offset > 0 {
-		l.trail = page.Cursors.resume(s.reader.service.node.Store(), snapshot, start.subject, page.Offset)
+		st := s.reader.service.node.Store()
+		l.trail = page.Cursors.resume(st, snapshot, start.subject, page.Offset)
 	}
 	if len(l.trail) > 0 {
 		l.scan = l.trail[len(l.trail)-1]

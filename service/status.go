@@ -59,7 +59,11 @@ func (s *Service) Status() Status {
 	}
 	for _, m := range node.Members {
 		status.Members = append(status.Members, Member{
-			Name: m.Name, Voter: m.Voter, PeerAddr: m.PeerAddr, ClientAddr: m.Obig, HTTPAddr: m.HTTP,
+			Name:       m.Name,
+			Voter:      m.Voter,
+			PeerAddr:   m.PeerAddr,
+			ClientAddr: m.Obig,
+			HTTPAddr:   m.HTTP,
 		})
 	}
 	return status

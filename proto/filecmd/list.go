@@ -14,7 +14,9 @@ func (c ReadCall) Walk(pattern string, at At, page service.Page) {
 		c.Fail(err)
 		return
 	}
-	c.list(at, func(state service.State) (*service.Listing, error) { return state.Walk(glob, page) })
+	c.list(at, func(state service.State) (*service.Listing, error) {
+		return state.Walk(glob, page)
+	})
 }
 
 // parseGlob charges the request for the automaton of a glob with wildcards. That
@@ -34,7 +36,9 @@ func (c ReadCall) GetDir(dir string, at At, page service.Page) {
 		c.Fail(err)
 		return
 	}
-	c.list(at, func(state service.State) (*service.Listing, error) { return state.ListNames(dir, page) })
+	c.list(at, func(state service.State) (*service.Listing, error) {
+		return state.ListNames(dir, page)
+	})
 }
 
 // listStream passes the entries of a listing to a call. Once it has been woken, it
@@ -83,5 +87,7 @@ func (s *listStream) send(out *wire.Out) (done bool, err error) {
 		}
 		s.Request.OnEnd(s.listing.Close)
 	}
-	return s.listing.Step(func(entry service.Entry) service.Verdict { return s.sendEntry(out, entry) })
+	return s.listing.Step(func(entry service.Entry) service.Verdict {
+		return s.sendEntry(out, entry)
+	})
 }

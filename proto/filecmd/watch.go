@@ -117,7 +117,9 @@ func (s *watchStream) poll(out *wire.Out) (more bool, err error) {
 	if s.isAnswer != nil {
 		return s.pollForAnswer(out)
 	}
-	return s.watch.Poll(func(entry service.Entry) service.Verdict { return s.sendEntry(out, entry) })
+	return s.watch.Poll(func(entry service.Entry) service.Verdict {
+		return s.sendEntry(out, entry)
+	})
 }
 
 func (s *watchStream) pollForAnswer(out *wire.Out) (more bool, err error) {

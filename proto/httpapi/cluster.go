@@ -86,7 +86,9 @@ func stateOf(s service.Status) State {
 }
 
 // answerState answers the inquiry that another node makes for /v1/cluster.
-func (a *API) answerState([]byte) ([]byte, error) { return json.Marshal(stateOf(a.Service.Status())) }
+func (a *API) answerState([]byte) ([]byte, error) {
+	return json.Marshal(stateOf(a.Service.Status()))
+}
 
 // status asks no other node, so it answers at once whatever befalls them.
 func (a *API) status(*http.Request, service.Reader) (Status, error) {

@@ -16,8 +16,12 @@ func (a *API) registerMetrics() *prometheus.CounterVec {
 	requests := prometheus.NewCounterVec(prometheus.CounterOpts{
 		Name: "kvd_http_requests_total", Help: "HTTP requests answered.",
 	}, []string{"route", "code"})
-	a.Metrics.MustRegister(requests, prometheus.CollectorFunc(a.collect),
-		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	a.Metrics.MustRegister(
+		requests,
+		prometheus.CollectorFunc(a.collect),
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
 	a.metrics = promhttp.HandlerFor(a.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 16})
 	return requests
 }

@@ -166,7 +166,8 @@ func (w pacedWriter) Write(data []byte) (int, error) {
 
 func (w pacedWriter) extend() {
 	deadline := time.Now().Add(w.patience)
-	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(deadline) // fails only once closed
+	// This fails only once the connection is closed.
+	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(deadline)
 }
 
 // Unwrap is for http.ResponseController.

@@ -64,7 +64,8 @@ func describeFile(file tree.File, limit int) *fileInfo {
 func describePath(state service.State, path string, limit int) (*fileInfo, error) {
 	var info *fileInfo
 	_, err := state.Get(path, func(file tree.File) { info = describeFile(file, limit) })
-	if errors.Is(err, kverr.ErrIsDir) || errors.Is(err, kverr.ErrBadPath) || errors.Is(err, kverr.ErrTooLarge) {
+	illegal := errors.Is(err, kverr.ErrBadPath) || errors.Is(err, kverr.ErrTooLarge)
+	if illegal || errors.Is(err, kverr.ErrIsDir) {
 		return &fileInfo{}, nil
 	}
 	return info, err

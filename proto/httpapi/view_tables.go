@@ -81,7 +81,8 @@ func (*API) listCells(r *http.Request, reader service.Reader) (cellPage, error) 
 		for cells := t.Scan(v, span, false); cells.Next(); {
 			c := cells.Cell()
 			if len(page.Cells) == pageSize {
-				page.Next = url.Values{"key": {string(c.Key)}, "column": {string(c.Column)}}.Encode()
+				next := url.Values{"key": {string(c.Key)}, "column": {string(c.Column)}}
+				page.Next = next.Encode()
 				break
 			}
 			shown := cell{

@@ -32,7 +32,11 @@ type Cluster struct {
 // NewCluster returns nodes that are ready, and closes them when the test ends.
 func NewCluster(t testing.TB, size int, adjust ...func(*service.Config)) *Cluster {
 	t.Helper()
-	c := &Cluster{Nodes: make([]*service.Service, size), Configs: make([]service.Config, size), t: t}
+	c := &Cluster{
+		Nodes:   make([]*service.Service, size),
+		Configs: make([]service.Config, size),
+		t:       t,
+	}
 	var seeds []raftfsm.Seed
 	for i := range c.Configs {
 		node := raftfsm.Config{Name: fmt.Sprintf("n%d", i+1), Dir: t.TempDir(), Addr: "off"}
