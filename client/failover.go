@@ -17,7 +17,7 @@ func (c *Client) failOver() {
 	for {
 		old, since := c.current.Load(), time.Now()
 		select {
-		case <-old.Trouble():
+		case <-old.Unhealthy():
 		case <-c.ctx.Done():
 			return
 		}
@@ -60,7 +60,7 @@ func (c *Client) retry(ctx context.Context, attempt func(*link) error) error {
 
 // awaitNextLink returns nil once l, which failed with cause, has been replaced.
 func (c *Client) awaitNextLink(ctx context.Context, l *link, giveUp <-chan time.Time, cause error) error {
-	l.Distrust()
+	l.MarkUnhealthy()
 	select {
 	case <-l.replaced:
 		return nil

@@ -33,7 +33,7 @@ func newLink(conn *obigclient.Conn, node int) *link {
 
 func (l *link) retire() {
 	close(l.replaced)
-	l.Retire()
+	l.Drain()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, spare := range l.spares {

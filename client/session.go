@@ -213,7 +213,7 @@ func (s *Session) keepAlive(l *link) {
 		}
 		pause /= 10
 		if errors.Is(err, context.DeadlineExceeded) {
-			l.Distrust()
+			l.MarkUnhealthy()
 		}
 	}
 }

@@ -125,7 +125,7 @@ func (s *shell) execute(ctx context.Context, line string) error {
 // transaction must not run outside it, so that is an error.
 func (s *shell) reconnect(ctx context.Context) error {
 	select {
-	case <-s.conn.Trouble():
+	case <-s.conn.Unhealthy():
 	default:
 		return nil
 	}

@@ -1,7 +1,8 @@
 // Package doozerclient reads from a server that speaks doozer 0.8: doozerd, or
 // kvd's own port. It encodes the few fields it needs itself, since generated
 // code would register message names that clash with those of the published
-// doozer client in a program that links both.
+// doozer client in a program that links both. It is a part of the kvd server and
+// no supported API.
 package doozerclient
 
 import (
@@ -30,7 +31,7 @@ func Dial(ctx context.Context, addr, secret string, tlsConfig *tls.Config) (*Con
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{socket, bufio.NewReader(socket)}
+	c := &Conn{socket: socket, in: bufio.NewReader(socket)}
 	if secret != "" {
 		if _, err := c.call(ctx, request{verb: verbAccess, value: secret}); err != nil {
 			c.Close()
@@ -50,10 +51,18 @@ func (c *Conn) NodeFile(ctx context.Context, name string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	file, err := c.call(ctx, request{verb: verbGet, path: "/ctl/node/" + string(self.value) + "/" + name})
+	path := "/ctl/node/" + string(self.value) + "/" + name
+	file, err := c.call(ctx, request{verb: verbGet, path: path})
 	return string(file.value), err
 }
 
+// Rev returns the server's revision.
+func (c *Conn) Rev(ctx context.Context) (int64, error) {
+	resp, err := c.call(ctx, request{verb: verbRev})
+	return resp.rev, err
+}
+
+// call sends one request, and turns an error response into an error.
 func (c *Conn) call(ctx context.Context, req request) (response, error) {
 	responses, err := c.exchange(ctx, []request{req})
 	if err != nil {
@@ -62,14 +71,21 @@ func (c *Conn) call(ctx context.Context, req request) (response, error) {
 	return responses[0], responses[0].err()
 }
 
-// exchange pipelines requests and returns their responses in the same order.
-func (c *Conn) exchange(ctx context.Context, requests []request) (responses []response, err error) {
-	defer context.AfterFunc(ctx, c.Close)()
-	defer func() {
-		if ctx.Err() != nil {
-			responses, err = nil, ctx.Err()
-		}
-	}()
+// exchange is roundTrip that closes the connection if ctx ends, and then fails
+// with ctx's error.
+func (c *Conn) exchange(ctx context.Context, requests []request) ([]response, error) {
+	stopInterrupt := context.AfterFunc(ctx, c.Close)
+	defer stopInterrupt()
+	responses, err := c.roundTrip(requests)
+	if ctx.Err() != nil {
+		return nil, ctx.Err()
+	}
+	return responses, err
+}
+
+// roundTrip pipelines requests and returns their responses in the same order. The
+// server answers in any order, so each request is tagged with its position plus one.
+func (c *Conn) roundTrip(requests []request) ([]response, error) {
 	var out []byte
 	for i, req := range requests {
 		out = req.appendFrame(out, i+1)
@@ -80,30 +96,33 @@ func (c *Conn) exchange(ctx context.Context, requests []request) (responses []re
 	if _, err := c.socket.Write(out); err != nil {
 		return nil, err
 	}
-	responses = make([]response, len(requests))
+	responses := make([]response, len(requests))
 	for range requests {
-		resp, err := c.read()
+		resp, err := c.readResponse()
 		if err != nil {
 			return nil, err
 		}
-		if resp.tag-1 >= uint64(len(requests)) || responses[resp.tag-1].tag != 0 {
-			return nil, errForeign
+		known := 1 <= resp.tag && resp.tag <= uint64(len(requests))
+		if !known || responses[resp.tag-1].tag != 0 {
+			return nil, errNotDoozer
 		}
 		responses[resp.tag-1] = resp
 	}
 	return responses, nil
 }
 
-func (c *Conn) read() (response, error) {
-	var header [4]byte
-	if _, err := io.ReadFull(c.in, header[:]); errors.Is(err, io.EOF) {
+func (c *Conn) readResponse() (response, error) {
+	var header [headerSize]byte
+	_, err := io.ReadFull(c.in, header[:])
+	if errors.Is(err, io.EOF) {
 		return response{}, errors.New("the server closed the connection")
-	} else if err != nil {
+	}
+	if err != nil {
 		return response{}, err
 	}
 	size := binary.BigEndian.Uint32(header[:])
 	if size > limits.Frame {
-		return response{}, errForeign
+		return response{}, errNotDoozer
 	}
 	message := make([]byte, size)
 	if _, err := io.ReadFull(c.in, message); err != nil {

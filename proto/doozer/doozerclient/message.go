@@ -10,6 +10,10 @@ import (
 	"kvd/internal/kverr"
 )
 
+// headerSize is the size of the big-endian length that comes before each message.
+const headerSize = 4
+
+// The verbs, error codes and field numbers are those of ../v08pb/v08.proto.
 const (
 	verbGet    = 1
 	verbRev    = 5
@@ -24,7 +28,27 @@ const (
 	codeIsDir   = 21
 )
 
-var errForeign = errors.New("the reply is not doozer 0.8: is this the right port, and does it want TLS?")
+const (
+	requestTag    = 1
+	requestVerb   = 2
+	requestPath   = 4
+	requestValue  = 5
+	requestOffset = 7
+	requestRev    = 9
+)
+
+const (
+	responseTag       = 1
+	responseRev       = 3
+	responsePath      = 5
+	responseValue     = 6
+	responseLen       = 8
+	responseErrCode   = 100
+	responseErrDetail = 101
+)
+
+var errNotDoozer = errors.New(
+	"the reply is not doozer 0.8: is this the right port, and does it want TLS?")
 
 type request struct {
 	verb   uint64
@@ -35,40 +59,49 @@ type request struct {
 }
 
 type response struct {
-	tag, code, length uint64
-	rev               int64
-	path, detail      string
-	value             []byte
+	tag    uint64
+	rev    int64
+	path   string
+	value  []byte
+	length uint64 // from STAT: a file's bytes, or a directory's entries
+	code   uint64 // 0 unless the request failed
+	detail string // the server's text for a failure
 }
 
+// appendFrame appends the request to dst, with its length before it.
 func (r request) appendFrame(dst []byte, tag int) []byte {
 	start := len(dst)
-	dst = append(dst, 0, 0, 0, 0)
+	dst = append(dst, make([]byte, headerSize)...)
 	number := func(field protowire.Number, n uint64) {
-		dst = protowire.AppendVarint(protowire.AppendTag(dst, field, protowire.VarintType), n)
+		dst = protowire.AppendTag(dst, field, protowire.VarintType)
+		dst = protowire.AppendVarint(dst, n)
 	}
 	text := func(field protowire.Number, s string) {
 		if s != "" {
-			dst = protowire.AppendString(protowire.AppendTag(dst, field, protowire.BytesType), s)
+			dst = protowire.AppendTag(dst, field, protowire.BytesType)
+			dst = protowire.AppendString(dst, s)
 		}
 	}
-	number(1, uint64(tag))
-	number(2, r.verb)
-	text(4, r.path)
-	text(5, r.value)
-	number(7, uint64(r.offset))
+	number(requestTag, uint64(tag))
+	number(requestVerb, r.verb)
+	text(requestPath, r.path)
+	text(requestValue, r.value)
+	number(requestOffset, uint64(r.offset))
 	if r.rev != 0 {
-		number(9, uint64(r.rev))
+		number(requestRev, uint64(r.rev))
 	}
-	binary.BigEndian.PutUint32(dst[start:], uint32(len(dst)-start-4))
+	binary.BigEndian.PutUint32(dst[start:], uint32(len(dst)-start-headerSize))
 	return dst
 }
 
-func parseResponse(message []byte) (r response, err error) {
+// parseResponse skips the fields that it does not know. The response's value is a
+// part of message.
+func parseResponse(message []byte) (response, error) {
+	var r response
 	for len(message) > 0 {
 		field, kind, size := protowire.ConsumeField(message)
 		if size < 0 {
-			return response{}, errForeign
+			return response{}, errNotDoozer
 		}
 		_, _, tagSize := protowire.ConsumeTag(message)
 		var number uint64
@@ -81,25 +114,26 @@ func parseResponse(message []byte) (r response, err error) {
 		}
 		message = message[size:]
 		switch field {
-		case 1:
+		case responseTag:
 			r.tag = number
-		case 3:
+		case responseRev:
 			r.rev = int64(number)
-		case 5:
+		case responsePath:
 			r.path = string(data)
-		case 6:
+		case responseValue:
 			r.value = data
-		case 8:
+		case responseLen:
 			r.length = number
-		case 100:
+		case responseErrCode:
 			r.code = number
-		case 101:
+		case responseErrDetail:
 			r.detail = string(data)
 		}
 	}
 	return r, nil
 }
 
+// err is nil unless the response reports a failure.
 func (r response) err() error {
 	switch {
 	case r.code == 0:

@@ -3,88 +3,98 @@ package doozerclient
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 )
 
-// window is how many requests are in flight. The server answers them in any order.
+// window is how many requests are sent before their responses are read.
 const window = 128
 
 // dirRev is what STAT gives as the revision of a directory.
 const dirRev = -2
 
-// Rev returns the server's revision.
-func (c *Conn) Rev(ctx context.Context) (int64, error) {
-	resp, err := c.call(ctx, request{verb: verbRev})
-	return resp.rev, err
-}
-
 // ReadTree visits each file at or below root as of rev, leaving out the files
-// and directories that skip names. It lists directories, because doozerd answers
-// each offset of a WALK by scanning the whole tree.
-func (c *Conn) ReadTree(ctx context.Context, root string, rev int64, skip func(path string) bool, visit func(path string, value []byte)) error {
-	type directory struct {
-		path    string
-		entries int
-	}
-	var dirs []directory
-	for paths := []string{root}; ; {
-		gets := make([]request, 0, len(paths))
-		for _, path := range paths {
-			if !skip(path) {
-				gets = append(gets, request{verb: verbGet, path: path, rev: rev})
-			}
-		}
-		var stats []request
-		err := c.each(ctx, gets, func(req request, resp response) {
-			if resp.code == codeIsDir {
-				stats = append(stats, request{verb: verbStat, path: req.path, rev: rev})
-			} else if resp.rev > 0 {
-				visit(req.path, resp.value)
-			}
-		})
+// and directories that skip names. It lists the directories one level at a time,
+// because doozerd answers each offset of a WALK by scanning the whole tree.
+func (c *Conn) ReadTree(
+	ctx context.Context, root string, rev int64,
+	skip func(path string) bool, visit func(path string, value []byte),
+) error {
+	level := []string{root}
+	for len(level) > 0 {
+		dirs, err := c.visitFiles(ctx, slices.DeleteFunc(level, skip), rev, visit)
 		if err != nil {
 			return err
 		}
-		err = c.each(ctx, stats, func(req request, resp response) {
-			if resp.rev == dirRev {
-				dirs = append(dirs, directory{req.path, int(resp.length)})
-			}
-		})
-		if err != nil || len(dirs) == 0 {
-			return err
-		}
-
-		var listings []request
-		for _, dir := range dirs {
-			for offset := range dir.entries {
-				listings = append(listings, request{verb: verbGetDir, path: dir.path, offset: offset, rev: rev})
-			}
-		}
-		dirs, paths = nil, nil
-		err = c.each(ctx, listings, func(req request, resp response) {
-			paths = append(paths, strings.TrimSuffix(req.path, "/")+"/"+resp.path)
-		})
+		level, err = c.listDirs(ctx, dirs, rev)
 		if err != nil {
 			return err
 		}
 	}
+	return nil
 }
 
-// each hands every response to use, in order. The only error that use sees is a
-// GET's of a directory.
+// visitFiles visits those of paths that are files, and returns those that are directories.
+func (c *Conn) visitFiles(
+	ctx context.Context, paths []string, rev int64, visit func(path string, value []byte),
+) (dirs []string, err error) {
+	gets := make([]request, len(paths))
+	for i, path := range paths {
+		gets[i] = request{verb: verbGet, path: path, rev: rev}
+	}
+	err = c.each(ctx, gets, func(req request, resp response) {
+		switch {
+		case resp.code == codeIsDir:
+			dirs = append(dirs, req.path)
+		case resp.rev > 0: // a missing file has revision 0
+			visit(req.path, resp.value)
+		}
+	})
+	return dirs, err
+}
+
+// listDirs returns the paths of the entries of dirs. A GETDIR returns only the name
+// at one offset, so a STAT of each directory first tells how many to ask for.
+func (c *Conn) listDirs(ctx context.Context, dirs []string, rev int64) ([]string, error) {
+	stats := make([]request, len(dirs))
+	for i, dir := range dirs {
+		stats[i] = request{verb: verbStat, path: dir, rev: rev}
+	}
+	var listings []request
+	err := c.each(ctx, stats, func(req request, resp response) {
+		if resp.rev != dirRev {
+			return
+		}
+		for offset := range int(resp.length) {
+			listing := request{verb: verbGetDir, path: req.path, offset: offset, rev: rev}
+			listings = append(listings, listing)
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	var paths []string
+	err = c.each(ctx, listings, func(req request, resp response) {
+		paths = append(paths, strings.TrimSuffix(req.path, "/")+"/"+resp.path)
+	})
+	return paths, err
+}
+
+// each sends requests and hands every response to use, in order. It stops at the
+// first error response, except that a GET may find a directory.
 func (c *Conn) each(ctx context.Context, requests []request, use func(request, response)) error {
-	for len(requests) > 0 {
-		batch := requests[:min(window, len(requests))]
-		requests = requests[len(batch):]
+	for batch := range slices.Chunk(requests, window) {
 		responses, err := c.exchange(ctx, batch)
 		if err != nil {
 			return err
 		}
 		for i, resp := range responses {
-			if err := resp.err(); err != nil && (batch[i].verb != verbGet || resp.code != codeIsDir) {
-				return fmt.Errorf("%s: %w", batch[i].path, err)
+			req := batch[i]
+			foundDir := req.verb == verbGet && resp.code == codeIsDir
+			if err := resp.err(); err != nil && !foundDir {
+				return fmt.Errorf("%s: %w", req.path, err)
 			}
-			use(batch[i], resp)
+			use(req, resp)
 		}
 	}
 	return nil

@@ -11,9 +11,11 @@ import (
 // Effect says whether a request may be sent twice.
 type Effect bool
 
-// The effects.
 const (
-	Read  Effect = false // or anything else that dies with the connection
+	// Read marks a request that is safe to repeat on another connection: a read,
+	// or a request whose effect ends with its connection.
+	Read Effect = false
+	// Write marks a request that may take effect although its reply is lost.
 	Write Effect = true
 )
 
@@ -24,12 +26,12 @@ type Call struct {
 	effect Effect
 	reply  Reply
 	err    error
-	ready  chan struct{}
+	ready  chan struct{} // gets exactly one value, once reply and err are set
 }
 
 var callPool = sync.Pool{New: func() any { return &Call{ready: make(chan struct{}, 1)} }}
 
-// Do sends a request and waits for its reply.
+// Do sends a request and waits for its reply. If ctx has ended already, it sends nothing.
 func (c *Conn) Do(ctx context.Context, effect Effect, args ...Arg) (Reply, error) {
 	if err := ctx.Err(); err != nil {
 		return Reply{}, err
@@ -37,22 +39,24 @@ func (c *Conn) Do(ctx context.Context, effect Effect, args ...Arg) (Reply, error
 	return c.Start(effect, args...).Wait(ctx)
 }
 
-// Start sends a request without blocking. Wait must be called at most once.
+// Start sends a request without blocking. Wait reports any failure to send it.
 func (c *Conn) Start(effect Effect, args ...Arg) *Call {
 	call := callPool.Get().(*Call)
-	call.conn, call.effect = c, effect
+	call.conn = c
+	call.effect = effect
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if call.id, call.err = c.enqueue(args); call.err != nil {
+	call.id, call.err = c.enqueueLocked(args)
+	if call.err != nil {
 		call.ready <- struct{}{}
-	} else {
-		c.calls[call.id] = call
+		return call
 	}
+	c.calls[call.id] = call
 	return call
 }
 
-// Wait returns the reply. If ctx ends first, the error of a write is both
-// ctx's and kverr.ErrUnknown.
+// Wait returns the reply. If ctx ends first, the error of a write is both ctx's
+// and kverr.ErrUnknown. Wait recycles the Call, so it must be called at most once.
 func (call *Call) Wait(ctx context.Context) (Reply, error) {
 	select {
 	case <-call.ready:
@@ -66,6 +70,7 @@ func (call *Call) Wait(ctx context.Context) (Reply, error) {
 	return reply, err
 }
 
+// abandon fails a call whose caller has stopped waiting, unless it has just finished.
 func (c *Conn) abandon(call *Call, cause error) {
 	if call.effect == Write {
 		cause = fmt.Errorf("%w: %w", kverr.ErrUnknown, cause)
@@ -73,11 +78,12 @@ func (c *Conn) abandon(call *Call, cause error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.calls[call.id] == call {
-		c.finish(call, Reply{}, cause)
+		c.finishLocked(call, Reply{}, cause)
 	}
 }
 
-func (c *Conn) finish(call *Call, reply Reply, err error) {
+// finishLocked hands a call its outcome. Its waiter may recycle it at once.
+func (c *Conn) finishLocked(call *Call, reply Reply, err error) {
 	delete(c.calls, call.id)
 	call.reply, call.err = reply, err
 	call.ready <- struct{}{}

@@ -10,12 +10,23 @@ import (
 // Code is an error reply. It unwraps to the kverr sentinel that it stands for.
 type Code int
 
+// The codes that callers act on by number. The others are told apart by their sentinels.
+const (
+	CodeBadRequest  Code = 400
+	CodeDenied      Code = 403
+	CodeTooLarge    Code = 413
+	CodeInternal    Code = 500
+	CodeUnavailable Code = 503
+	CodeUnknown     Code = 504
+)
+
 var meanings = map[Code]error{
 	400: errors.New("unknown command, bad arguments or finished handle"),
 	403: kverr.ErrDenied,
 	410: kverr.ErrCompacted,
 	412: kverr.ErrNoSession,
-	413: fmt.Errorf("%w: the request or its reply passes one of the server's limits", kverr.ErrTooLarge),
+	413: fmt.Errorf("%w: the request or its reply passes one of the server's limits",
+		kverr.ErrTooLarge),
 	500: errors.New("internal server error, or a transaction older than an hour"),
 	501: kverr.ErrDeadlock,
 	502: kverr.ErrConflict,
@@ -24,7 +35,8 @@ var meanings = map[Code]error{
 	507: kverr.ErrFull,
 	604: kverr.ErrInvalidSnapshot,
 	605: kverr.ErrCASMismatch,
-	606: fmt.Errorf("%w: write /name/name, with only letters, digits, '.' and '-' in a name", kverr.ErrBadPath),
+	606: fmt.Errorf("%w: write /name/name, with only letters, digits, '.' and '-' in a name",
+		kverr.ErrBadPath),
 	620: kverr.ErrNotDir,
 	621: kverr.ErrIsDir,
 }

@@ -14,25 +14,24 @@ import (
 	"go.uber.org/goleak"
 
 	"kvd/internal/kverr"
+	"kvd/internal/testutil"
 	"kvd/proto/obig/textframe"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// puppet is the node's end of a connection, played by the test.
-type puppet struct {
+// fakeNode is the node's end of a connection, played by the test.
+type fakeNode struct {
 	net.Conn
 	t      *testing.T
 	frames *textframe.Reader
 }
 
-func connect(t *testing.T, tick time.Duration) (*Conn, *puppet) {
+func connect(t *testing.T, tick time.Duration) (*Conn, *fakeNode) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	defer listener.Close()
-	node := make(chan *puppet, 1)
+	node := make(chan *fakeNode, 1)
 	go func() {
 		socket, err := listener.Accept()
 		if err != nil {
@@ -43,25 +42,21 @@ func connect(t *testing.T, tick time.Duration) (*Conn, *puppet) {
 		for range 4 {
 			_, _ = in.ReadString('\n')
 		}
-		node <- &puppet{socket, t, textframe.NewReader(in)}
+		node <- &fakeNode{Conn: socket, t: t, frames: textframe.NewReader(in)}
 	}()
 	dialer, err := NewDialer([]string{listener.Addr().String()}, "", "", nil)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	dialer.tick = tick
 	t.Cleanup(dialer.Close)
 	conn, err := dialer.Dial(t.Context(), 0)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	p := <-node
 	t.Cleanup(func() { p.Close() })
 	return conn, p
 }
 
 // expect reads a request and returns its id.
-func (p *puppet) expect(command string) string {
+func (p *fakeNode) expect(command string) string {
 	p.t.Helper()
 	frame, err := p.frames.Read()
 	if err != nil || string(frame.Elements[0]) != command {
@@ -70,7 +65,7 @@ func (p *puppet) expect(command string) string {
 	return string(frame.ID)
 }
 
-func (p *puppet) reply(id, payload string) { fmt.Fprintf(p, "@%s\r\n%s\r\n", id, payload) }
+func (p *fakeNode) reply(id, payload string) { fmt.Fprintf(p, "@%s\r\n%s\r\n", id, payload) }
 
 func wantOutcome(t *testing.T, call *Call, want error) {
 	t.Helper()
@@ -126,27 +121,27 @@ func TestWriteGivenUpIsUnknown(t *testing.T) {
 	}
 }
 
-func TestRetiredConnectionWaitsForItsWrites(t *testing.T) {
+func TestDrainingConnectionWaitsForItsWrites(t *testing.T) {
 	conn, node := connect(t, time.Hour)
 	write, read := conn.Start(Write, Text("SET")), conn.Start(Read, Text("GET"))
 	id := node.expect("SET")
-	conn.Retire()
+	conn.Drain()
 	wantOutcome(t, read, kverr.ErrUnavailable)
 	node.reply(id, ":7")
 	wantOutcome(t, write, nil)
 }
 
-func TestSilentNodeIsProbedThenDistrustedThenDropped(t *testing.T) {
+func TestSilentNodeIsProbedThenMarkedUnhealthyThenDropped(t *testing.T) {
 	conn, node := connect(t, 5*time.Millisecond)
 	write := conn.Start(Write, Text("SET"))
 	node.expect("SET")
 	node.expect("WATCHED")
-	<-conn.Trouble()
+	<-conn.Unhealthy()
 	wantOutcome(t, write, kverr.ErrUnknown)
 }
 
 // flood sends a stream several times what it may queue.
-func flood(node *puppet, id string) (items int) {
+func flood(node *fakeNode, id string) (items int) {
 	const size = 64 << 10
 	item := fmt.Sprintf("*1\r\n$%d\r\n%s", size, strings.Repeat("x", size))
 	for ; items < 3*maxQueued/size; items++ {
@@ -180,11 +175,11 @@ func TestPausedStreamLosesNothingAndLetsACallThrough(t *testing.T) {
 	id := node.expect("WALK")
 	sent := make(chan int, 1)
 	go func() { sent <- flood(node, id) }()
-	for paused := false; !paused; time.Sleep(time.Millisecond) {
+	testutil.Eventually(t, "the reader pauses", func() bool {
 		conn.mu.Lock()
-		paused = conn.paused
-		conn.mu.Unlock()
-	}
+		defer conn.mu.Unlock()
+		return conn.paused
+	})
 	call := conn.Start(Read, Text("GET"))
 	want := <-sent
 	node.reply(node.expect("GET"), "+OK")

@@ -1,7 +1,6 @@
 package obigclient
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -16,25 +15,26 @@ import (
 	"kvd/internal/limits"
 	"kvd/internal/netaddr"
 	"kvd/proto/doozer/doozerclient"
-	"kvd/proto/obig/textframe"
 )
 
 const (
-	anyRole     = "*" // whichever role has the password
-	version     = "0.0.1"
+	// dialTimeout leaves a node without a quorum the time to say so.
 	dialTimeout = limits.QuorumWait + 2*time.Second
-	headStart   = 250 * time.Millisecond // of one node over the next in the list
-	startupWait = time.Second            // for a server that was started just before its client
+	// headStart is how long DialAny waits for one node before it also tries the next.
+	headStart = 250 * time.Millisecond
+	// startupWait is how long Connect keeps trying.
+	startupWait = time.Second
 )
 
-// Dialer opens connections to the nodes of one cluster, and owns them.
+// Dialer opens connections to the nodes of one cluster, and owns them. Its methods
+// identify a node by its position in the list of addresses.
 type Dialer struct {
 	targets        []Target
 	role, password string
 	tls            *tls.Config
-	tick           time.Duration
+	tick           time.Duration // of each connection's monitor
 
-	mu      sync.Mutex
+	mu      sync.Mutex // keeps a connection from starting once Close has begun
 	stop    chan struct{}
 	stopped bool
 	running sync.WaitGroup
@@ -49,7 +49,14 @@ func NewDialer(addrs []string, role, password string, tlsConfig *tls.Config) (*D
 	if strings.ContainsAny(role, "\r\n") {
 		return nil, fmt.Errorf("role %q holds a line break", role)
 	}
-	return &Dialer{targets: targets, role: role, password: password, tls: tlsConfig, tick: defaultTick, stop: make(chan struct{})}, nil
+	return &Dialer{
+		targets:  targets,
+		role:     role,
+		password: password,
+		tls:      tlsConfig,
+		tick:     defaultTick,
+		stop:     make(chan struct{}),
+	}, nil
 }
 
 // Close closes every connection and waits for their goroutines.
@@ -63,9 +70,11 @@ func (d *Dialer) Close() {
 	d.running.Wait()
 }
 
-// Connect is DialAny from the top of the list, with a moment's patience.
+// Connect is DialAny from the top of the list. While no node is available it tries
+// again for a moment, since a script may start a server just before its client.
 func (d *Dialer) Connect(ctx context.Context) (conn *Conn, node int, err error) {
-	for start := time.Now(); ; {
+	start := time.Now()
+	for {
 		conn, node, err = d.DialAny(ctx, 0)
 		if !errors.Is(err, kverr.ErrUnavailable) || time.Since(start) > startupWait {
 			return conn, node, err
@@ -79,39 +88,51 @@ func (d *Dialer) Connect(ctx context.Context) (conn *Conn, node int, err error) 
 }
 
 // DialAny connects to the first node that shows a quorum, going round the list
-// from position first. A node that is slow to answer does not hold up the next.
+// from position first. A node that is slow to answer does not hold up the next:
+// attempts overlap, and the first success cancels the others. DialAny returns only
+// when every attempt has ended.
 func (d *Dialer) DialAny(ctx context.Context, first int) (conn *Conn, node int, err error) {
 	type outcome struct {
 		conn *Conn
 		node int
 		err  error
 	}
-	attemptCtx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	attemptCtx, cancelAttempts := context.WithCancel(ctx)
+	defer cancelAttempts()
 	outcomes := make(chan outcome)
+	attempt := func(node int) {
+		conn, err := d.dialHealthy(attemptCtx, node)
+		outcomes <- outcome{conn: conn, node: node, err: err}
+	}
+
 	failures := make([]error, len(d.targets))
-	for started, ended := 0, 0; ended < started || (conn == nil && started < len(d.targets)); {
-		var next <-chan time.Time
+	started, ended := 0, 0
+	for {
+		var headStartOver <-chan time.Time
 		if conn == nil && started < len(d.targets) {
-			go func(node int) {
-				conn, err := d.dialWorking(attemptCtx, node)
-				outcomes <- outcome{conn, node, err}
-			}((first + started) % len(d.targets))
+			go attempt((first + started) % len(d.targets))
 			started++
-			next = time.After(headStart)
+			headStartOver = time.After(headStart)
+		}
+		if ended == started {
+			break
 		}
 		select {
-		case <-next:
+		case <-headStartOver:
 		case o := <-outcomes:
 			ended++
-			if failures[o.node] = o.err; o.err == nil && conn == nil {
+			switch {
+			case o.err != nil:
+				failures[o.node] = o.err
+			case conn == nil:
 				conn, node = o.conn, o.node
-				cancel()
-			} else if o.err == nil {
-				o.conn.Close()
+				cancelAttempts()
+			default:
+				o.conn.Close() // another node was faster
 			}
 		}
 	}
+
 	if conn != nil {
 		return conn, node, nil
 	}
@@ -121,31 +142,34 @@ func (d *Dialer) DialAny(ctx context.Context, first int) (conn *Conn, node int, 
 	return nil, 0, d.summarize(failures)
 }
 
-// summarize puts first a refusal that trying again would not mend.
+// summarize makes one error of the failures of all nodes. A wrong password or an
+// untrusted certificate is reported alone, since trying again would not help.
+// Anything else is kverr.ErrUnavailable with each node's cause.
 func (d *Dialer) summarize(failures []error) error {
 	causes := make([]string, len(failures))
 	for node, err := range failures {
-		var untrusted *tls.CertificateVerificationError
-		if errors.Is(err, kverr.ErrDenied) || errors.As(err, &untrusted) {
+		_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+		if untrusted || errors.Is(err, kverr.ErrDenied) {
 			return fmt.Errorf("%s: %w", d.targets[node].Addr, err)
 		}
-		causes[node] = d.targets[node].Addr + ": " + describe(err)
+		causes[node] = d.targets[node].Addr + ": " + shortCause(err)
 	}
 	return fmt.Errorf("%w: %s", kverr.ErrUnavailable, strings.Join(causes, "; "))
 }
 
-func describe(err error) string {
-	var op *net.OpError
-	switch {
-	case errors.Is(err, context.DeadlineExceeded):
+// shortCause is the text of err without the parts that summarize adds itself.
+func shortCause(err error) string {
+	if errors.Is(err, context.DeadlineExceeded) {
 		return "no answer in time"
-	case errors.As(err, &op) && op.Op == "dial":
+	}
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
 		return strings.TrimPrefix(op.Err.Error(), "connect: ")
 	}
 	return strings.TrimPrefix(err.Error(), kverr.ErrUnavailable.Error()+": ")
 }
 
-func (d *Dialer) dialWorking(ctx context.Context, node int) (*Conn, error) {
+// dialHealthy is Dial that succeeds only if the node also answers a read.
+func (d *Dialer) dialHealthy(ctx context.Context, node int) (*Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	conn, err := d.Dial(ctx, node)
@@ -164,32 +188,27 @@ func (d *Dialer) Dial(ctx context.Context, node int) (*Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	target := d.targets[node]
-	addr, password := target.Addr, cmp.Or(d.password, target.Secret)
-	if target.Doozer08 {
-		var err error
-		if addr, err = d.findTextPort(ctx, addr, password); err != nil {
-			return nil, err
-		}
+	password := cmp.Or(d.password, target.Secret)
+	addr, err := d.textAddr(ctx, target, password)
+	if err != nil {
+		return nil, err
 	}
 	socket, err := netaddr.Dial(ctx, addr, d.tls)
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{
-		addr: addr, socket: socket, calls: map[int64]*Call{}, streams: map[int64]*Stream{},
-		queued: make(chan struct{}, 1), done: make(chan struct{}), trouble: make(chan struct{}),
-	}
-	c.resume.L = &c.mu
-	in := bufio.NewReaderSize(listener{c}, 32<<10)
-	c.frames = textframe.NewReader(in)
+	c, in := newConn(addr, socket)
 
-	finished := context.AfterFunc(ctx, func() { socket.Close() })
+	// The handshake knows no context, so closing the socket is what interrupts it.
+	stopInterrupt := context.AfterFunc(ctx, func() { socket.Close() })
 	err = handshake(in, socket, cmp.Or(d.role, anyRole), password)
-	if !finished() && !errors.Is(err, errNoHandshake) {
+	interrupted := !stopInterrupt()
+	// For a node that never answered, errNoHandshake says more than a timeout.
+	if interrupted && !errors.Is(err, errNoHandshake) {
 		err = ctx.Err()
 	}
 	if err == nil {
-		err = d.adopt(c)
+		err = d.startLoops(c)
 	}
 	if err != nil {
 		socket.Close()
@@ -198,7 +217,8 @@ func (d *Dialer) Dial(ctx context.Context, node int) (*Conn, error) {
 	return c, nil
 }
 
-func (d *Dialer) adopt(c *Conn) error {
+// startLoops starts the goroutines of c, unless the dialer has been closed.
+func (d *Dialer) startLoops(c *Conn) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.stopped {
@@ -210,16 +230,23 @@ func (d *Dialer) adopt(c *Conn) error {
 	return nil
 }
 
-// findTextPort asks a node, on its doozer 0.8 port, where it speaks text.
-func (d *Dialer) findTextPort(ctx context.Context, addr, secret string) (string, error) {
-	doozer, err := doozerclient.Dial(ctx, addr, secret, d.tls)
+// textAddr returns the address at which target speaks the text protocol. A node
+// that was named by its doozer 0.8 port is asked there.
+func (d *Dialer) textAddr(ctx context.Context, target Target, secret string) (string, error) {
+	if !target.Doozer08 {
+		return target.Addr, nil
+	}
+	doozer, err := doozerclient.Dial(ctx, target.Addr, secret, d.tls)
 	if err != nil {
 		return "", err
 	}
 	defer doozer.Close()
-	found, err := doozer.NodeFile(ctx, "obig-addr")
-	if err == nil && found == "" {
-		err = errors.New("it has no obigstore port: it is doozerd, or kvd with --obig-addr off")
+	addr, err := doozer.NodeFile(ctx, "obig-addr")
+	if err != nil {
+		return "", err
 	}
-	return found, err
+	if addr == "" {
+		return "", errors.New("it has no obigstore port: it is doozerd, or kvd with --obig-addr off")
+	}
+	return addr, nil
 }

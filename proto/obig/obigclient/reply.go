@@ -13,13 +13,14 @@ type Reply struct {
 	Elements [][]byte
 }
 
-func ownReply(frame textframe.Frame) Reply {
+// copyReply copies a frame, whose memory the reader is about to reuse. All elements
+// share one allocation, but appending to one cannot overwrite the next.
+func copyReply(frame textframe.Frame) Reply {
 	reply := Reply{Kind: frame.Kind, Number: frame.Number}
 	if len(frame.Elements) == 0 {
 		return reply
 	}
-	reply.Elements = frame.Elements
-	block := make([]byte, 0, reply.Size())
+	block := make([]byte, 0, totalSize(frame.Elements))
 	reply.Elements = make([][]byte, len(frame.Elements))
 	for i, element := range frame.Elements {
 		if element != nil {
@@ -32,8 +33,11 @@ func ownReply(frame textframe.Frame) Reply {
 }
 
 // Size is the number of bytes in the elements.
-func (r Reply) Size() (size int) {
-	for _, element := range r.Elements {
+func (r Reply) Size() int { return totalSize(r.Elements) }
+
+func totalSize(elements [][]byte) int {
+	size := 0
+	for _, element := range elements {
 		size += len(element)
 	}
 	return size
@@ -76,7 +80,9 @@ func (f *Fields) Int() int64 {
 func (f *Fields) OptionalInt() (n int64, present bool) {
 	element := f.Bytes()
 	n, present = textframe.ParseInt(element)
-	f.bad = f.bad || (element != nil && !present)
+	if element != nil && !present {
+		f.bad = true
+	}
 	return n, present
 }
 

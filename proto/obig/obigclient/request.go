@@ -29,7 +29,7 @@ func Nil() Arg { return Arg{} }
 // Text is an element that holds s.
 func Text(s string) Arg { return Arg{kind: textArg, text: s} }
 
-// Bytes is an element that holds data, which may be nil.
+// Bytes is an element that holds data. A nil slice makes an empty element, not the nil one.
 func Bytes(data []byte) Arg { return Arg{kind: dataArg, data: data} }
 
 // Int is an element that holds n in decimal.
@@ -43,12 +43,14 @@ func AppendTexts(args []Arg, texts []string) []Arg {
 	return args
 }
 
+// appendRequest appends the frame of a request to dst.
 func appendRequest(dst []byte, id int64, args []Arg) []byte {
 	var digits [20]byte
 	dst = textframe.AppendID(dst, strconv.AppendInt(digits[:0], id, 10))
 	dst = textframe.AppendArray(dst, len(args))
 	for i := range args {
-		switch arg := &args[i]; arg.kind {
+		arg := &args[i]
+		switch arg.kind {
 		case textArg:
 			dst = textframe.AppendElement(dst, arg.text)
 		case dataArg:

@@ -9,15 +9,17 @@ import (
 )
 
 const (
-	writeStep  = 256 << 10
-	keptBuffer = 1 << 20 // a larger write buffer is not reused
+	readBuffer = 32 << 10
+	writeStep  = 256 << 10 // the most bytes in one write to the socket
+	keptBuffer = 1 << 20   // a larger write buffer is not reused
 
-	// goodbyeID marks a stopping node's last frame. It promises that no write
-	// which is still unanswered was started.
+	// goodbyeID marks a stopping node's last frame. With it the node promises that
+	// it has not started any write that is still unanswered.
 	goodbyeID = "goodbye"
 )
 
-// writeLoop sends all that has queued up in one write.
+// writeLoop sends the queued requests, as many at a time as have gathered, until
+// the connection closes or a write fails.
 func (c *Conn) writeLoop() {
 	var batch []byte
 	for {
@@ -26,18 +28,10 @@ func (c *Conn) writeLoop() {
 		case <-c.done:
 			return
 		}
-		c.mu.Lock()
-		if int64(len(c.calls)) > c.lastID-c.sentID {
-			// Other calls are in flight, so their callers may be about to send more.
-			c.mu.Unlock()
-			runtime.Gosched()
-			c.mu.Lock()
-		}
-		batch, c.out, c.sentID = c.out, batch[:0], c.lastID
-		c.mu.Unlock()
+		batch = c.takeBatch(batch)
 		if err := c.write(batch); err != nil {
-			// The reader ends the connection, once it has the replies that were on their way.
-			c.Distrust()
+			// readLoop closes the connection, once it has the replies that were on their way.
+			c.MarkUnhealthy()
 			return
 		}
 		if cap(batch) > keptBuffer {
@@ -46,70 +40,107 @@ func (c *Conn) writeLoop() {
 	}
 }
 
-// write counts a long upload as a sign of life: a probe would queue behind it.
+// takeBatch returns the queued requests, which count as sent from then on. Later
+// requests are queued in the memory of spare.
+func (c *Conn) takeBatch(spare []byte) []byte {
+	c.mu.Lock()
+	unsent := c.lastID - c.sentID
+	if int64(len(c.calls)) > unsent {
+		// Earlier calls are in flight, so their callers may be about to send more.
+		// Yielding once lets those requests share this write.
+		c.mu.Unlock()
+		runtime.Gosched()
+		c.mu.Lock()
+	}
+	batch := c.out
+	c.out = spare[:0]
+	c.sentID = c.lastID
+	c.mu.Unlock()
+	return batch
+}
+
+// write sends a long batch in steps, and reports each step as activity. The monitor
+// would otherwise take a long upload for silence, since its probe queues behind it.
 func (c *Conn) write(batch []byte) error {
-	for ; len(batch) > writeStep; batch = batch[writeStep:] {
+	for len(batch) > writeStep {
 		if _, err := c.socket.Write(batch[:writeStep]); err != nil {
 			return err
 		}
-		c.heard.Store(true)
+		c.active.Store(true)
+		batch = batch[writeStep:]
 	}
 	_, err := c.socket.Write(batch)
 	return err
 }
 
-// listener is the socket as the frame reader sees it.
-type listener struct{ *Conn }
+// activityReader reads a connection's socket and reports each read as activity,
+// so that the monitor does not take a long reply for silence.
+type activityReader struct{ conn *Conn }
 
-func (l listener) Read(buffer []byte) (int, error) {
-	n, err := l.socket.Read(buffer)
-	l.heard.Store(true)
+func (r activityReader) Read(buffer []byte) (int, error) {
+	n, err := r.conn.socket.Read(buffer)
+	r.conn.active.Store(true)
 	return n, err
 }
 
+// readLoop delivers replies until the socket fails or the node says goodbye, and
+// then closes the connection.
 func (c *Conn) readLoop() {
 	for {
 		frame, err := c.frames.Read()
-		switch {
-		case errors.Is(err, io.EOF):
+		if errors.Is(err, io.EOF) {
 			err = errors.New("the node closed the connection")
-		case err == nil && string(frame.ID) == goodbyeID:
-			c.mu.Lock()
-			c.sentID = 0
-			err = errors.New("the node is stopping")
-			c.refuse(err)
-			c.shut(err)
-			c.mu.Unlock()
 		}
 		if err != nil {
 			c.fail(err)
+			return
+		}
+		if string(frame.ID) == goodbyeID {
+			c.handleGoodbye()
 			return
 		}
 		c.deliver(frame)
 	}
 }
 
+// handleGoodbye closes the connection as if no unanswered write had been sent, so
+// that each fails as safe to retry.
+func (c *Conn) handleGoodbye() {
+	cause := errors.New("the node is stopping")
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.sentID = 0
+	c.drainLocked(cause)
+	c.closeLocked(cause)
+}
+
+// deliver hands a frame to whatever awaits its id. It drops the reply to a request
+// that was posted, abandoned or cancelled.
 func (c *Conn) deliver(frame textframe.Frame) {
 	id, _ := textframe.ParseInt(frame.ID)
 	var reply Reply
 	var err error
-	if frame.Kind != textframe.Error {
-		reply = ownReply(frame)
-	} else if err = Code(frame.Number); frame.Number == 503 || frame.Number == 504 {
-		c.Distrust()
+	if frame.Kind == textframe.Error {
+		code := Code(frame.Number)
+		if code == CodeUnavailable || code == CodeUnknown {
+			c.MarkUnhealthy()
+		}
+		err = code
+	} else {
+		reply = copyReply(frame)
 	}
+
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if call := c.calls[id]; call != nil {
-		c.finish(call, reply, err)
-	} else if stream := c.streams[id]; stream != nil {
-		stream.deliver(reply, err)
-	} else if id == c.probeID {
-		c.probeID = 0
-		for _, stream := range c.streams {
-			if stream.id < id {
-				stream.watched = max(stream.watched, reply.Number)
-			}
-		}
+		c.finishLocked(call, reply, err)
+		return
+	}
+	if stream := c.streams[id]; stream != nil {
+		stream.deliverLocked(reply, err)
+		return
+	}
+	if id == c.probeID {
+		c.finishProbeLocked(reply.Number)
 	}
 }

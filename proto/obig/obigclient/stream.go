@@ -10,7 +10,7 @@ import (
 
 const (
 	maxQueued     = 4 << 20 // bytes that a stream holds for its consumer
-	replyOverhead = 160
+	replyOverhead = 160     // bytes counted for each queued reply, beside its elements
 )
 
 // ErrOverflow ends a Drop stream whose consumer fell behind. It follows the
@@ -34,15 +34,17 @@ type Stream struct {
 	conn     *Conn
 	id       int64
 	whenFull WhenFull
-	ready    chan struct{}
-	taken    []Reply // the consumer's batch, read up to next
-	next     int
+	ready    chan struct{} // wakes the consumer
+
+	// The consumer takes the whole queue at a time, so that it seldom needs conn.mu.
+	batch []Reply
+	next  int // the position in batch of the first reply that Next has not returned
 
 	// Guarded by conn.mu.
-	queue   []Reply
-	bytes   int
-	err     error
-	watched int64
+	queue       []Reply
+	queuedBytes int
+	err         error // why the stream has ended; io.EOF after its last reply or Close
+	watched     int64
 }
 
 // Open sends a request without blocking. The stream must be closed.
@@ -50,23 +52,24 @@ func (c *Conn) Open(whenFull WhenFull, args ...Arg) *Stream {
 	s := &Stream{conn: c, whenFull: whenFull, ready: make(chan struct{}, 1)}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if s.id, s.err = c.enqueue(args); s.err == nil {
+	s.id, s.err = c.enqueueLocked(args)
+	if s.err == nil {
 		c.streams[s.id] = s
 	}
 	return s
 }
 
-// Next returns the next reply. Any reply but an array is the last, and io.EOF
-// follows it, or stands for it if it is "+OK".
+// Next returns the next reply, or io.EOF after the last. Any reply but an array
+// ends the stream. A final "+OK" is not returned: io.EOF stands for it.
 func (s *Stream) Next(ctx context.Context) (Reply, error) {
 	if err := ctx.Err(); err != nil {
 		return Reply{}, err
 	}
-	for s.next == len(s.taken) {
-		if err := s.take(); err != nil {
+	for s.next == len(s.batch) {
+		if err := s.refill(); err != nil {
 			return Reply{}, err
 		}
-		if len(s.taken) > 0 {
+		if len(s.batch) > 0 {
 			break
 		}
 		select {
@@ -75,19 +78,23 @@ func (s *Stream) Next(ctx context.Context) (Reply, error) {
 			return Reply{}, ctx.Err()
 		}
 	}
-	reply := s.taken[s.next]
-	s.taken[s.next] = Reply{}
+	reply := s.batch[s.next]
+	s.batch[s.next] = Reply{}
 	s.next++
 	return reply, nil
 }
 
-func (s *Stream) take() error {
+// refill makes the queue the consumer's batch, and reuses the spent batch as the
+// queue. It returns the stream's error only once no reply is left.
+func (s *Stream) refill() error {
 	c := s.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	s.taken, s.queue, s.next, s.bytes = s.queue, s.taken[:0], 0, 0
+	s.batch, s.queue = s.queue, s.batch[:0]
+	s.next = 0
+	s.queuedBytes = 0
 	c.resume.Signal()
-	if len(s.taken) > 0 {
+	if len(s.batch) > 0 {
 		return nil
 	}
 	return s.err
@@ -106,7 +113,7 @@ func (s *Stream) Close() error {
 	s.conn.mu.Lock()
 	defer s.conn.mu.Unlock()
 	if s.err == nil {
-		s.cancel(io.EOF)
+		s.cancelLocked(io.EOF)
 	}
 	if errors.Is(s.err, io.EOF) {
 		return nil
@@ -114,37 +121,42 @@ func (s *Stream) Close() error {
 	return s.err
 }
 
-func (s *Stream) deliver(reply Reply, err error) {
+// deliverLocked queues a reply, or ends the stream with err. It runs on readLoop, and
+// for a full Pause stream it blocks there, with conn.mu released, until the consumer
+// catches up or another request needs the socket to be read.
+func (s *Stream) deliverLocked(reply Reply, err error) {
 	if err != nil {
-		s.end(err)
+		s.endLocked(err)
 		return
 	}
 	if reply.Kind != textframe.OK {
 		s.queue = append(s.queue, reply)
-		s.bytes += reply.Size() + replyOverhead
+		s.queuedBytes += reply.Size() + replyOverhead
 	}
 	if reply.Kind != textframe.Array {
-		s.end(io.EOF)
+		s.endLocked(io.EOF)
 		return
 	}
 	signal(s.ready)
-	if s.bytes > maxQueued && s.whenFull == Drop {
-		s.cancel(ErrOverflow)
+	if s.queuedBytes > maxQueued && s.whenFull == Drop {
+		s.cancelLocked(ErrOverflow)
 	}
 	c := s.conn
-	for s.bytes > maxQueued && s.err == nil && len(c.calls)+len(c.streams) == 1 {
+	for s.queuedBytes > maxQueued && s.err == nil && len(c.calls)+len(c.streams) == 1 {
 		c.paused = true
 		c.resume.Wait()
 		c.paused = false
 	}
 }
 
-func (s *Stream) cancel(err error) {
-	s.conn.post(Text("CANCEL"), Int(s.id))
-	s.end(err)
+// cancelLocked ends the stream and tells the node to stop sending it.
+func (s *Stream) cancelLocked(err error) {
+	s.conn.postLocked(Text("CANCEL"), Int(s.id))
+	s.endLocked(err)
 }
 
-func (s *Stream) end(err error) {
+// endLocked ends the stream. Its consumer gets err after the replies that are queued.
+func (s *Stream) endLocked(err error) {
 	delete(s.conn.streams, s.id)
 	s.err = err
 	signal(s.ready)

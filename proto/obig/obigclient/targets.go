@@ -22,13 +22,16 @@ type Target struct {
 }
 
 // ParseTargets reads addresses, comma-separated lists of them and doozer: URIs.
-// Nothing at all means this machine. Its errors never hold a URI's secret.
+// If texts name no node, the one target is this machine. An error never holds a
+// URI's secret.
 func ParseTargets(texts []string, defaultPort int) ([]Target, error) {
 	var targets []Target
 	for _, text := range texts {
 		list, query, isURI := strings.Cut(text, uriPrefix)
 		if strings.Contains(list, "=") {
-			return nil, errors.New("write addresses as HOST:PORT,HOST:PORT or as doozer:?ca=HOST:PORT&ca=HOST:PORT")
+			// This is a mistyped URI, which netaddr.Parse would quote with its secret.
+			return nil, errors.New(
+				"write addresses as HOST:PORT,HOST:PORT or as doozer:?ca=HOST:PORT&ca=HOST:PORT")
 		}
 		for item := range strings.SplitSeq(list, ",") {
 			if strings.TrimSpace(item) == "" {
@@ -38,7 +41,8 @@ func ParseTargets(texts []string, defaultPort int) ([]Target, error) {
 			if err != nil {
 				return nil, err
 			}
-			targets = append(targets, Target{Addr: addr, Doozer08: strings.HasSuffix(addr, ":"+strconv.Itoa(netaddr.Doozer08))})
+			isDoozer08 := strings.HasSuffix(addr, ":"+strconv.Itoa(netaddr.Doozer08))
+			targets = append(targets, Target{Addr: addr, Doozer08: isDoozer08})
 		}
 		if isURI {
 			named, err := parseURI(strings.TrimSpace(query))
@@ -54,6 +58,8 @@ func ParseTargets(texts []string, defaultPort int) ([]Target, error) {
 	return targets, nil
 }
 
+// parseURI reads the query of a doozer: URI. It drops the parsers' own errors,
+// because they quote their input, which may hold the secret.
 func parseURI(query string) ([]Target, error) {
 	values, err := url.ParseQuery(query)
 	if err != nil {
