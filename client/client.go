@@ -10,11 +10,7 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
-const (
-	defaultTimeout = 15 * time.Second
-	minRedialPause = 20 * time.Millisecond
-	maxRedialPause = 500 * time.Millisecond
-)
+const defaultTimeout = 15 * time.Second
 
 // Config says where a cluster is and how to get in. The zero value reaches an
 // open node on this machine.
@@ -39,12 +35,12 @@ type Config struct {
 type Client struct {
 	dialer    *obigclient.Dialer
 	timeout   time.Duration
-	current   atomic.Pointer[link]
-	dialError atomic.Pointer[error] // why no node was found, while none is
+	current   atomic.Pointer[link]  // the link that calls share; after Dial only failOver sets it
+	dialError atomic.Pointer[error] // why the last search for a node failed; nil after a success
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelCauseFunc
-	mu      sync.Mutex // orders spawn and Close
+	mu      sync.Mutex // keeps spawn from adding a task once Close waits
 	running sync.WaitGroup
 }
 
@@ -81,7 +77,8 @@ func (c *Client) Close() error {
 	return nil
 }
 
-// spawn runs a task that ends with c.ctx, unless that has ended.
+// spawn runs task on a goroutine that Close waits for, so task must return once
+// c.ctx ends. After Close, spawn does nothing.
 func (c *Client) spawn(task func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

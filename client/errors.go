@@ -38,7 +38,7 @@ var (
 	ErrClosed = errors.New("closed")
 )
 
-// failed names the operation in err, unless that is nil.
+// failed wraps err with the operation and what it was done to. It returns nil if err is nil.
 func failed(operation, subject string, err error) error {
 	if err == nil {
 		return nil

@@ -10,37 +10,55 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
-// failOver replaces the link whenever it is in trouble. The old one serves until
-// a better one is found, since a node that is only slow may be all there is.
+// Bounds on the pause between two attempts to find another node.
+const (
+	minRedialPause = 20 * time.Millisecond
+	maxRedialPause = 500 * time.Millisecond
+)
+
+// failOver replaces the current link each time it turns unhealthy, until the client
+// is closed. The old link serves until a better one is found, since a node that is
+// only slow may be all there is.
 func (c *Client) failOver() {
 	var pause time.Duration
 	for {
-		old, since := c.current.Load(), time.Now()
+		old := c.current.Load()
+		since := time.Now()
 		select {
 		case <-old.Unhealthy():
 		case <-c.ctx.Done():
 			return
 		}
+		// A link that failed at once keeps the back-off growing, so that a node which
+		// accepts connections and drops them is not dialled in a tight loop.
 		if time.Since(since) > maxRedialPause {
 			pause = 0
 		}
 		for c.current.Load() == old {
-			if sleep(c.ctx, pause) != nil {
+			if err := sleepJittered(c.ctx, pause); err != nil {
 				return
 			}
 			pause = min(max(2*pause, minRedialPause), maxRedialPause)
-			if conn, node, err := c.dialer.DialAny(c.ctx, old.node+1); err != nil {
-				c.dialError.Store(&err)
-			} else {
-				c.dialError.Store(nil)
-				c.current.Store(newLink(conn, node))
-			}
+			c.redial(old.node + 1)
 		}
-		old.retire()
+		old.drain()
 	}
 }
 
-// retry runs attempt, and again on the next link for as long as it is ErrUnavailable.
+// redial tries each node once, starting at position first of the list. It makes a
+// link to a working node the current one, or else records why there is none.
+func (c *Client) redial(first int) {
+	conn, node, err := c.dialer.DialAny(c.ctx, first)
+	if err != nil {
+		c.dialError.Store(&err)
+		return
+	}
+	c.dialError.Store(nil)
+	c.current.Store(newLink(conn, node))
+}
+
+// retry runs attempt on the current link, and again on the next link for as long
+// as it fails with ErrUnavailable. Config.Timeout counts from the first failure.
 func (c *Client) retry(ctx context.Context, attempt func(*link) error) error {
 	var giveUp <-chan time.Time
 	for {
@@ -58,8 +76,12 @@ func (c *Client) retry(ctx context.Context, attempt func(*link) error) error {
 	}
 }
 
-// awaitNextLink returns nil once l, which failed with cause, has been replaced.
-func (c *Client) awaitNextLink(ctx context.Context, l *link, giveUp <-chan time.Time, cause error) error {
+// awaitNextLink asks for l, which failed with cause, to be replaced, and returns
+// nil once it has been. If ctx ends or giveUp fires first, it returns why no other
+// node was found, or else cause. A nil giveUp waits without limit.
+func (c *Client) awaitNextLink(
+	ctx context.Context, l *link, giveUp <-chan time.Time, cause error,
+) error {
 	l.MarkUnhealthy()
 	select {
 	case <-l.replaced:
@@ -78,7 +100,10 @@ func (c *Client) awaitNextLink(ctx context.Context, l *link, giveUp <-chan time.
 	return cause
 }
 
-func (c *Client) do(ctx context.Context, effect obigclient.Effect, args ...obigclient.Arg) (reply obigclient.Reply, err error) {
+// do sends one request, with failover.
+func (c *Client) do(
+	ctx context.Context, effect obigclient.Effect, args ...obigclient.Arg,
+) (reply obigclient.Reply, err error) {
 	err = c.retry(ctx, func(l *link) (err error) {
 		reply, err = l.Do(ctx, effect, args...)
 		return err
@@ -86,8 +111,9 @@ func (c *Client) do(ctx context.Context, effect obigclient.Effect, args ...obigc
 	return reply, err
 }
 
-// sleep waits for between half and all of limit, so that clients spread out.
-func sleep(ctx context.Context, limit time.Duration) error {
+// sleepJittered waits for between half and all of limit, so that clients which
+// failed together do not retry together. It fails if ctx has ended.
+func sleepJittered(ctx context.Context, limit time.Duration) error {
 	select {
 	case <-time.After(limit/2 + rand.N(limit/2+1)):
 	case <-ctx.Done():

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"kvd/proto/obig/obigclient"
@@ -42,14 +43,18 @@ func (c *Client) Get(ctx context.Context, path string) (File, error) {
 	return decodeGet(path, reply, err)
 }
 
+// decodeGet turns the outcome of a GET request into the results of Get.
 func decodeGet(path string, reply obigclient.Reply, err error) (File, error) {
 	file := File{Path: path}
-	if err == nil {
-		fields := reply.Fields()
-		file.CAS, file.Value = fields.Int(), fields.Bytes()
-		if err = fields.Err(); err == nil && file.CAS == Missing {
-			err = ErrNotFound
-		}
+	if err != nil {
+		return file, failed("get", path, err)
+	}
+	fields := reply.Fields()
+	file.CAS = fields.Int()
+	file.Value = fields.Bytes()
+	err = fields.Err()
+	if err == nil && file.CAS == Missing {
+		err = ErrNotFound
 	}
 	return file, failed("get", path, err)
 }
@@ -60,28 +65,49 @@ func (c *Client) Stat(ctx context.Context, path string) (Info, error) {
 	return decodeStat(path, reply, err)
 }
 
-func decodeStat(path string, reply obigclient.Reply, err error) (info Info, _ error) {
-	if err == nil {
-		fields := reply.Fields()
-		info.CAS, info.Size = fields.Int(), fields.Int()
-		if err = fields.Err(); info.CAS == dirCAS {
-			info.IsDir, info.CAS = true, 0
-		} else if err == nil && info.CAS == Missing {
-			err = ErrNotFound
-		}
+// decodeStat turns the outcome of a STAT request into the results of Stat.
+func decodeStat(path string, reply obigclient.Reply, err error) (Info, error) {
+	var info Info
+	if err != nil {
+		return info, failed("stat", path, err)
+	}
+	fields := reply.Fields()
+	info.CAS = fields.Int()
+	info.Size = fields.Int()
+	err = fields.Err()
+	if err == nil && info.CAS == Missing {
+		err = ErrNotFound
+	}
+	if info.CAS == dirCAS {
+		info.IsDir = true
+		info.CAS = 0
 	}
 	return info, failed("stat", path, err)
 }
 
 // Set writes a file if cas allows it, and returns the file's new CAS.
 func (c *Client) Set(ctx context.Context, path string, cas int64, value []byte) (int64, error) {
-	reply, err := c.do(ctx, obigclient.Write, obigclient.Text("SET"), obigclient.Text(path), obigclient.Int(cas), obigclient.Bytes(value))
+	reply, err := c.do(ctx, obigclient.Write,
+		obigclient.Text("SET"), obigclient.Text(path), obigclient.Int(cas), obigclient.Bytes(value))
 	return reply.Number, failed("set", path, err)
 }
 
 // Delete removes a file if cas allows it. With Any, a missing file is no error.
 func (c *Client) Delete(ctx context.Context, path string, cas int64) error {
-	_, err := c.do(ctx, obigclient.Write, obigclient.Text("DEL"), obigclient.Text(path), obigclient.Int(cas))
+	_, err := c.do(ctx, obigclient.Write,
+		obigclient.Text("DEL"), obigclient.Text(path), obigclient.Int(cas))
+	return failed("delete", path, err)
+}
+
+// deleteIdempotent is Delete for a file that may be deleted twice without harm. It is
+// sent as a read, so that it is repeated on another node if its connection is lost.
+// If the node itself reports an unknown outcome, it is tried once more.
+func (c *Client) deleteIdempotent(ctx context.Context, path string, cas int64) error {
+	_, err := c.do(ctx, obigclient.Read,
+		obigclient.Text("DEL"), obigclient.Text(path), obigclient.Int(cas))
+	if errors.Is(err, ErrOutcomeUnknown) {
+		return c.Delete(ctx, path, cas)
+	}
 	return failed("delete", path, err)
 }
 
@@ -102,13 +128,19 @@ type Op struct {
 }
 
 // OpCheck requires that a file has this CAS, and changes nothing.
-func OpCheck(path string, cas int64) Op { return Op{"CHECK", path, cas, nil} }
+func OpCheck(path string, cas int64) Op {
+	return Op{verb: "CHECK", path: path, cas: cas}
+}
 
 // OpSet is [Client.Set] as a step.
-func OpSet(path string, cas int64, value []byte) Op { return Op{"SET", path, cas, value} }
+func OpSet(path string, cas int64, value []byte) Op {
+	return Op{verb: "SET", path: path, cas: cas, value: value}
+}
 
 // OpDelete is [Client.Delete] as a step.
-func OpDelete(path string, cas int64) Op { return Op{"DEL", path, cas, nil} }
+func OpDelete(path string, cas int64) Op {
+	return Op{verb: "DEL", path: path, cas: cas}
+}
 
 // Txn carries out all of ops in order, or none. Each change takes a revision of
 // its own, and Txn returns the last.
@@ -116,9 +148,11 @@ func (c *Client) Txn(ctx context.Context, ops ...Op) (int64, error) {
 	if len(ops) == 0 {
 		return c.Rev(ctx)
 	}
-	args := append(make([]obigclient.Arg, 0, 1+4*len(ops)), obigclient.Text("TXN"))
+	args := make([]obigclient.Arg, 0, 1+4*len(ops))
+	args = append(args, obigclient.Text("TXN"))
 	for _, op := range ops {
-		args = append(args, obigclient.Text(op.verb), obigclient.Text(op.path), obigclient.Int(op.cas))
+		args = append(args,
+			obigclient.Text(op.verb), obigclient.Text(op.path), obigclient.Int(op.cas))
 		if op.verb == "SET" {
 			args = append(args, obigclient.Bytes(op.value))
 		}

@@ -86,7 +86,8 @@ func TestSnapshotStaysStillWhileItsWalkReadsAndWrites(t *testing.T) {
 		testutil.Must(t, err)
 		testutil.Must(t, c.Delete(ctx, want[len(want)-1-len(got)], client.Any))
 		again, err := snapshot.Get(ctx, file.Path)
-		if testutil.Must(t, err); !bytes.Equal(again.Value, file.Value) || file.CAS > snapshot.Rev() {
+		testutil.Must(t, err)
+		if !bytes.Equal(again.Value, file.Value) || file.CAS > snapshot.Rev() {
 			t.Fatalf("%s differs between the walk and a read", file.Path)
 		}
 		got = append(got, file.Path)
@@ -104,7 +105,8 @@ func TestWalkCanBeLeftEarly(t *testing.T) {
 	paths := fill(t, c)
 	for range 3 {
 		for file, err := range c.Walk(t.Context(), "/big/*") {
-			if testutil.Must(t, err); file.Path != paths[0] {
+			testutil.Must(t, err)
+			if file.Path != paths[0] {
 				t.Fatal("the walk starts at", file.Path)
 			}
 			break

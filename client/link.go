@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,28 +9,38 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
+// maxSpareLinks bounds the idle links that are kept for the next borrower.
 const maxSpareLinks = 4
 
-// link is a connection, with what the node remembers about it.
+// link is a connection, with the state that the node keeps for it.
 //
 // Calls share the client's current link. A walk, a snapshot or a view borrows
 // another to the same node: a slow consumer can then hold back the node's
 // sending without holding up other calls, and a long read outlives an election.
 type link struct {
 	*obigclient.Conn
-	node     int
-	replaced chan struct{}
+	node     int           // the node's position in the dialer's list
+	replaced chan struct{} // closed once the client has another current link
 
-	mu        sync.Mutex       // also keeps a check-in and the write it is for together
-	keyspaces map[string]int64 // handles
-	spares    []*link
+	// mu guards the fields below. It also keeps a check-in and the write that it is
+	// for together (see Session.sendAs), and is taken before Session.mu.
+	mu        sync.Mutex
+	keyspaces map[string]int64 // the open handles, by name
+	spares    []*link          // idle links to the same node
 }
 
 func newLink(conn *obigclient.Conn, node int) *link {
-	return &link{Conn: conn, node: node, replaced: make(chan struct{}), keyspaces: map[string]int64{}}
+	return &link{
+		Conn:      conn,
+		node:      node,
+		replaced:  make(chan struct{}),
+		keyspaces: map[string]int64{},
+	}
 }
 
-func (l *link) retire() {
+// drain takes a link that has been replaced out of service. Its writes in flight
+// may still be answered, and links that are borrowed stay open.
+func (l *link) drain() {
 	close(l.replaced)
 	l.Drain()
 	l.mu.Lock()
@@ -42,33 +51,49 @@ func (l *link) retire() {
 	l.spares = nil
 }
 
-// borrow returns a link of the caller's own, on which begin has succeeded. The
-// caller must give it back.
-func (c *Client) borrow(ctx context.Context, begin func(*link) error) (own *link, err error) {
-	err = c.retry(ctx, func(l *link) error {
-		// The node may have hung while the link was idle. A call on it finds that out soonest.
-		if _, err := l.Do(ctx, obigclient.Read, obigclient.Text("REV")); err != nil {
+// borrow returns a link for the caller's sole use, on which begin has succeeded.
+// It fails over as other calls do. The caller must pass the link to giveBack.
+func (c *Client) borrow(ctx context.Context, begin func(*link) error) (*link, error) {
+	var borrowed *link
+	err := c.retry(ctx, func(shared *link) error {
+		// The node may have hung while the client was idle. A call on the shared link
+		// finds that out sooner than a dial would.
+		if _, err := shared.Do(ctx, obigclient.Read, obigclient.Text("REV")); err != nil {
 			return err
 		}
-		if own = l.takeSpare(); own == nil {
-			conn, err := c.dialer.Dial(ctx, l.node)
-			if err != nil && !errors.Is(err, ErrDenied) {
-				err = fmt.Errorf("%w: %s: %s", ErrUnavailable, l.Addr(), err.Error())
-			}
-			if err != nil {
-				return cmp.Or(ctx.Err(), err)
-			}
-			own = newLink(conn, l.node)
-		}
-		err := begin(own)
+		l, err := c.spareOrDial(ctx, shared)
 		if err != nil {
-			own.Close()
+			return err
 		}
-		return err
+		if err := begin(l); err != nil {
+			l.Close()
+			return err
+		}
+		borrowed = l
+		return nil
 	})
-	return own, err
+	return borrowed, err
 }
 
+// spareOrDial returns another link to the node of shared. A failure to dial is
+// ErrUnavailable, so that the caller fails over, unless the node refused the login.
+func (c *Client) spareOrDial(ctx context.Context, shared *link) (*link, error) {
+	if spare := shared.takeSpare(); spare != nil {
+		return spare, nil
+	}
+	conn, err := c.dialer.Dial(ctx, shared.node)
+	switch {
+	case err == nil:
+		return newLink(conn, shared.node), nil
+	case ctx.Err() != nil:
+		return nil, ctx.Err()
+	case errors.Is(err, ErrDenied):
+		return nil, err
+	}
+	return nil, fmt.Errorf("%w: %s: %s", ErrUnavailable, shared.Addr(), err.Error())
+}
+
+// takeSpare returns an idle link that still works, or nil.
 func (l *link) takeSpare() *link {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -82,13 +107,15 @@ func (l *link) takeSpare() *link {
 	return nil
 }
 
-func (c *Client) giveBack(own *link) {
+// giveBack keeps a borrowed link as a spare if the client is still on its node,
+// and otherwise closes it.
+func (c *Client) giveBack(borrowed *link) {
 	l := c.current.Load()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.node == own.node && l.Err() == nil && len(l.spares) < maxSpareLinks {
-		l.spares = append(l.spares, own)
-	} else {
-		own.Close()
+	if l.node != borrowed.node || l.Err() != nil || len(l.spares) >= maxSpareLinks {
+		borrowed.Close()
+		return
 	}
+	l.spares = append(l.spares, borrowed)
 }

@@ -14,7 +14,7 @@ type Lock struct {
 	ctx     context.Context // its cause is why the lock is no longer held
 	end     context.CancelCauseFunc
 
-	released  chan struct{} // closed when the claim is dropped
+	unclaimed chan struct{} // closed when the Lock drops its claim on the path
 	interrupt func()        // ends the request under way; guarded by session.mu
 }
 
@@ -33,15 +33,18 @@ func (s *Session) TryLock(ctx context.Context, path string) (*Lock, error) {
 func (s *Session) lock(ctx context.Context, path string, wait bool) (*Lock, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(s.ctx, cancel)()
+	stop := context.AfterFunc(s.ctx, cancel) // the wait also ends with the session
+	defer stop()
 
 	l := &Lock{session: s, path: path}
-	err := l.stakeClaim(ctx, wait)
+	err := l.claim(ctx, wait)
 	if err == nil {
-		if err = l.acquire(ctx, wait); err != nil {
+		err = l.acquire(ctx, wait)
+		if err != nil {
 			l.dropClaim()
 		}
 	}
+	// The end of the session voids a grant, and is the real cause of a cancellation.
 	if ended := s.Err(); ended != nil {
 		err = ended
 	}
@@ -53,20 +56,24 @@ func (s *Session) lock(ctx context.Context, path string, wait bool) (*Lock, erro
 	return l, nil
 }
 
-func (l *Lock) delete(ctx context.Context) error {
-	if err := l.session.client.deleteSurely(ctx, l.path, l.token); !errors.Is(err, ErrCASMismatch) {
-		return err
+// deleteFile deletes the lock's file. A file that is gone, or is a later holder's, is no error.
+func (l *Lock) deleteFile(ctx context.Context) error {
+	err := l.session.client.deleteIdempotent(ctx, l.path, l.token)
+	if errors.Is(err, ErrCASMismatch) {
+		return nil
 	}
-	return nil
+	return err
 }
 
 // watchFile ends the lock if someone deletes or overwrites its file.
 func (l *Lock) watchFile() {
-	c := l.session.client
-	for from := l.token + 1; l.ctx.Err() == nil; {
-		err := c.watch(l.ctx, l.path, from, func(Event) bool { return false })
+	stopAtFirst := func(Event) bool { return false }
+	from := l.token + 1
+	for l.ctx.Err() == nil {
+		err := l.session.client.watch(l.ctx, l.path, from, stopAtFirst)
 		if errors.Is(err, ErrCompacted) {
-			if from, err = l.checkUnchanged(); from > 0 {
+			from, err = l.checkUnchanged()
+			if from > 0 {
 				continue
 			}
 		}
@@ -76,12 +83,15 @@ func (l *Lock) watchFile() {
 		}
 		l.end(fmt.Errorf("lock %w: %s", ErrLapsed, reason))
 	}
+	// A lock that is being released keeps its claim until Unlock has deleted the file.
 	if errors.Is(context.Cause(l.ctx), ErrLapsed) {
 		l.dropClaim()
 	}
 }
 
-// checkUnchanged returns a revision to watch from, or 0 if the file has changed.
+// checkUnchanged stands in for the history that a watch could not get. It returns a
+// revision to watch from if the file is still this lock's, and otherwise 0. It reads
+// the revision before the file, so that no change can fall between the two.
 func (l *Lock) checkUnchanged() (int64, error) {
 	rev, err := l.session.client.Rev(l.ctx)
 	if err != nil {
@@ -118,7 +128,7 @@ func (l *Lock) Err() error {
 // holder's file, and may be called again if it fails.
 func (l *Lock) Unlock(ctx context.Context) error {
 	l.end(ErrClosed)
-	if err := l.delete(ctx); err != nil {
+	if err := l.deleteFile(ctx); err != nil {
 		return err
 	}
 	l.dropClaim()

@@ -8,18 +8,29 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
+// Taking a lock is one request, and most of this file is for when its answer is lost.
+//
+// A request that was lost with its connection stays in the lock's queue until the
+// cluster or the node notices, and it can be granted meanwhile. Such a grant is an
+// orphan: the lock's file exists and holds the session's name, but no caller knows.
+// The session is alive, so the cluster would never delete that file, and every
+// waiter would wait for ever, the session's own included.
+//
+// Three rules deal with orphans. Only one Lock of a session claims a path at a time,
+// so a file that holds the session's name is either that Lock's or an orphan. A Lock
+// whose request failed looks for such a file and adopts it. And after a lost request,
+// resolveOrphans keeps looking in the background, since the grant may come much later.
+
 const (
 	withdrawTimeout = time.Second // for cleaning up after a wait was given up
 
-	// A request that was lost with its connection stays in the lock's queue until
-	// the cluster or the node notices, and can be granted meanwhile.
-	strayLifetime = 5 * time.Minute
-	strayInterval = 250 * time.Millisecond
+	orphanLifetime     = 5 * time.Minute // how long a lost request is expected to stay queued
+	orphanPollInterval = 250 * time.Millisecond
 )
 
-// stakeClaim makes l the only one of its session to want the path, so that a
-// file which bears the session's name can only be l's.
-func (l *Lock) stakeClaim(ctx context.Context, wait bool) error {
+// claim makes l the only Lock of its session that holds or awaits the path. If
+// there is another, it waits for that one, or without wait fails with ErrCASMismatch.
+func (l *Lock) claim(ctx context.Context, wait bool) error {
 	for {
 		other := l.tryClaim()
 		if other == nil {
@@ -29,66 +40,78 @@ func (l *Lock) stakeClaim(ctx context.Context, wait bool) error {
 			return ErrCASMismatch
 		}
 		select {
-		case <-other.released:
+		case <-other.unclaimed:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
 }
 
+// tryClaim claims the path and returns nil, or returns the Lock that has the claim.
 func (l *Lock) tryClaim() (other *Lock) {
 	s := l.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if other = s.claims[l.path]; other == nil {
-		l.released, l.interrupt, s.claims[l.path] = make(chan struct{}), func() {}, l
+	if other := s.claims[l.path]; other != nil {
+		return other
 	}
-	return other
+	l.unclaimed = make(chan struct{})
+	l.interrupt = func() {}
+	s.claims[l.path] = l
+	return nil
 }
 
+// dropClaim lets the session's next Lock claim the path. It may be called twice.
 func (l *Lock) dropClaim() {
 	s := l.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.claims[l.path] == l {
 		delete(s.claims, l.path)
-		close(l.released)
+		close(l.unclaimed)
 	}
 }
 
+// acquire asks the cluster for the lock, on one node after another if need be,
+// and sets l.token. The caller has the claim.
 func (l *Lock) acquire(ctx context.Context, wait bool) error {
 	s := l.session
-	for stray := int64(0); ; {
-		node := s.client.current.Load()
-		refusal := l.request(ctx, node, wait, stray)
-		busy := errors.Is(refusal, ErrCASMismatch)
+	var orphan int64 // the token of an orphan to adopt, or 0
+	for {
+		via := s.client.current.Load()
+		failure := l.request(ctx, via, wait, orphan)
+		if failure == nil {
+			return nil
+		}
+		busy := errors.Is(failure, ErrCASMismatch)
+		lost := errors.Is(failure, ErrUnavailable) || errors.Is(failure, ErrOutcomeUnknown)
+		interrupted := errors.Is(failure, context.Canceled) // by resolveOrphans, if ctx is alive
+
 		err := ctx.Err()
 		switch {
-		case refusal == nil:
-			return nil
-		case errors.Is(refusal, ErrUnavailable), errors.Is(refusal, ErrOutcomeUnknown):
-			s.client.spawn(func() { s.catchStray(l.path) })
-			err = s.client.awaitNextLink(ctx, node, nil, refusal)
-		case err == nil && !busy && !errors.Is(refusal, context.Canceled):
-			return refusal
+		case lost:
+			s.client.spawn(func() { s.resolveOrphans(l.path) })
+			err = s.client.awaitNextLink(ctx, via, nil, failure)
+		case err == nil && !busy && !interrupted:
+			return failure
 		}
 		if err == nil {
-			// An earlier request, whose answer was lost, may have been granted.
-			stray, err = s.heldToken(ctx, l.path)
+			orphan, err = s.heldToken(ctx, l.path)
 		}
 		if err != nil {
-			l.withdraw(node)
+			l.withdraw(via)
 			return err
 		}
-		if busy && stray == 0 && !wait {
-			return refusal
+		if busy && orphan == 0 && !wait {
+			return failure
 		}
 	}
 }
 
-// request asks for the lock, or takes over the file of a stray grant. That must be
-// written anew, because a node deletes a grant that it could not deliver.
-func (l *Lock) request(ctx context.Context, node *link, wait bool, stray int64) error {
+// request makes one attempt at the lock. With wait it joins the lock's queue, and
+// without it only tries to create the file. Given an orphan's token, it adopts that
+// file by writing it anew, because a node deletes a grant that it could not deliver.
+func (l *Lock) request(ctx context.Context, via *link, wait bool, orphan int64) error {
 	s := l.session
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -96,21 +119,26 @@ func (l *Lock) request(ctx context.Context, node *link, wait bool, stray int64) 
 	l.interrupt = cancel
 	s.mu.Unlock()
 
-	args := []obigclient.Arg{obigclient.Text("ELOCK"), obigclient.Text(l.path), obigclient.Text(s.name)}
-	if !wait || stray != Missing {
-		args = []obigclient.Arg{obigclient.Text("ESET"), obigclient.Text(l.path), obigclient.Int(stray), obigclient.Text(s.name)}
+	path := obigclient.Text(l.path)
+	value := obigclient.Text(s.name)
+	args := []obigclient.Arg{obigclient.Text("ELOCK"), path, value}
+	if !wait || orphan != Missing {
+		args = []obigclient.Arg{obigclient.Text("ESET"), path, obigclient.Int(orphan), value}
 	}
+	// The request is a stream so that closing it takes it out of the queue.
 	var stream *obigclient.Stream
-	if err := s.sendAs(ctx, node, func() { stream = node.Open(obigclient.Drop, args...) }); err != nil {
+	err := s.sendAs(ctx, via, func() { stream = via.Open(obigclient.Drop, args...) })
+	if err != nil {
 		return err
 	}
 	defer stream.Close()
 	reply, err := stream.Next(ctx)
 	l.token = reply.Number
-	return s.explain(ctx, err)
+	return s.explainNoSession(ctx, err)
 }
 
-// heldToken is 0 unless the file at path is this session's.
+// heldToken returns the CAS of the file at path if it holds this session's name,
+// and otherwise 0.
 func (s *Session) heldToken(ctx context.Context, path string) (int64, error) {
 	file, err := s.client.Get(ctx, path)
 	if errors.Is(err, ErrNotFound) || (err == nil && string(file.Value) != s.name) {
@@ -119,43 +147,55 @@ func (s *Session) heldToken(ctx context.Context, path string) (int64, error) {
 	return file.CAS, err
 }
 
-// withdraw gives back a lock that was granted as its request to node was cancelled.
-func (l *Lock) withdraw(node *link) {
+// withdraw cleans up after a request that was cancelled, and may have been granted
+// just before. If it cannot make sure in time, it leaves that to resolveOrphans.
+func (l *Lock) withdraw(via *link) {
 	s := l.session
 	ctx, cancel := context.WithTimeout(s.ctx, withdrawTimeout)
 	defer cancel()
-	// Once this has been through the log, so has the cancellation before it.
-	_, err := node.Do(ctx, obigclient.Read, obigclient.Text("NOOP"))
-	if err == nil {
-		l.token, err = s.heldToken(ctx, l.path)
-	}
-	if err == nil && l.token != 0 {
-		err = l.delete(ctx)
-	}
-	if err != nil {
-		s.client.spawn(func() { s.catchStray(l.path) })
+	if err := l.deleteIfGranted(ctx, via); err != nil {
+		s.client.spawn(func() { s.resolveOrphans(l.path) })
 	}
 }
 
-// catchStray looks out for the grant of a lost request. It tells whoever waits for
-// the lock in this session, who would otherwise wait for itself, or gives it back.
-func (s *Session) catchStray(path string) {
-	ctx, cancel := context.WithTimeout(s.ctx, strayLifetime)
+// deleteIfGranted releases the lock if the request that was cancelled on via got it.
+func (l *Lock) deleteIfGranted(ctx context.Context, via *link) error {
+	// Once this NOOP has been through the log, so has the cancellation before it.
+	_, err := via.Do(ctx, obigclient.Read, obigclient.Text("NOOP"))
+	if err != nil {
+		return err
+	}
+	l.token, err = l.session.heldToken(ctx, l.path)
+	if err != nil || l.token == 0 {
+		return err
+	}
+	return l.deleteFile(ctx)
+}
+
+// resolveOrphans polls path for as long as a lost request might be granted. When
+// the file is this session's and a Lock has the claim, it interrupts that Lock's
+// request, if one is under way, so that acquire adopts the file. When no Lock has
+// the claim, it deletes the file.
+func (s *Session) resolveOrphans(path string) {
+	ctx, cancel := context.WithTimeout(s.ctx, orphanLifetime)
 	defer cancel()
-	for sleep(ctx, strayInterval) == nil {
+	for {
+		if err := sleepJittered(ctx, orphanPollInterval); err != nil {
+			return
+		}
 		token, err := s.heldToken(ctx, path)
 		if token == 0 || err != nil {
 			continue
 		}
-		stray := &Lock{session: s, path: path}
-		if waiter := stray.tryClaim(); waiter != nil {
+		orphan := &Lock{session: s, path: path, token: token}
+		claimant := orphan.tryClaim()
+		if claimant != nil {
 			s.mu.Lock()
-			waiter.interrupt()
+			claimant.interrupt()
 			s.mu.Unlock()
 			continue
 		}
-		stray.token = token
-		_ = stray.delete(ctx) // or in the next round
-		stray.dropClaim()
+		_ = orphan.deleteFile(ctx) // the next round tries again
+		orphan.dropClaim()
 	}
 }

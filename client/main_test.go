@@ -30,7 +30,9 @@ func TestMain(m *testing.M) {
 	}
 	os.Setenv("KVD_ADDR", node.Addr(server.Obig))
 	code := m.Run()
-	if err := errors.Join(node.Stop(), os.RemoveAll(dir), goleak.Find()); err != nil {
+	stopErr := node.Stop()
+	removeErr := os.RemoveAll(dir)
+	if err := errors.Join(stopErr, removeErr, goleak.Find()); err != nil {
 		log.Fatal(err)
 	}
 	os.Exit(code)
@@ -95,8 +97,8 @@ func newRelay(t *testing.T, target string) *relay {
 			r.mu.Lock()
 			r.clients, r.nodes = append(r.clients, near), append(r.nodes, far)
 			r.mu.Unlock()
-			r.running.Go(func() { _, _ = io.Copy(relayEnd{r, far, true}, near) })
-			r.running.Go(func() { _, _ = io.Copy(relayEnd{r, near, false}, far) })
+			r.running.Go(func() { _, _ = io.Copy(relayEnd{relay: r, to: far, toNode: true}, near) })
+			r.running.Go(func() { _, _ = io.Copy(relayEnd{relay: r, to: near}, far) })
 		}
 	})
 	t.Cleanup(func() {

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -16,12 +15,14 @@ import (
 )
 
 const (
-	// The cluster keeps a session for 6 s after a check-in arrives. The lease is
-	// counted from when it was sent, and is shorter, so it runs out first.
-	sessionLease  = 5500 * time.Millisecond
-	renewInterval = 1500 * time.Millisecond
-	renewTimeout  = 2 * time.Second // on one node
-	sessionDir    = "/session/"
+	// The cluster keeps a session for 6 s after a check-in arrives. The client's lease
+	// is shorter and counts from when the check-in was sent, so the client always
+	// gives a session up before the cluster does.
+	sessionLease       = 5500 * time.Millisecond
+	renewInterval      = 1500 * time.Millisecond
+	renewRetryInterval = renewInterval / 10 // after a failure
+	renewTimeout       = 2 * time.Second    // on one node
+	sessionDir         = "/session/"
 )
 
 // Session is a sign of this process's life, which the client renews in the
@@ -32,17 +33,22 @@ type Session struct {
 	name    string
 	ctx     context.Context // its cause is why the session ended
 	end     context.CancelCauseFunc
-	stopped chan struct{} // no more check-ins will be sent
+	stopped chan struct{} // closed once keepAlive has sent its last check-in
 
 	mu       sync.Mutex
-	deadline time.Time
-	expiry   *time.Timer
-	claims   map[string]*Lock // the locks that are held or awaited
+	deadline time.Time        // the end of the lease
+	expiry   *time.Timer      // ends the session at deadline, even if nobody calls Err
+	claims   map[string]*Lock // the locks that are held or awaited, by path
 }
 
 // NewSession starts a session. ctx bounds only the start.
 func (c *Client) NewSession(ctx context.Context) (*Session, error) {
-	s := &Session{client: c, name: sessionName(), stopped: make(chan struct{}), claims: map[string]*Lock{}}
+	s := &Session{
+		client:  c,
+		name:    sessionName(),
+		stopped: make(chan struct{}),
+		claims:  map[string]*Lock{},
+	}
 	from, err := c.Rev(ctx)
 	if err != nil {
 		return nil, err
@@ -63,12 +69,13 @@ func (c *Client) NewSession(ctx context.Context) (*Session, error) {
 	return s, nil
 }
 
-// sessionName tells an operator who holds a lock.
+// sessionName returns a unique name that starts with the host and the process id,
+// so that an operator can tell who holds a lock.
 func sessionName() string {
 	host, _ := os.Hostname()
 	host, _, _ = strings.Cut(host, ".")
 	host = strings.Map(func(r rune) rune {
-		if 'a' <= r && r <= 'z' || '0' <= r && r <= '9' {
+		if ('a' <= r && r <= 'z') || ('0' <= r && r <= '9') {
 			return r
 		}
 		return '-'
@@ -90,6 +97,7 @@ func (s *Session) Err() error {
 	return s.errLocked()
 }
 
+// errLocked ends the session if its lease has run out, since the timer may fire late.
 func (s *Session) errLocked() error {
 	if !time.Now().Before(s.deadline) {
 		s.lapse("it could not be renewed in time")
@@ -97,6 +105,7 @@ func (s *Session) errLocked() error {
 	return context.Cause(s.ctx)
 }
 
+// lapse ends the session with ErrLapsed, unless it has ended already.
 func (s *Session) lapse(reason string) {
 	s.end(fmt.Errorf("session %w: %s", ErrLapsed, reason))
 }
@@ -107,20 +116,12 @@ func (s *Session) Close(ctx context.Context) error {
 	s.mu.Lock()
 	s.end(ErrClosed)
 	s.mu.Unlock()
+	// A check-in that followed the delete would bring the session back.
 	select {
 	case <-s.stopped:
 	case <-s.client.ctx.Done():
 	}
-	return s.client.deleteSurely(ctx, sessionDir+s.name, Any)
-}
-
-// deleteSurely is for a delete that does no harm if it happens twice.
-func (c *Client) deleteSurely(ctx context.Context, path string, cas int64) error {
-	_, err := c.do(ctx, obigclient.Read, obigclient.Text("DEL"), obigclient.Text(path), obigclient.Int(cas))
-	if errors.Is(err, ErrOutcomeUnknown) {
-		return c.Delete(ctx, path, cas)
-	}
-	return failed("delete", path, err)
+	return s.client.deleteIdempotent(ctx, sessionDir+s.name, Any)
 }
 
 // Set is [Client.Set] of an ephemeral file, which is deleted when the session ends.
@@ -128,72 +129,98 @@ func (s *Session) Set(ctx context.Context, path string, cas int64, value []byte)
 	err = s.client.retry(ctx, func(l *link) error {
 		var call *obigclient.Call
 		err := s.sendAs(ctx, l, func() {
-			call = l.Start(obigclient.Write, obigclient.Text("ESET"), obigclient.Text(path), obigclient.Int(cas), obigclient.Bytes(value))
+			call = l.Start(obigclient.Write, obigclient.Text("ESET"),
+				obigclient.Text(path), obigclient.Int(cas), obigclient.Bytes(value))
 		})
 		if err != nil {
 			return err
 		}
 		reply, err := call.Wait(ctx)
 		newCAS = reply.Number
-		return s.explain(ctx, err)
+		return s.explainNoSession(ctx, err)
 	})
 	return newCAS, failed("set", path, err)
 }
 
-// sendAs runs send while s is the session of the link, which is whichever last
-// checked in on it. It holds s.mu so that no check-in can follow Close's delete.
+// sendAs calls send, which must start one request on l without blocking, so that
+// the request belongs to this session.
+//
+// A connection's session is whichever last checked in on it, and the sessions of a
+// client share the connection. So sendAs sends a check-in first, and holds l.mu to
+// keep other check-ins from coming between the two. It also holds s.mu, so that the
+// check-in cannot follow the delete in Close and bring the session back.
 func (s *Session) sendAs(ctx context.Context, l *link, send func()) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := cmp.Or(s.errLocked(), ctx.Err()); err != nil {
+	if err := s.errLocked(); err != nil {
 		return err
 	}
-	defer s.sendCheckIn(l).Close()
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	checkIn := s.sendCheckIn(l)
+	defer checkIn.Close()
 	send()
 	return nil
 }
 
-// sendCheckIn needs l.mu.
+// sendCheckIn starts a check-in. Closing the stream drops its reply, but does not
+// undo it. The caller holds l.mu.
 func (s *Session) sendCheckIn(l *link) *obigclient.Stream {
-	return l.Open(obigclient.Drop, obigclient.Text("CHECKIN"), obigclient.Text(s.name), obigclient.Int(Any))
+	return l.Open(obigclient.Drop,
+		obigclient.Text("CHECKIN"), obigclient.Text(s.name), obigclient.Int(Any))
 }
 
-// explain finds out why a node saw no session behind a write.
-func (s *Session) explain(ctx context.Context, err error) error {
+// explainNoSession finds out why a node saw no session behind a write: either the
+// session is over, or the node refused the check-in and another may be tried. It
+// returns any other error as it is.
+func (s *Session) explainNoSession(ctx context.Context, err error) error {
 	if !errors.Is(err, kverr.ErrNoSession) {
 		return err
 	}
-	if _, err = s.client.Stat(ctx, sessionDir+s.name); errors.Is(err, ErrNotFound) {
+	_, err = s.client.Stat(ctx, sessionDir+s.name)
+	if errors.Is(err, ErrNotFound) {
 		s.lapse("the cluster has ended it")
 		return s.Err()
 	}
-	return cmp.Or(err, fmt.Errorf("%w: a node refused a check-in", ErrUnavailable))
+	if err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: a node refused a check-in", ErrUnavailable)
 }
 
-// checkIn returns the end of the new lease. The server holds back its reply to a
-// check-in for half of the session's life, so the proof is a NOOP sent behind it:
-// writes are applied and refused in order.
+// checkIn creates or renews the session, and returns the end of the new lease.
+//
+// The server holds back its reply to a check-in for half of the session's life,
+// which is too long to wait. But it applies and refuses a connection's writes in
+// order. So once a NOOP that was sent behind the check-in has succeeded, the
+// check-in has either been applied or its refusal has arrived.
 func (s *Session) checkIn(ctx context.Context, l *link) (time.Time, error) {
 	deadline := time.Now().Add(sessionLease)
 	l.mu.Lock()
-	held := s.sendCheckIn(l)
+	pending := s.sendCheckIn(l)
 	l.mu.Unlock()
 	_, err := l.Do(ctx, obigclient.Read, obigclient.Text("NOOP"))
-	if refusal := held.Close(); refusal != nil {
+	refusal := pending.Close()
+	if refusal != nil {
 		err = refusal
 	}
 	if errors.Is(err, ErrOutcomeUnknown) {
+		// Checking in twice does no harm.
 		err = fmt.Errorf("%w: %s did not confirm a check-in", ErrUnavailable, l.Addr())
 	}
 	return deadline, err
 }
 
+// keepAlive renews the session until it ends: at intervals, and at once after a
+// failover. l is the link of the first check-in.
 func (s *Session) keepAlive(l *link) {
 	defer close(s.stopped)
 	defer s.expiry.Stop()
-	for pause := renewInterval; ; {
+	pause := renewInterval
+	for {
 		select {
 		case <-time.After(pause):
 		case <-l.replaced:
@@ -207,17 +234,19 @@ func (s *Session) keepAlive(l *link) {
 		ctx, cancel := context.WithTimeout(s.ctx, renewTimeout)
 		deadline, err := s.checkIn(ctx, l)
 		cancel()
-		if pause = renewInterval; err == nil {
+		if err == nil {
 			s.extend(deadline)
+			pause = renewInterval
 			continue
 		}
-		pause /= 10
+		pause = renewRetryInterval
 		if errors.Is(err, context.DeadlineExceeded) {
 			l.MarkUnhealthy()
 		}
 	}
 }
 
+// extend moves the end of the lease to deadline, unless the lease has run out meanwhile.
 func (s *Session) extend(deadline time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -227,10 +256,12 @@ func (s *Session) extend(deadline time.Time) {
 	}
 }
 
-// watchFile notices an end that the lease cannot: someone deleted the session.
+// watchFile ends the session if someone deletes its file, which the lease cannot show.
 func (s *Session) watchFile(from int64) {
-	if err := s.client.watch(s.ctx, sessionDir+s.name, from, func(event Event) bool { return !event.Deleted }); err != nil {
+	untilDeleted := func(event Event) bool { return !event.Deleted }
+	if err := s.client.watch(s.ctx, sessionDir+s.name, from, untilDeleted); err != nil {
 		s.lapse("its file cannot be watched: " + err.Error())
+		return
 	}
 	s.lapse("its file was deleted")
 }

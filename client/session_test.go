@@ -80,7 +80,9 @@ func TestLockHasOneHolderAndRisingTokens(t *testing.T) {
 			}
 			_, err = session.Set(t.Context(), "/work", client.Any, nil)
 			holders.Add(-1)
-			if err = errors.Join(err, lock.Err(), lock.Unlock(t.Context())); err != nil {
+			lockErr := lock.Err()
+			unlockErr := lock.Unlock(t.Context())
+			if err := errors.Join(err, lockErr, unlockErr); err != nil {
 				t.Error(err)
 			}
 		}

@@ -16,7 +16,7 @@ import (
 // concurrent use, and must be closed.
 type Snapshot struct {
 	client  *Client
-	link    *link
+	link    *link // borrowed until Close
 	id, rev int64
 	closed  atomic.Bool
 }
@@ -32,7 +32,8 @@ func (c *Client) Snapshot(ctx context.Context) (*Snapshot, error) {
 			return err
 		}
 		fields := reply.Fields()
-		s.rev, s.id = fields.Int(), fields.Int()
+		s.rev = fields.Int()
+		s.id = fields.Int()
 		return fields.Err()
 	})
 	if err != nil {
@@ -46,10 +47,12 @@ func (s *Snapshot) Rev() int64 { return s.rev }
 
 // Close releases the snapshot.
 func (s *Snapshot) Close() error {
-	if !s.closed.Swap(true) {
-		s.link.Post(obigclient.Text("DELSNAP"), obigclient.Int(s.id))
-		s.client.giveBack(s.link)
+	wasClosed := s.closed.Swap(true)
+	if wasClosed {
+		return nil
 	}
+	s.link.Post(obigclient.Text("DELSNAP"), obigclient.Int(s.id))
+	s.client.giveBack(s.link)
 	return nil
 }
 
@@ -65,27 +68,35 @@ func (s *Snapshot) Stat(ctx context.Context, path string) (Info, error) {
 	return decodeStat(path, reply, err)
 }
 
+// do sends a read of the snapshot. It cannot fail over: only this link knows s.id.
 func (s *Snapshot) do(ctx context.Context, command, path string) (obigclient.Reply, error) {
 	if s.closed.Load() {
 		return obigclient.Reply{}, ErrClosed
 	}
-	return s.link.Do(ctx, obigclient.Read, obigclient.Text(command), obigclient.Text(path), obigclient.Int(s.id))
+	return s.link.Do(ctx, obigclient.Read,
+		obigclient.Text(command), obigclient.Text(path), obigclient.Int(s.id))
 }
 
 // each calls yield with every item of a listing, until that returns false.
-func (s *Snapshot) each(ctx context.Context, command, path string, yield func(obigclient.Fields) bool) error {
+func (s *Snapshot) each(
+	ctx context.Context, command, path string, yield func(obigclient.Fields) bool,
+) error {
 	if s.closed.Load() {
 		return ErrClosed
 	}
-	stream := s.link.Open(obigclient.Pause, obigclient.Text(command), obigclient.Text(path), obigclient.Int(s.id))
+	stream := s.link.Open(obigclient.Pause,
+		obigclient.Text(command), obigclient.Text(path), obigclient.Int(s.id))
 	defer stream.Close()
 	for {
 		reply, err := stream.Next(ctx)
 		if errors.Is(err, io.EOF) {
 			return nil
 		}
-		if err != nil || !yield(reply.Fields()) {
+		if err != nil {
 			return err
+		}
+		if !yield(reply.Fields()) {
+			return nil
 		}
 	}
 }
@@ -98,6 +109,7 @@ func (s *Snapshot) List(ctx context.Context, dir string) ([]string, error) {
 		return true
 	})
 	if errors.Is(err, ErrNotDir) {
+		// The server gives the same error for a file and for a path that is missing.
 		if _, statErr := s.Stat(ctx, dir); errors.Is(statErr, ErrNotFound) {
 			err = ErrNotFound
 		}
@@ -118,11 +130,17 @@ func (s *Snapshot) Walk(ctx context.Context, glob string) iter.Seq2[File, error]
 	return func(yield func(File, error) bool) {
 		var malformed error
 		err := s.each(ctx, "WALK", glob, func(fields obigclient.Fields) bool {
-			file := File{Path: fields.Text(), CAS: fields.Int(), Value: fields.Bytes()}
+			var file File
+			file.Path = fields.Text()
+			file.CAS = fields.Int()
+			file.Value = fields.Bytes()
 			malformed = fields.Err()
-			return malformed == nil && yield(file, nil)
+			if malformed != nil {
+				return false
+			}
+			return yield(file, nil)
 		})
-		if err = errors.Join(err, malformed); err != nil {
+		if err := errors.Join(err, malformed); err != nil {
 			yield(File{}, failed("walk", glob, err))
 		}
 	}

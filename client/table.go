@@ -81,19 +81,26 @@ func (k *Keyspace) Delete(ctx context.Context, table, key string, columns ...str
 	return tableSender(k.send).delete(ctx, table, key, columns)
 }
 
-func (k *Keyspace) send(ctx context.Context, effect obigclient.Effect, args []obigclient.Arg) (reply obigclient.Reply, err error) {
+// send is the tableSender of requests outside a transaction. It fails over, and a
+// write creates the keyspace.
+func (k *Keyspace) send(
+	ctx context.Context, effect obigclient.Effect, args []obigclient.Arg,
+) (reply obigclient.Reply, err error) {
+	create := effect == obigclient.Write
 	err = k.client.retry(ctx, func(l *link) error {
-		handle, err := k.handle(ctx, l, effect == obigclient.Write)
-		if err == nil {
-			args[1] = obigclient.Int(handle)
-			reply, err = l.Do(ctx, effect, args...)
+		handle, err := k.handle(ctx, l, create)
+		if err != nil {
+			return err
 		}
+		args[handleArg] = obigclient.Int(handle)
+		reply, err = l.Do(ctx, effect, args...)
 		return err
 	})
 	return reply, err
 }
 
-// handle returns the link's one handle of the keyspace.
+// handle returns the link's handle of the keyspace, which it opens at first use
+// and keeps for as long as the link lives.
 func (k *Keyspace) handle(ctx context.Context, l *link, create bool) (int64, error) {
 	l.mu.Lock()
 	handle := l.keyspaces[k.name]
@@ -110,10 +117,11 @@ func (k *Keyspace) handle(ctx context.Context, l *link, create bool) (int64, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.keyspaces[k.name] == 0 {
-		l.keyspaces[k.name] = handle
-	} else {
+	if earlier := l.keyspaces[k.name]; earlier != 0 {
+		// Another goroutine has opened the keyspace meanwhile.
 		l.Post(obigclient.Text("KSRELEASE"), obigclient.Int(handle))
+		return earlier, nil
 	}
-	return l.keyspaces[k.name], nil
+	l.keyspaces[k.name] = handle
+	return handle, nil
 }

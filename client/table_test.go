@@ -150,7 +150,8 @@ func TestUpdateRunsAgainIfItsNodeIsLostBeforeTheCommit(t *testing.T) {
 	first := newRelay(t, node)
 	k, runs := dial(t, first.addr(), node).Keyspace("shop"), 0
 	testutil.Must(t, k.Update(ctx, func(tx *client.Tx) error {
-		if runs++; runs == 1 {
+		runs++
+		if runs == 1 {
 			first.crash()
 		}
 		return tx.Put(ctx, "t", row("k", "run", fmt.Sprint(runs)))

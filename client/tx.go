@@ -11,6 +11,7 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
+// Bounds on the pause before Update runs a transaction again.
 const (
 	minConflictPause = time.Millisecond
 	maxConflictPause = 200 * time.Millisecond
@@ -22,7 +23,7 @@ type Tx struct {
 	link     *link
 	handle   int64
 	writable bool
-	err      error // the first failure, after which nothing is sent
+	err      error // the first failure, or ErrClosed at the end; no request follows it
 }
 
 // Update runs fn in a transaction and commits it, unless fn or one of its calls
@@ -34,27 +35,28 @@ type Tx struct {
 // writes nothing, may see a mix of states. To only read, use [Keyspace.View].
 func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
 	for pause := minConflictPause; ; pause = min(2*pause, maxConflictPause) {
-		var own error // fn's own failure, which is not ours to retry
+		var fnErr error // kept apart, so that a failure of fn's own is never retried
 		err := k.client.retry(ctx, func(l *link) error {
 			tx, err := k.begin(ctx, l, true)
 			if err != nil {
 				return err
 			}
 			defer tx.abort()
-			if own = fn(tx); tx.err != nil || own != nil {
+			fnErr = fn(tx)
+			if tx.err != nil || fnErr != nil {
 				return tx.err
 			}
 			return tx.commit(ctx)
 		})
 		if err == nil {
-			return own
+			return fnErr
 		}
-		if errors.Is(err, kverr.ErrConflict) || errors.Is(err, kverr.ErrDeadlock) {
-			if err = sleep(ctx, pause); err == nil {
-				continue
-			}
+		if !errors.Is(err, kverr.ErrConflict) && !errors.Is(err, kverr.ErrDeadlock) {
+			return failed("update keyspace", k.name, err)
 		}
-		return failed("update keyspace", k.name, err)
+		if err := sleepJittered(ctx, pause); err != nil {
+			return failed("update keyspace", k.name, err)
+		}
 	}
 }
 
@@ -62,18 +64,19 @@ func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
 // of the keyspace for up to an hour.
 func (k *Keyspace) View(ctx context.Context, fn func(*Tx) error) error {
 	var tx *Tx
-	own, err := k.client.borrow(ctx, func(l *link) (err error) {
+	borrowed, err := k.client.borrow(ctx, func(l *link) (err error) {
 		tx, err = k.begin(ctx, l, false)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	defer k.client.giveBack(own)
+	defer k.client.giveBack(borrowed)
 	defer tx.abort()
 	return fn(tx)
 }
 
+// begin starts a transaction on l. A writable one creates the keyspace.
 func (k *Keyspace) begin(ctx context.Context, l *link, writable bool) (*Tx, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -82,13 +85,16 @@ func (k *Keyspace) begin(ctx context.Context, l *link, writable bool) (*Tx, erro
 	if err != nil {
 		return nil, err
 	}
-	level := "RR"
+	isolation := "RR" // repeatable read: all reads see one snapshot
 	if writable {
-		// A watch does not reach back to a snapshot, so a writer reads the latest state.
-		level = "RC"
+		// A watch sees only the changes that follow it, and would miss those since a
+		// snapshot. So a transaction that writes uses read committed.
+		isolation = "RC"
 	}
-	// The node answers by itself. Not waiting would leave a transaction open for good.
-	reply, err := l.Do(context.WithoutCancel(ctx), obigclient.Read, obigclient.Text("BEGIN"), obigclient.Int(handle), obigclient.Text(level))
+	// The reply is awaited even if ctx ends, since a transaction whose handle is never
+	// learnt stays open for good. The wait is short: the node needs no peer to answer.
+	reply, err := l.Do(context.WithoutCancel(ctx), obigclient.Read,
+		obigclient.Text("BEGIN"), obigclient.Int(handle), obigclient.Text(isolation))
 	return &Tx{link: l, handle: reply.Number, writable: writable}, err
 }
 
@@ -96,11 +102,15 @@ func (tx *Tx) commit(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	// From here on abort does nothing, so the COMMIT must be sent. Do would not send
+	// it if ctx had just ended.
 	tx.err = ErrClosed
-	_, err := tx.link.Start(obigclient.Write, obigclient.Text("COMMIT"), obigclient.Int(tx.handle)).Wait(ctx)
+	call := tx.link.Start(obigclient.Write, obigclient.Text("COMMIT"), obigclient.Int(tx.handle))
+	_, err := call.Wait(ctx)
 	return err
 }
 
+// abort discards the transaction, unless it has been committed or aborted.
 func (tx *Tx) abort() {
 	if !errors.Is(tx.err, ErrClosed) {
 		tx.link.Post(obigclient.Text("ABORT"), obigclient.Int(tx.handle))
@@ -108,32 +118,39 @@ func (tx *Tx) abort() {
 	}
 }
 
-// send treats a write as a read, since it only reaches the node's memory.
-func (tx *Tx) send(ctx context.Context, effect obigclient.Effect, args []obigclient.Arg) (obigclient.Reply, error) {
+// send is the tableSender of a transaction. It sends even a write as a read: until
+// the commit, a write is only in the node's memory and ends with the connection, so
+// its outcome is never unknown.
+func (tx *Tx) send(
+	ctx context.Context, effect obigclient.Effect, args []obigclient.Arg,
+) (obigclient.Reply, error) {
 	if tx.err != nil {
 		return obigclient.Reply{}, tx.err
 	}
 	if effect == obigclient.Write && !tx.writable {
 		return obigclient.Reply{}, fmt.Errorf("%w: a View only reads", ErrDenied)
 	}
-	args[1] = obigclient.Int(tx.handle)
+	args[handleArg] = obigclient.Int(tx.handle)
 	reply, err := tx.link.Do(ctx, obigclient.Read, args...)
 	if errors.Is(err, ErrOutcomeUnknown) {
 		err = fmt.Errorf("%w: %s did not confirm a lock", ErrUnavailable, tx.link.Addr())
 	}
-	// A scan asks again for less after a reply that would be too large.
+	// A read that is too large does not fail the transaction, since a scan then asks for less.
 	if effect == obigclient.Write || !errors.Is(err, ErrTooLarge) {
 		tx.err = err
 	}
 	return reply, err
 }
 
-// watch makes the commit fail if what is about to be read changes.
+// watch makes the commit fail if what is about to be read changes. subject is a key
+// for KWATCH, and a prefix of keys for PWATCH.
 func (tx *Tx) watch(ctx context.Context, command, table, subject string) error {
 	if !tx.writable {
 		return nil
 	}
-	_, err := tx.send(ctx, obigclient.Write, append(tableRequest(command, table, 1), obigclient.Text(subject)))
+	args := tableRequest(command, table, 1)
+	args = append(args, obigclient.Text(subject))
+	_, err := tx.send(ctx, obigclient.Write, args)
 	return failed("read table", table, err)
 }
 
@@ -174,7 +191,9 @@ func (tx *Tx) Delete(ctx context.Context, table, key string, columns ...string) 
 // Lock waits for exclusive use of names, until the transaction ends. Updates that
 // often collide can take a lock before they read, to queue instead of repeating.
 func (tx *Tx) Lock(ctx context.Context, names ...string) error {
-	args := obigclient.AppendTexts([]obigclient.Arg{obigclient.Text("LOCK"), obigclient.Nil(), obigclient.Int(0)}, names)
+	notShared := obigclient.Int(0)
+	args := []obigclient.Arg{obigclient.Text("LOCK"), obigclient.Nil(), notShared}
+	args = obigclient.AppendTexts(args, names)
 	if _, err := tx.send(ctx, obigclient.Write, args); err != nil {
 		return fmt.Errorf("lock %q: %w", names, err)
 	}

@@ -41,37 +41,41 @@ func (c *Client) Watch(ctx context.Context, glob string, from int64) iter.Seq2[E
 	}
 }
 
-// watch returns nil only once yield has returned false.
+// watch calls yield with each change from revision from on. It resumes after a lost
+// node or an overflow, and returns nil only once yield has returned false.
 func (c *Client) watch(ctx context.Context, glob string, from int64, yield func(Event) bool) error {
 	for {
 		l := c.current.Load()
 		err := l.watch(ctx, glob, &from, yield)
-		if errors.Is(err, ErrUnavailable) {
-			err = c.awaitNextLink(ctx, l, nil, err)
-			if err == nil {
-				continue
+		switch {
+		case errors.Is(err, obigclient.ErrOverflow):
+			// The consumer was slow. The next request reads on from the node's history.
+		case errors.Is(err, ErrUnavailable):
+			if err := c.awaitNextLink(ctx, l, nil, err); err != nil {
+				return err
 			}
-		}
-		if !errors.Is(err, obigclient.ErrOverflow) {
+		default:
 			return err
 		}
 	}
 }
 
-// watch moves next past every revision that it has dealt with.
+// watch runs one WATCH request, from revision *next on. It moves *next past every
+// revision that it has dealt with, so that another request can resume there.
 func (l *link) watch(ctx context.Context, glob string, next *int64, yield func(Event) bool) error {
-	stream := l.Open(obigclient.Drop, obigclient.Text("WATCH"), obigclient.Text(glob), obigclient.Int(*next))
+	stream := l.Open(obigclient.Drop,
+		obigclient.Text("WATCH"), obigclient.Text(glob), obigclient.Int(*next))
 	defer stream.Close()
 	for {
 		reply, err := stream.Next(ctx)
 		if err != nil {
-			// Or a quiet watch would resume from a revision long gone from the history.
+			// Skip the revisions that are known to hold no match. A quiet watch would
+			// otherwise resume from one that has long left the history.
 			*next = max(*next, stream.Watched()+1)
 			return err
 		}
-		fields := reply.Fields()
-		event := Event{Rev: fields.Int(), Path: fields.Text(), Deleted: fields.Int() == Missing, Value: fields.Bytes()}
-		if err := fields.Err(); err != nil {
+		event, err := decodeEvent(reply)
+		if err != nil {
 			return err
 		}
 		*next = event.Rev + 1
@@ -79,4 +83,15 @@ func (l *link) watch(ctx context.Context, glob string, next *int64, yield func(E
 			return nil
 		}
 	}
+}
+
+func decodeEvent(reply obigclient.Reply) (Event, error) {
+	fields := reply.Fields()
+	var event Event
+	event.Rev = fields.Int()
+	event.Path = fields.Text()
+	cas := fields.Int()
+	event.Deleted = cas == Missing
+	event.Value = fields.Bytes()
+	return event, fields.Err()
 }
