@@ -38,18 +38,26 @@ const (
 type PortInfo struct {
 	Name   string // its flag is --NAME-addr
 	Number int    // 0 if it is off by default
-	Speaks string
+	Speaks string // for the flag's help
 }
 
 // Ports describes each Port.
 var Ports = [portCount]PortInfo{
-	Doozer:   {"doozer", netaddr.Doozer, "the streaming doozer dialect"},
-	Doozer08: {"doozer08", netaddr.Doozer08, "doozer 0.8"},
-	Obig:     {"obig", netaddr.Obig, "obigstore, text and binary, and kvd's own client"},
-	HTTP:     {"http", netaddr.HTTP, "the web view, metrics and administration"},
-	Peer:     {"peer", netaddr.Peer, "other nodes"},
-	SHP:      {"shp", 0, "SHP-1.0"},
-	Packet:   {"packet", 0, "typed packets"},
+	Doozer:   {Name: "doozer", Number: netaddr.Doozer, Speaks: "the streaming doozer dialect"},
+	Doozer08: {Name: "doozer08", Number: netaddr.Doozer08, Speaks: "doozer 0.8"},
+	Obig: {
+		Name:   "obig",
+		Number: netaddr.Obig,
+		Speaks: "obigstore, text and binary, and kvd's own client",
+	},
+	HTTP: {
+		Name:   "http",
+		Number: netaddr.HTTP,
+		Speaks: "the web view, metrics and administration",
+	},
+	Peer:   {Name: "peer", Number: netaddr.Peer, Speaks: "other nodes"},
+	SHP:    {Name: "shp", Speaks: "SHP-1.0"},
+	Packet: {Name: "packet", Speaks: "typed packets"},
 }
 
 // Flag returns the name of the port's flag.
@@ -79,8 +87,13 @@ type Options struct {
 // DefaultOptions are those of a single node on loopback.
 func DefaultOptions() Options {
 	return Options{
-		ID: "n1", Data: "kvd-data", Host: "127.0.0.1", ClusterName: service.DefaultCluster,
-		History: service.DefaultHistory, MaxStoreBytes: service.DefaultQuota, ReadMode: "linearizable",
+		ID:            "n1",
+		Data:          "kvd-data",
+		Host:          "127.0.0.1",
+		ClusterName:   service.DefaultCluster,
+		History:       service.DefaultHistory,
+		MaxStoreBytes: service.DefaultQuota,
+		ReadMode:      "linearizable",
 	}
 }
 
@@ -88,17 +101,22 @@ func DefaultOptions() Options {
 type plan struct {
 	Options
 	listen   [portCount]string // empty if off
-	founders []raftfsm.Seed
-	join     []string
-	// publicHost replaces the host of each listener in what others are told, unless it is empty.
+	founders []raftfsm.Seed    // the entries of --cluster, which bootstrap a new cluster
+	join     []string          // the peer addresses of --join
+	// publicHost is the host of --advertise, or empty. Others are told it in place of
+	// the host of each listener.
 	publicHost string
-	// publicPeer is the peer address that others are told, if a flag spells it out.
+	// publicPeer is the peer address that others are told, if --advertise has a port
+	// or --cluster names this node. Otherwise it is empty.
 	publicPeer string
 }
 
+// plan checks the options without touching the disk or the network. An error names
+// the flag to correct.
 func (o Options) plan() (*plan, error) {
 	p := &plan{Options: o}
-	p.ID, p.ClusterName = strings.TrimSpace(p.ID), strings.TrimSpace(p.ClusterName)
+	p.ID = strings.TrimSpace(p.ID)
+	p.ClusterName = strings.TrimSpace(p.ClusterName)
 	switch {
 	case p.Data == "":
 		return nil, errors.New("--data is empty")
@@ -111,63 +129,87 @@ func (o Options) plan() (*plan, error) {
 	case (p.TLSCert == "") != (p.TLSKey == ""):
 		return nil, errors.New("--tls-cert and --tls-key go together")
 	}
-	if err := cmp.Or(checkName("--id", p.ID), checkName("--cluster-name", p.ClusterName)); err != nil {
+	if err := checkName("--id", p.ID); err != nil {
 		return nil, err
 	}
-	for _, step := range []func() error{p.planListeners, p.planAdvertising, p.planPeers} {
-		if err := step(); err != nil {
-			return nil, err
-		}
+	if err := checkName("--cluster-name", p.ClusterName); err != nil {
+		return nil, err
+	}
+	if err := p.planListeners(); err != nil {
+		return nil, err
+	}
+	if err := p.planAdvertising(); err != nil {
+		return nil, err
+	}
+	if err := p.planPeers(); err != nil {
+		return nil, err
 	}
 	return p, nil
 }
 
-// checkName keeps a name fit to be part of the discovery files' paths.
+// checkName refuses a name that could not be one step of a discovery file's path.
 func checkName(flag, name string) error {
 	const longest = 64
-	if name == "" || len(name) > longest || strings.Contains(name, "/") || tree.CheckPath("/"+name) != nil {
-		return fmt.Errorf("%s: %q is not a name: use 1 to %d letters, digits, dots and hyphens", flag, name, longest)
+	oneStep := !strings.Contains(name, "/") && tree.CheckPath("/"+name) == nil
+	if name == "" || len(name) > longest || !oneStep {
+		return fmt.Errorf("%s: %q is not a name: use 1 to %d letters, digits, dots and hyphens",
+			flag, name, longest)
 	}
 	return nil
 }
 
-// splitHost reads a host that may be followed by a port, which is then returned too.
+// splitHost parses HOST or HOST:PORT. port is empty if text has none.
 func splitHost(flag, text string) (host, port string, err error) {
-	const noPort = 65535 // Parse wants a default; with two, a port that was typed shows
-	addr, err := netaddr.Parse(text, "", noPort)
+	// Parse does not say whether it used its default port. So text is parsed with two
+	// different defaults, and the results agree only if it has a port of its own.
+	const oneDefault, otherDefault = 65535, 65534
+	addr, err := netaddr.Parse(text, "", oneDefault)
 	if err != nil {
 		return "", "", fmt.Errorf("%s: %w", flag, err)
 	}
 	host, port, _ = net.SplitHostPort(addr)
-	if other, _ := netaddr.Parse(text, "", noPort-1); other != addr {
+	other, _ := netaddr.Parse(text, "", otherDefault)
+	if other != addr {
 		port = ""
 	}
 	return host, port, nil
 }
 
+// planListeners sets p.listen, and leaves p.Host as a bare host.
 func (p *plan) planListeners() error {
 	host, port, err := splitHost("--host", p.Host)
 	if err != nil {
 		return err
 	}
-	if p.Host = host; port != "" {
-		return errors.New("--host takes no port: each listener has a flag of its own, such as --doozer-addr")
+	if port != "" {
+		return errors.New("--host takes no port: each listener has a flag of its own, " +
+			"such as --doozer-addr")
 	}
+	p.Host = host
 	for i, info := range Ports {
-		typed := strings.TrimSpace(p.Addrs[i])
-		switch {
-		case strings.EqualFold(typed, Off), typed == "false", typed == "" && info.Number == 0: // doozerd says -w false
-		case typed == "":
-			p.listen[i] = net.JoinHostPort(host, strconv.Itoa(info.Number))
-		default:
-			if p.listen[i], err = netaddr.Parse(typed, host, info.Number); err != nil {
-				return fmt.Errorf("--%s: %w", info.Flag(), err)
-			}
+		p.listen[i], err = info.listenAddr(p.Addrs[i], host)
+		if err != nil {
+			return fmt.Errorf("--%s: %w", info.Flag(), err)
 		}
 	}
 	return nil
 }
 
+// listenAddr returns where the port listens given its flag and --host, or "" if it is off.
+func (p PortInfo) listenAddr(typed, host string) (string, error) {
+	typed = strings.TrimSpace(typed)
+	switch {
+	case strings.EqualFold(typed, Off), typed == "false": // doozerd's word, as in -w false
+		return "", nil
+	case typed != "":
+		return netaddr.Parse(typed, host, p.Number)
+	case p.Number == 0:
+		return "", nil
+	}
+	return net.JoinHostPort(host, strconv.Itoa(p.Number)), nil
+}
+
+// planAdvertising reads --advertise.
 func (p *plan) planAdvertising() error {
 	if strings.TrimSpace(p.Advertise) == "" {
 		return nil
@@ -176,15 +218,17 @@ func (p *plan) planAdvertising() error {
 	if err != nil {
 		return err
 	}
-	if p.publicHost = host; isWildcard(host) {
+	if isWildcard(host) {
 		return fmt.Errorf("--advertise: others cannot dial %s", host)
 	}
+	p.publicHost = host
 	if port != "" {
 		p.publicPeer = net.JoinHostPort(host, port)
 	}
 	return nil
 }
 
+// planPeers reads --join and --cluster. It needs the listeners and --advertise to be planned.
 func (p *plan) planPeers() error {
 	for _, entry := range splitList(p.Join) {
 		addr, err := netaddr.Parse(entry, p.Host, netaddr.Peer)
@@ -194,7 +238,7 @@ func (p *plan) planPeers() error {
 		p.join = append(p.join, addr)
 	}
 	for _, entry := range splitList(p.Cluster) {
-		if err := p.addFounder(entry); err != nil {
+		if err := p.addSeed(entry); err != nil {
 			return err
 		}
 	}
@@ -206,21 +250,24 @@ func (p *plan) planPeers() error {
 	case p.listen[Peer] == "" && len(p.join)+len(p.founders) > 0:
 		return errors.New("a node of a cluster needs its peer port: leave out --peer-addr off")
 	case len(p.founders) > 0:
-		return p.findOwnEntry()
+		return p.planOwnEntry()
 	}
 	return nil
 }
 
+// splitList splits text at commas, trims each entry, and drops the empty ones.
 func splitList(text string) (entries []string) {
 	for entry := range strings.SplitSeq(text, ",") {
-		if entry = strings.TrimSpace(entry); entry != "" {
+		entry = strings.TrimSpace(entry)
+		if entry != "" {
 			entries = append(entries, entry)
 		}
 	}
 	return entries
 }
 
-func (p *plan) addFounder(entry string) error {
+// addSeed adds one NAME=HOST[:PORT] entry of --cluster.
+func (p *plan) addSeed(entry string) error {
 	name, typed, ok := strings.Cut(entry, "=")
 	if !ok {
 		return fmt.Errorf("--cluster: %q should be NAME=HOST or NAME=HOST:PORT", entry)
@@ -238,17 +285,24 @@ func (p *plan) addFounder(entry string) error {
 			return fmt.Errorf("--cluster puts both %s and %s at %s", other.Name, name, addr)
 		}
 	}
+	if err := checkName("--cluster", name); err != nil {
+		return err
+	}
 	p.founders = append(p.founders, raftfsm.Seed{Name: name, Addr: addr})
-	return checkName("--cluster", name)
+	return nil
 }
 
-func (p *plan) findOwnEntry() error {
+// planOwnEntry finds this node in --cluster, and makes that address its public one unless
+// --advertise gave a port. With --advertise a proxy or NAT may lie between the two, so
+// only without it must the address fit the peer listener.
+func (p *plan) planOwnEntry() error {
 	for _, seed := range p.founders {
 		if seed.Name != p.ID {
 			continue
 		}
 		if p.publicHost == "" && !mayReach(seed.Addr, p.listen[Peer]) {
-			return fmt.Errorf("--cluster puts %s at %s, but its peer port is %s: correct --host or --peer-addr, or add --advertise",
+			return fmt.Errorf("--cluster puts %s at %s, but its peer port is %s: "+
+				"correct --host or --peer-addr, or add --advertise",
 				p.ID, seed.Addr, p.listen[Peer])
 		}
 		p.publicPeer = cmp.Or(p.publicPeer, seed.Addr)
@@ -257,13 +311,20 @@ func (p *plan) findOwnEntry() error {
 	return fmt.Errorf("--cluster does not name this node, whose --id is %s", p.ID)
 }
 
-// mayReach is false only if dialling one address cannot arrive at the other.
+// mayReach reports whether dialling one address might arrive at a listener on the other.
+// It looks up no names, so a host name might be any address.
 func mayReach(dialled, listener string) bool {
 	host, port, _ := net.SplitHostPort(dialled)
 	boundHost, boundPort, _ := net.SplitHostPort(listener)
+	if port != boundPort {
+		return false
+	}
 	ip, err := netip.ParseAddr(host)
 	boundIP, boundErr := netip.ParseAddr(boundHost)
-	return port == boundPort && (err != nil || boundErr != nil || boundIP.IsUnspecified() || ip == boundIP)
+	if err != nil || boundErr != nil {
+		return true
+	}
+	return boundIP.IsUnspecified() || ip == boundIP
 }
 
 func isWildcard(host string) bool {
@@ -271,16 +332,19 @@ func isWildcard(host string) bool {
 	return err == nil && ip.IsUnspecified()
 }
 
-// public returns the address that others are told for a port that is bound to bound.
+// public returns the address that others are told for a port. The port number comes from
+// bound, the listener's own address, since the flag may have asked for any free port.
 func (p *plan) public(port Port, bound net.Addr) string {
 	if port == Peer && p.publicPeer != "" {
 		return p.publicPeer
 	}
 	host, _, _ := net.SplitHostPort(p.listen[port])
-	if host = cmp.Or(p.publicHost, host); isWildcard(host) {
+	host = cmp.Or(p.publicHost, host)
+	if isWildcard(host) {
+		// Nobody can dial a wildcard, so take the best name that this machine is known by.
+		peerHost, _, _ := net.SplitHostPort(p.publicPeer)
 		machine, _ := os.Hostname()
-		host, _, _ = net.SplitHostPort(p.publicPeer)
-		host = cmp.Or(host, machine, "localhost")
+		host = cmp.Or(peerHost, machine, "localhost")
 	}
 	_, number, _ := net.SplitHostPort(bound.String())
 	return net.JoinHostPort(host, number)

@@ -81,7 +81,7 @@ func TestListeningBeyondLoopbackNeedsProtection(t *testing.T) {
 		if err == nil {
 			_, err = loadSecurity(p, slog.New(slog.DiscardHandler))
 		}
-		if (err == nil) != (c.missing == "") || err != nil && !strings.Contains(err.Error(), c.missing) {
+		if (err == nil) != (c.missing == "") || (err != nil && !strings.Contains(err.Error(), c.missing)) {
 			t.Errorf("%s: %v, want %q", name, err, c.missing)
 		}
 	}
