@@ -10,18 +10,27 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// arguments accepts from least to most arguments, or any more if most is
-// negative, and answers a wrong number with the command's form.
-func arguments(least, most int) cobra.PositionalArgs {
+// unlimited stands for a number of arguments that has no bound.
+const unlimited = -1
+
+// argCount accepts from least to most arguments, and answers any other number
+// with the command's form. most may be unlimited.
+func argCount(least, most int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
-		if len(args) < least || (most >= 0 && len(args) > most) {
-			return usagef("usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+		if len(args) < least || (most != unlimited && len(args) > most) {
+			return wrongArgs(cmd)
 		}
 		return nil
 	}
 }
 
-func optionalArgument(args []string, fallback string) string {
+// wrongArgs is the usage error that shows the command's form.
+func wrongArgs(cmd *cobra.Command) error {
+	return usagef("usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+}
+
+// optionalArg returns the first of args, or fallback if there is none.
+func optionalArg(args []string, fallback string) string {
 	if len(args) == 0 {
 		return fallback
 	}
@@ -29,7 +38,7 @@ func optionalArgument(args []string, fallback string) string {
 }
 
 // flagsFromEnvironment gives each flag that the command line left out the value
-// of KVD_<NAME>, unless that is empty.
+// of KVD_<NAME>, unless that is empty. Such a flag then counts as Changed.
 func flagsFromEnvironment(flags *pflag.FlagSet) error {
 	var failures error
 	flags.VisitAll(func(flag *pflag.Flag) {
@@ -45,13 +54,10 @@ func flagsFromEnvironment(flags *pflag.FlagSet) error {
 	return failures
 }
 
-// addDataFlag adds the --data of a job on a directory in which no node runs. It has no default.
-func addDataFlag(cmd *cobra.Command, usage string) (get func() (string, error)) {
-	data := cmd.Flags().String("data", "", usage)
-	return func() (string, error) {
-		if strings.TrimSpace(*data) == "" {
-			return "", usagef("--data is needed")
-		}
-		return *data, nil
+// requireDataDir checks the --data of a command that has no default for it.
+func requireDataDir(dir string) error {
+	if strings.TrimSpace(dir) == "" {
+		return usagef("--data is needed")
 	}
+	return nil
 }

@@ -18,54 +18,70 @@ func newBackupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "backup FILE",
 		Short: "Save the whole store to a file",
-		Long: "Save the whole store, with every write acknowledged before the command began.\n" +
-			"FILE is replaced only once the backup is whole and its checksum holds; - is standard output.\n\n" +
-			"With --data it reads a stopped node's directory instead, and needs no quorum. That backup\n" +
-			"has all of the node's log: it may lack the latest writes, or hold some that were never acknowledged.",
-		Example: "  kvd backup --http db1 kvd.backup\n  kvd backup --data /var/lib/kvd salvaged.backup",
-		Args:    arguments(1, 1),
+		Long: `Save the whole store, with every write acknowledged before the command began.
+FILE is replaced only once the backup is whole and its checksum holds; - is standard output.
+
+With --data it reads a stopped node's directory instead, and needs no quorum. That backup
+has all of the node's log: it may lack the latest writes, or hold some that were never acknowledged.`,
+		Example: `  kvd backup --http db1 kvd.backup
+  kvd backup --data /var/lib/kvd salvaged.backup`,
 	}
 	node := addOperatorFlags(cmd)
-	data := cmd.Flags().String("data", "", "read this `DIR` of a stopped node, not a running cluster")
-	// Only a --data that was typed chooses the offline way: KVD_DATA is set wherever a node runs.
+	data := cmd.Flags().String("data", "",
+		"read this `DIR` of a stopped node, not a running cluster")
+
+	// Only a --data that was typed makes the backup offline, because KVD_DATA is set
+	// wherever a node runs. Cobra checks the arguments before the environment is
+	// applied to the flags, so this is the place to tell the two apart.
 	offline := false
-	cmd.Args = cobra.MatchAll(cmd.Args, func(cmd *cobra.Command, _ []string) error {
-		if offline = cmd.Flags().Changed("data"); offline && cmd.Flags().Changed("http") {
-			return usagef("--http asks a running node and --data reads a stopped one: give only one of them")
+	cmd.Args = cobra.MatchAll(argCount(1, 1), func(cmd *cobra.Command, _ []string) error {
+		offline = cmd.Flags().Changed("data")
+		if offline && cmd.Flags().Changed("http") {
+			return usagef("--http asks a running node and --data reads a stopped one: " +
+				"give only one of them")
 		}
 		return nil
 	})
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if args[0] == "-" && isTerminal(cmd.OutOrStdout()) {
+		path := args[0]
+		if path == "-" && isTerminal(cmd.OutOrStdout()) {
 			return usagef("a backup is binary; name a file, or redirect the output")
 		}
-		if args[0] != "-" && datadir.Holds(filepath.Dir(args[0])) {
-			return usagef("%s is in a node's data directory: put the backup elsewhere", args[0])
+		if path != "-" && datadir.Holds(filepath.Dir(path)) {
+			return usagef("%s is in a node's data directory: put the backup elsewhere", path)
 		}
-		bar, source := newProgress(cmd.ErrOrStderr(), "Saving", 0), "the cluster"
-		bar.say("Copying the store")
-		err := writeOutput(cmd, args[0], func(out io.Writer) error {
+		source := "the cluster"
+		bar := newProgress(cmd.ErrOrStderr(), "Saving", 0)
+		bar.show("Copying the store")
+		err := writeOutput(cmd, path, func(out io.Writer) error {
 			if !offline {
-				return node.download(cmd.Context(), io.MultiWriter(out, bar), &bar.total)
+				return node.downloadBackup(cmd.Context(), out, bar)
 			}
-			pos, err := datadir.Salvage(*data, io.MultiWriter(interruption{cmd.Context()}, out, bar))
+			out = io.MultiWriter(contextWriter{cmd.Context()}, out, bar)
+			pos, err := datadir.Salvage(*data, out)
 			source = fmt.Sprintf("%s at revision %d", *data, pos.Rev)
 			return err
 		})
-		if bar.clear(); err == nil {
-			fmt.Fprintf(cmd.ErrOrStderr(), "Saved %s (%s).\n", printable(source), formatBytes(bar.bytes))
+		bar.clear()
+		if err != nil {
+			return err
 		}
-		return err
+		fmt.Fprintf(cmd.ErrOrStderr(), "Saved %s (%s).\n",
+			printable(source), formatBytes(bar.bytes))
+		return nil
 	}
 	return cmd
 }
 
-// download verifies the backup as it passes. Once it has begun, a silence of --timeout ends it.
-func (o *operator) download(ctx context.Context, out io.Writer, size *int64) error {
+// downloadBackup copies a backup from the node to out, and verifies it as it passes.
+//
+// The node first copies its store, which takes as long as it takes, so the wait for
+// the reply has no limit. Once the reply has begun, a silence of --timeout ends it.
+func (o *operator) downloadBackup(ctx context.Context, out io.Writer, bar *progress) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	// A node that is frozen must not be taken for one that is copying a large store.
-	if _, err := o.status(ctx, http.MethodGet, "/v1/status"); err != nil {
+	// This request does have a limit, so that a frozen node is not taken for a busy one.
+	if _, err := o.fetchStatus(ctx, http.MethodGet, "/v1/status"); err != nil {
 		return err
 	}
 	reply, err := o.request(ctx, http.MethodPost, "/v1/backup")
@@ -73,26 +89,31 @@ func (o *operator) download(ctx context.Context, out io.Writer, size *int64) err
 		return err
 	}
 	defer reply.Body.Close()
-	*size = reply.ContentLength
-	stalled := time.AfterFunc(o.timeout, func() { cancel(errors.New("the node has stopped sending")) })
+	bar.total = reply.ContentLength
+	stalled := time.AfterFunc(o.timeout, func() {
+		cancel(errors.New("the node has stopped sending"))
+	})
 	defer stalled.Stop()
-	return datadir.ReadBackup(io.Discard, io.TeeReader(watchedReader{reply.Body, stalled, o.timeout}, out))
+	body := stallReader{reader: reply.Body, timer: stalled, timeout: o.timeout}
+	return datadir.ReadBackup(io.Discard, io.TeeReader(body, io.MultiWriter(out, bar)))
 }
 
-// watchedReader lets its timer run only while a read waits.
-type watchedReader struct {
-	io.Reader
-	timer    *time.Timer
-	patience time.Duration
+// stallReader lets its timer fire if one read takes longer than timeout. The timer
+// is stopped between reads, so that a slow destination is not blamed on the sender.
+type stallReader struct {
+	reader  io.Reader
+	timer   *time.Timer
+	timeout time.Duration
 }
 
-func (r watchedReader) Read(data []byte) (int, error) {
-	r.timer.Reset(r.patience)
+func (r stallReader) Read(data []byte) (int, error) {
+	r.timer.Reset(r.timeout)
 	defer r.timer.Stop()
-	return r.Reader.Read(data)
+	return r.reader.Read(data)
 }
 
-// interruption is a writer that fails once its context has ended, to stop a copy.
-type interruption struct{ ctx context.Context }
+// contextWriter discards what it is given, and fails once its context has ended. In
+// an io.MultiWriter it lets Ctrl-C stop a copy that takes no context.
+type contextWriter struct{ ctx context.Context }
 
-func (i interruption) Write(data []byte) (int, error) { return len(data), i.ctx.Err() }
+func (w contextWriter) Write(data []byte) (int, error) { return len(data), w.ctx.Err() }

@@ -25,7 +25,7 @@ type user struct {
 
 func newUser(t *testing.T, adjust ...func(*server.Options)) user {
 	node := servertest.Start(t, adjust...)
-	return user{t, node, node.Addr(server.Obig)}
+	return user{t: t, node: node, addr: node.Addr(server.Obig)}
 }
 
 // try runs a command line, whose words are separated by single spaces.
@@ -48,7 +48,7 @@ func (u user) pipe(stdin, line string) string {
 	return stdout
 }
 
-// sees takes # in want for any number.
+// sees runs a command line and compares its output with want, in which # stands for any number.
 func (u user) sees(line, want string) {
 	u.t.Helper()
 	u.matches(line, u.pipe("", line), want)

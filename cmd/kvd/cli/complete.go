@@ -5,42 +5,73 @@ import (
 	"context"
 	"net/http"
 	"path"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"kvd/client"
 )
 
-// completePath completes the first count arguments, or all if count is negative.
+// completionTimeout bounds the wait for the cluster after a press of Tab.
+const completionTimeout = time.Second
+
+// completePath returns a function that completes the first count arguments as paths
+// in the store. count may be unlimited. A failure yields no choices, since a
+// completion has no way to show an error.
 func (r *remote) completePath(count int) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
-		var paths []string
+	return func(
+		cmd *cobra.Command, args []string, typed string,
+	) ([]string, cobra.ShellCompDirective) {
 		directive := cobra.ShellCompDirectiveNoFileComp
-		if len(args) == count || flagsFromEnvironment(cmd.Flags()) != nil {
+		if len(args) == count {
+			return nil, directive
+		}
+		// Cobra does not run the completed command's hooks, which would do this.
+		if err := flagsFromEnvironment(cmd.Flags()); err != nil {
 			return nil, directive
 		}
 		r.timeout = completionTimeout
 		dir, prefix := path.Split(cmp.Or(typed, "/"))
-		// A completion has no way to show an error.
-		_ = r.ask(cmd.Context(), func(ctx context.Context, c *client.Client) error {
-			entries, err := listDir(ctx, c, trimDir(dir), prefix)
-			for i := 0; err == nil && i < len(entries); i++ {
-				if paths = append(paths, entries[i].marked(entries[i].path)); entries[i].IsDir {
-					directive |= cobra.ShellCompDirectiveNoSpace
-				}
+		entries, err := r.list(cmd.Context(), trimDir(dir), prefix)
+		if err != nil {
+			return nil, directive
+		}
+		var paths []string
+		for _, entry := range entries {
+			paths = append(paths, entry.path+entry.suffix())
+			if entry.IsDir {
+				directive |= cobra.ShellCompDirectiveNoSpace // the user may go on typing below it
 			}
-			return err
-		})
+		}
 		return paths, directive
 	}
 }
 
-func (o *operator) completeMember(cmd *cobra.Command, args []string, _ string) (ids []string, _ cobra.ShellCompDirective) {
-	if len(args) == 0 && flagsFromEnvironment(cmd.Flags()) == nil {
-		status, _ := o.status(cmd.Context(), http.MethodGet, "/v1/status") // without a node there is nothing to offer
-		for _, m := range status.Members {
-			ids = append(ids, printable(m.ID))
-		}
+// list is listDir within the timeout.
+func (r *remote) list(ctx context.Context, dir, prefix string) (entries []dirEntry, err error) {
+	err = r.runRequest(ctx, func(ctx context.Context, c *client.Client) (err error) {
+		entries, err = listDir(ctx, c, dir, prefix)
+		return err
+	})
+	return entries, err
+}
+
+// completeMember completes the first argument as the id of a member.
+func (o *operator) completeMember(
+	cmd *cobra.Command, args []string, _ string,
+) ([]string, cobra.ShellCompDirective) {
+	const directive = cobra.ShellCompDirectiveNoFileComp
+	if len(args) > 0 {
+		return nil, directive
 	}
-	return ids, cobra.ShellCompDirectiveNoFileComp
+	if err := flagsFromEnvironment(cmd.Flags()); err != nil {
+		return nil, directive
+	}
+	// After a failure there are no members to offer.
+	status, _ := o.fetchStatus(cmd.Context(), http.MethodGet, "/v1/status")
+	var ids []string
+	for _, m := range status.Members {
+		ids = append(ids, printable(m.ID))
+	}
+	return ids, directive
 }

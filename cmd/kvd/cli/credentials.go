@@ -13,7 +13,8 @@ import (
 )
 
 // credentials are the flags with which a command proves who it is, and checks
-// whom it talks to. A password is never a flag: others can list those.
+// whom it talks to. The password itself is never a flag, because other users of the
+// machine can list a process's arguments.
 type credentials struct {
 	role         string
 	passwordFile string
@@ -22,13 +23,16 @@ type credentials struct {
 }
 
 func (c *credentials) addFlags(flags *pflag.FlagSet) {
-	flags.StringVar(&c.role, "role", "", "log in as this `ROLE` (default: whichever has the password)")
-	flags.StringVar(&c.passwordFile, "password-file", "", "read the password from this `FILE` (or set KVD_PASSWORD)")
+	flags.StringVar(&c.role, "role", "",
+		"log in as this `ROLE` (default: whichever has the password)")
+	flags.StringVar(&c.passwordFile, "password-file", "",
+		"read the password from this `FILE` (or set KVD_PASSWORD)")
 	flags.BoolVar(&c.useTLS, "tls", false, "connect with TLS, trusting the system's authorities")
-	flags.StringVar(&c.caFile, "tls-ca", "", "connect with TLS, trusting the PEM certificates in this `FILE`")
+	flags.StringVar(&c.caFile, "tls-ca", "",
+		"connect with TLS, trusting the PEM certificates in this `FILE`")
 }
 
-// password is empty if none was given.
+// password reads --password-file, or else KVD_PASSWORD. It is empty if neither is set.
 func (c *credentials) password() (string, error) {
 	if c.passwordFile == "" {
 		return os.Getenv("KVD_PASSWORD"), nil
@@ -39,12 +43,13 @@ func (c *credentials) password() (string, error) {
 	}
 	password := strings.Trim(string(data), "\n")
 	if password == "" || strings.Contains(password, "\n") {
-		return "", fmt.Errorf("--password-file: %s must hold one line, the password", c.passwordFile)
+		return "", fmt.Errorf("--password-file: %s must hold one line, the password",
+			c.passwordFile)
 	}
 	return password, nil
 }
 
-// tlsConfig is nil for a plain connection.
+// tlsConfig returns nil for a plain connection. --tls-ca implies --tls.
 func (c *credentials) tlsConfig() (*tls.Config, error) {
 	if !c.useTLS && c.caFile == "" {
 		return nil, nil

@@ -4,12 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/spf13/cobra"
 
 	"kvd/client"
 )
+
+// txnFiles is the most files that one transaction of a bulk job changes.
+const txnFiles = 1000
 
 func newDelCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -20,61 +24,88 @@ func newDelCommand() *cobra.Command {
 		Example: `  kvd del /config/db /config/owner
   kvd del --cas 42 /config/db
   kvd del -r /images`,
-		Args: arguments(1, -1),
+		Args: argCount(1, unlimited),
 	}
-	cluster, asJSON := addRemoteFlags(cmd), addJSONFlag(cmd)
-	cas := cmd.Flags().Int64("cas", client.Any, "delete only if the file has this `CAS`; -1 means any")
-	recursive := cmd.Flags().BoolP("recursive", "r", false, "also delete directories, with all that is below them")
-	cmd.ValidArgsFunction = cluster.completePath(-1)
+	cluster := addRemoteFlags(cmd)
+	asJSON := addJSONFlag(cmd)
+	cas := cmd.Flags().Int64("cas", client.Any,
+		"delete only if the file has this `CAS`; -1 means any")
+	recursive := cmd.Flags().BoolP("recursive", "r", false,
+		"also delete directories, with all that is below them")
+	cmd.ValidArgsFunction = cluster.completePath(unlimited)
 	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
 		if *cas != client.Any && (*recursive || len(paths) > 1) {
 			return usagef("--cas is for a single file")
 		}
-		if *recursive && slices.ContainsFunc(paths, func(path string) bool { return trimDir(path) == "/" }) {
+		isRoot := func(path string) bool { return trimDir(path) == "/" }
+		if *recursive && slices.ContainsFunc(paths, isRoot) {
 			return usagef("/ holds the server's own files; name the directories to delete")
 		}
-		remove := func(ctx context.Context, c *client.Client, paths []string) error {
-			rev, err := deleteFiles(ctx, c, paths, *cas)
-			for i := 0; *asJSON && err == nil && i < len(paths); i++ {
-				err = record{"path": paths[i], "rev": rev}.write(cmd.OutOrStdout())
-			}
-			return err
+		d := deletion{cas: *cas, asJSON: *asJSON, out: cmd.OutOrStdout()}
+		if *recursive {
+			return cluster.runJob(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+				return d.deleteTrees(ctx, c, paths)
+			})
 		}
-		if !*recursive {
-			return cluster.ask(cmd.Context(), func(ctx context.Context, c *client.Client) error { return remove(ctx, c, paths) })
-		}
-		return cluster.use(cmd.Context(), func(ctx context.Context, c *client.Client) error {
-			files, err := filesAtOrBelow(ctx, c, paths)
-			if err != nil {
-				return err
-			}
-			for batch := range slices.Chunk(files, txnFiles) {
-				if err := remove(ctx, c, batch); err != nil {
-					return err
-				}
-			}
-			return nil
+		return cluster.runRequest(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+			return d.deleteFiles(ctx, c, paths)
 		})
 	}
 	return cmd
 }
 
-func deleteFiles(ctx context.Context, c *client.Client, paths []string, cas int64) (rev int64, err error) {
-	ops := make([]client.Op, len(paths))
-	for i, path := range paths {
-		ops[i] = client.OpDelete(path, cas)
-	}
-	if rev, err = c.Txn(ctx, ops...); err == nil {
-		return rev, nil
-	}
-	err = fmt.Errorf("delete %s: %w", describePaths(paths), errors.Unwrap(err))
-	if errors.Is(err, client.ErrIsDir) {
-		err = fmt.Errorf("%w; add --recursive", err)
-	}
-	return 0, err
+// deletion is one run of kvd del.
+type deletion struct {
+	cas    int64
+	asJSON bool // without it, nothing is printed
+	out    io.Writer
 }
 
-func filesAtOrBelow(ctx context.Context, c *client.Client, paths []string) (files []string, _ error) {
+// deleteFiles deletes paths in one transaction.
+func (d deletion) deleteFiles(ctx context.Context, c *client.Client, paths []string) error {
+	ops := make([]client.Op, len(paths))
+	for i, path := range paths {
+		ops[i] = client.OpDelete(path, d.cas)
+	}
+	rev, err := c.Txn(ctx, ops...)
+	if err != nil {
+		// Unwrap drops the client's "transaction:", which means nothing to this user.
+		err = fmt.Errorf("delete %s: %w", describePaths(paths), errors.Unwrap(err))
+		if errors.Is(err, client.ErrIsDir) {
+			return fmt.Errorf("%w; add --recursive", err)
+		}
+		return err
+	}
+	if !d.asJSON {
+		return nil
+	}
+	for _, path := range paths {
+		deleted := record{"path": path, "rev": rev}
+		if err := deleted.write(d.out); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// deleteTrees deletes the files at or below paths, txnFiles at a time.
+func (d deletion) deleteTrees(ctx context.Context, c *client.Client, paths []string) error {
+	files, err := filesAtOrBelow(ctx, c, paths)
+	if err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(files, txnFiles) {
+		if err := d.deleteFiles(ctx, c, batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// filesAtOrBelow replaces each directory among paths with the files below it. A
+// path that is missing counts as a file.
+func filesAtOrBelow(ctx context.Context, c *client.Client, paths []string) ([]string, error) {
+	var files []string
 	for _, path := range paths {
 		path = trimDir(path)
 		info, err := c.Stat(ctx, path)

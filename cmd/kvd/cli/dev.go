@@ -3,6 +3,8 @@ package cli
 import (
 	"context"
 	"fmt"
+	"io"
+	"log/slog"
 	"net"
 	"path/filepath"
 	"strconv"
@@ -17,7 +19,8 @@ import (
 
 const (
 	devNodes = 3
-	// devPortStep separates the nodes by port, since not every system has a second loopback address.
+	// devPortStep separates the nodes by port, since not every system has a second
+	// loopback address.
 	devPortStep = 100
 )
 
@@ -40,20 +43,7 @@ func newDevCommand() *cobra.Command {
 			if !netaddr.IsLoopback(net.JoinHostPort(o.Host, "0")) {
 				return usagef("--host must be a loopback address: use 'kvd serve' for anything else")
 			}
-			ctx, stopAll := context.WithCancel(cmd.Context())
-			defer stopAll()
-			var failure error
-			var first sync.Once
-			var nodes sync.WaitGroup
-			for _, node := range devOptions(o) {
-				nodes.Go(func() {
-					err := runNode(ctx, node, log.With("node", node.ID), cmd.ErrOrStderr())
-					first.Do(func() { failure = err })
-					stopAll()
-				})
-			}
-			nodes.Wait()
-			return failure
+			return runDevCluster(cmd.Context(), o, log, cmd.ErrOrStderr())
 		},
 	}
 	f := cmd.Flags()
@@ -64,8 +54,30 @@ func newDevCommand() *cobra.Command {
 	return cmd
 }
 
+// runDevCluster runs all nodes until ctx ends or one of them stops. It returns the
+// outcome of the first to stop, since the others only follow it.
+func runDevCluster(
+	ctx context.Context, shared server.Options, log *slog.Logger, stderr io.Writer,
+) error {
+	ctx, stopAll := context.WithCancel(ctx)
+	defer stopAll()
+	var outcome error
+	var first sync.Once
+	var nodes sync.WaitGroup
+	for _, node := range devOptions(shared) {
+		nodes.Go(func() {
+			err := runNode(ctx, node, log.With("node", node.ID), stderr)
+			first.Do(func() { outcome = err })
+			stopAll()
+		})
+	}
+	nodes.Wait()
+	return outcome
+}
+
+// devOptions gives each node its own id, directory and ports, and all the same --cluster.
 func devOptions(shared server.Options) (nodes [devNodes]server.Options) {
-	var founders []string
+	var members []string
 	for i := range nodes {
 		o := shared
 		o.ID = fmt.Sprintf("n%d", i+1)
@@ -75,10 +87,11 @@ func devOptions(shared server.Options) (nodes [devNodes]server.Options) {
 				o.Addrs[port] = net.JoinHostPort(o.Host, strconv.Itoa(info.Number+i*devPortStep))
 			}
 		}
-		nodes[i], founders = o, append(founders, o.ID+"="+o.Addrs[server.Peer])
+		nodes[i] = o
+		members = append(members, o.ID+"="+o.Addrs[server.Peer])
 	}
 	for i := range nodes {
-		nodes[i].Cluster = strings.Join(founders, ",")
+		nodes[i].Cluster = strings.Join(members, ",")
 	}
 	return nodes
 }

@@ -21,71 +21,100 @@ func newDumpCommand() *cobra.Command {
 			"FILE is replaced only once the dump is whole; - is standard output.",
 		Example: `  kvd dump shop shop.obdump
   kvd dump shop --table users - | gzip > users.obdump.gz`,
-		Args: arguments(2, 2),
+		Args: argCount(2, 2),
 	}
 	cluster := addRemoteFlags(cmd)
 	tables := cmd.Flags().StringArray("table", nil, "only this `TABLE`; may be repeated")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if args[1] == "-" && isTerminal(cmd.OutOrStdout()) {
+		keyspace, path := args[0], args[1]
+		if path == "-" && isTerminal(cmd.OutOrStdout()) {
 			return usagef("a dump is binary; name a file, or redirect the output")
 		}
 		ctx := cmd.Context()
-		return cluster.useText(ctx, func(_ *obigclient.Dialer, conn *obigclient.Conn) error {
-			view, err := beginDump(ctx, conn, args[0], *tables)
+		return cluster.runTextJob(ctx, func(_ *obigclient.Dialer, conn *obigclient.Conn) error {
+			view, err := beginDump(ctx, conn, keyspace, *tables)
 			if err != nil {
 				return err
 			}
 			bar := newProgress(cmd.ErrOrStderr(), "Dumping", 0)
 			cells := 0
-			err = writeOutput(cmd, args[1], func(out io.Writer) (err error) {
+			err = writeOutput(cmd, path, func(out io.Writer) (err error) {
 				cells, err = dumpChunks(ctx, conn, view, *tables, io.MultiWriter(out, bar))
 				return err
 			})
 			bar.clear()
-			if err == nil {
-				fmt.Fprintf(cmd.ErrOrStderr(), "Dumped %s (%s).\n", plural(cells, "cell"), formatBytes(bar.bytes))
+			if err != nil {
+				return err
 			}
-			return err
+			fmt.Fprintf(cmd.ErrOrStderr(), "Dumped %s (%s).\n",
+				plural(cells, "cell"), formatBytes(bar.bytes))
+			return nil
 		})
 	}
 	return cmd
 }
 
-// beginDump returns the handle of a transaction that sees one state.
-func beginDump(ctx context.Context, conn *obigclient.Conn, keyspace string, tables []string) (int64, error) {
+// beginDump returns the handle of a transaction that sees one state of the keyspace.
+// It fails if one of tables is missing, so that a typo does not yield an empty dump.
+func beginDump(
+	ctx context.Context, conn *obigclient.Conn, keyspace string, tables []string,
+) (int64, error) {
 	handle, err := existingKeyspace(ctx, conn, keyspace)
 	if err != nil {
 		return 0, err
 	}
-	view, err := conn.Do(ctx, obigclient.Read, obigclient.Text("BEGIN"), obigclient.Int(handle), obigclient.Text("RR"))
+	repeatableRead := obigclient.Text("RR")
+	begun, err := conn.Do(ctx, obigclient.Read,
+		obigclient.Text("BEGIN"), obigclient.Int(handle), repeatableRead)
 	if err != nil {
 		return 0, err
 	}
-	existing, err := conn.Do(ctx, obigclient.Read, obigclient.Text("TLIST"), obigclient.Int(view.Number))
+	view := begun.Number
+	existing, err := conn.Do(ctx, obigclient.Read, obigclient.Text("TLIST"), obigclient.Int(view))
+	if err != nil {
+		return 0, err
+	}
 	for _, table := range tables {
-		if err == nil && !slices.ContainsFunc(existing.Elements, func(name []byte) bool { return string(name) == table }) {
-			err = fmt.Errorf("table %q %w", table, client.ErrNotFound)
+		isTable := func(name []byte) bool { return string(name) == table }
+		if !slices.ContainsFunc(existing.Elements, isTable) {
+			return 0, fmt.Errorf("table %q %w", table, client.ErrNotFound)
 		}
 	}
-	return view.Number, err
+	return view, nil
 }
 
-func dumpChunks(ctx context.Context, conn *obigclient.Conn, view int64, tables []string, out io.Writer) (cells int, _ error) {
-	request := obigclient.AppendTexts([]obigclient.Arg{obigclient.Text("DUMP"), obigclient.Int(view), obigclient.Nil()}, tables)
+// dumpChunks writes the named tables to out, or all if none is named, and returns
+// the number of cells. Each reply holds a chunk and the cursor of the next. Only
+// the first request names the tables, since the cursor carries them on.
+func dumpChunks(
+	ctx context.Context, conn *obigclient.Conn, view int64, tables []string, out io.Writer,
+) (int, error) {
+	command := obigclient.Text("DUMP")
+	request := []obigclient.Arg{command, obigclient.Int(view), obigclient.Nil()}
+	request = obigclient.AppendTexts(request, tables)
+	cells := 0
 	for {
 		reply, err := conn.Do(ctx, obigclient.Read, request...)
-		if err != nil || len(reply.Elements) == 0 {
-			return cells, err
+		if err != nil {
+			return 0, err
+		}
+		if len(reply.Elements) == 0 {
+			return cells, nil
 		}
 		fields := reply.Fields()
-		chunk, cursor := fields.Bytes(), fields.Bytes()
+		chunk := fields.Bytes()
+		cursor := fields.Bytes()
 		records, err := obdump.Records(chunk)
-		if err == nil {
-			err = obdump.WriteChunk(out, chunk)
+		if err != nil {
+			return 0, err
 		}
-		if cells += len(records); err != nil || cursor == nil {
-			return cells, err
+		if err := obdump.WriteChunk(out, chunk); err != nil {
+			return 0, err
 		}
-		request = append(request[:2], obigclient.Bytes(cursor))
+		cells += len(records)
+		if cursor == nil {
+			return cells, nil
+		}
+		request = []obigclient.Arg{command, obigclient.Int(view), obigclient.Bytes(cursor)}
 	}
 }

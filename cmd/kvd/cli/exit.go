@@ -22,6 +22,12 @@ const (
 	exitInterrupted = 130
 )
 
+// The codes that shells use for a command that they cannot run. Only kvd lock has them.
+const (
+	exitCannotRun = 126
+	exitNoCommand = 127
+)
+
 const exitCodeHelp = `Exit codes:
   0  success             3  not found                     6  a write's outcome is unknown
   1  any other failure   4  cas mismatch, or lock busy    7  permission denied
@@ -44,9 +50,12 @@ func (e *exitError) Unwrap() error { return e.err }
 
 // usagef reports a command line that cannot be right.
 func usagef(format string, args ...any) error {
-	return &exitError{exitUsage, fmt.Errorf(format, args...)}
+	return &exitError{code: exitUsage, err: fmt.Errorf(format, args...)}
 }
 
+// exitCode chooses the exit code for a failure. An error can match several cases, so
+// their order matters: a write that was interrupted or timed out must be reported as
+// of unknown outcome.
 func exitCode(err error) int {
 	var exit *exitError
 	switch {
@@ -56,7 +65,9 @@ func exitCode(err error) int {
 		return exitUnknown
 	case errors.Is(err, context.Canceled):
 		return exitInterrupted
-	case errors.Is(err, kverr.ErrCASMismatch), errors.Is(err, kverr.ErrConflict), errors.Is(err, kverr.ErrDeadlock):
+	case errors.Is(err, kverr.ErrCASMismatch),
+		errors.Is(err, kverr.ErrConflict),
+		errors.Is(err, kverr.ErrDeadlock):
 		return exitConflict
 	case errors.Is(err, kverr.ErrUnavailable), errors.Is(err, context.DeadlineExceeded):
 		return exitUnavailable

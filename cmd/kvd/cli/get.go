@@ -8,9 +8,6 @@ import (
 	"kvd/client"
 )
 
-// txnFiles is how many files one transaction of a bulk job changes.
-const txnFiles = 1000
-
 func newGetCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "get PATH",
@@ -19,17 +16,18 @@ func newGetCommand() *cobra.Command {
 		Example: `  kvd get /config/db
   kvd get /images/logo > logo.png
   kvd get --json /config/db`,
-		Args: arguments(1, 1),
+		Args: argCount(1, 1),
 	}
-	cluster, asJSON := addRemoteFlags(cmd), addJSONFlag(cmd)
+	cluster := addRemoteFlags(cmd)
+	asJSON := addJSONFlag(cmd)
 	cmd.ValidArgsFunction = cluster.completePath(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var file client.File
-		err := cluster.ask(cmd.Context(), func(ctx context.Context, c *client.Client) (err error) {
+		get := func(ctx context.Context, c *client.Client) (err error) {
 			file, err = c.Get(ctx, args[0])
 			return err
-		})
-		if err != nil {
+		}
+		if err := cluster.runRequest(cmd.Context(), get); err != nil {
 			return err
 		}
 		if *asJSON {
@@ -40,6 +38,7 @@ func newGetCommand() *cobra.Command {
 	return cmd
 }
 
+// fileRecord is how --json shows a file.
 func fileRecord(file client.File) record {
 	return record{"path": file.Path, "cas": file.CAS}.withBytes("value", file.Value)
 }

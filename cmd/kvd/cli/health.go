@@ -10,11 +10,12 @@ import (
 
 func newHealthCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "health",
-		Short:   "Succeed if a node can serve a linearizable read",
-		Long:    "Succeed if a node can serve a linearizable read. It needs no password, and suits a container's health check.",
+		Use:   "health",
+		Short: "Succeed if a node can serve a linearizable read",
+		Long: "Succeed if a node can serve a linearizable read. " +
+			"It needs no password, and suits a container's health check.",
 		Example: "  kvd health --http db1",
-		Args:    arguments(0, 0),
+		Args:    argCount(0, 0),
 	}
 	node := addOperatorFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

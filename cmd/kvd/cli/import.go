@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 	"strings"
@@ -20,7 +21,7 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
-// txnBytes closes a transaction of an import.
+// txnBytes is the size at which an import adds no more files to a transaction.
 const txnBytes = 1 << 20
 
 // serverPaths describe the cluster that holds them, so they are never copied.
@@ -37,78 +38,141 @@ KVD_SOURCE_SECRET. Files get new revisions. ` + strings.Join(serverPaths, ", ") 
 If a file exists here with another value, nothing is written unless --overwrite is given.`,
 		Example: `  kvd import old-doozer:8046
   kvd import --overwrite old-doozer:8046 /config`,
-		Args:              arguments(1, 2),
+		Args:              argCount(1, 2),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	cluster, asJSON := addRemoteFlags(cmd), addJSONFlag(cmd)
-	overwrite := cmd.Flags().Bool("overwrite", false, "replace files that exist here with another value")
-	var source credentials
-	cmd.Flags().StringVar(&source.caFile, "source-tls-ca", "", "reach SOURCE with TLS, trusting the PEM certificates in this `FILE`")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		nodes, err := obigclient.ParseTargets(args[:1], netaddr.Doozer08)
+	cluster := addRemoteFlags(cmd)
+	asJSON := addJSONFlag(cmd)
+	var job importJob
+	cmd.Flags().BoolVar(&job.overwrite, "overwrite", false,
+		"replace files that exist here with another value")
+	cmd.Flags().StringVar(&job.source.caFile, "source-tls-ca", "",
+		"reach SOURCE with TLS, trusting the PEM certificates in this `FILE`")
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		job.nodes, err = obigclient.ParseTargets(args[:1], netaddr.Doozer08)
 		if err != nil {
 			return usagef("SOURCE: %w", err)
 		}
-		root := trimDir(optionalArgument(args[1:], "/"))
-		if !strings.HasPrefix(root, "/") || isServerPath(root) {
-			return usagef("PATH must start with / and lie outside %s", strings.Join(serverPaths, ", "))
+		job.root = trimDir(optionalArg(args[1:], "/"))
+		if !strings.HasPrefix(job.root, "/") || isServerPath(job.root) {
+			return usagef("PATH must start with / and lie outside %s",
+				strings.Join(serverPaths, ", "))
 		}
-		return cluster.use(cmd.Context(), func(ctx context.Context, c *client.Client) error {
-			reading := newProgress(cmd.ErrOrStderr(), "Reading", 0)
-			files, rev, err := readSource(ctx, nodes, source, root, reading)
-			reading.clear()
+		return cluster.runJob(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+			result, err := job.run(ctx, c, cmd.ErrOrStderr())
 			if err != nil {
-				return fmt.Errorf("read from the source: %w", err)
+				return err
 			}
-			if len(files) == 0 && root != "/" {
-				return fmt.Errorf("%s %w in the source", root, client.ErrNotFound)
-			}
-			changes, err := planImport(ctx, c, files, *overwrite)
-			if err != nil {
-				return fmt.Errorf("%w; nothing was imported", err)
-			}
-			writing := newProgress(cmd.ErrOrStderr(), "Writing", 0)
-			err = writeFiles(ctx, c, changes, writing)
-			writing.clear()
-			if err != nil {
-				return fmt.Errorf("%w; some files may be imported, and importing again is safe", err)
-			}
-			same := len(files) - len(changes)
-			if *asJSON {
-				return record{"imported": len(changes), "unchanged": same, "source_rev": rev}.write(cmd.OutOrStdout())
-			}
-			_, err = fmt.Fprintf(cmd.OutOrStdout(), "Imported %s as of the source's revision %d; %d already matched.\n", plural(len(changes), "file"), rev, same)
-			return err
+			return result.write(cmd.OutOrStdout(), *asJSON)
 		})
 	}
 	return cmd
 }
 
+// isServerPath reports whether path is at or below one of serverPaths.
 func isServerPath(path string) bool {
-	return slices.ContainsFunc(serverPaths, func(dir string) bool { return strings.HasPrefix(path+"/", dir+"/") })
+	return slices.ContainsFunc(serverPaths, func(dir string) bool {
+		return strings.HasPrefix(path+"/", dir+"/")
+	})
 }
 
-// readSource holds the whole tree in memory, as doozerd does. It reads before
-// anything is written because doozerd keeps a revision only briefly.
-func readSource(ctx context.Context, nodes []obigclient.Target, source credentials, root string, bar *progress) (files []client.File, rev int64, err error) {
-	tlsConfig, err := source.tlsConfig()
+// importJob is one run of kvd import.
+type importJob struct {
+	nodes     []obigclient.Target // of the source
+	source    credentials         // only its TLS settings are used
+	root      string
+	overwrite bool
+}
+
+// importResult is what an import reports.
+type importResult struct {
+	imported, unchanged int
+	sourceRev           int64
+}
+
+func (r importResult) write(out io.Writer, asJSON bool) error {
+	if asJSON {
+		return record{
+			"imported":   r.imported,
+			"unchanged":  r.unchanged,
+			"source_rev": r.sourceRev,
+		}.write(out)
+	}
+	_, err := fmt.Fprintf(out, "Imported %s as of the source's revision %d; %d already matched.\n",
+		plural(r.imported, "file"), r.sourceRev, r.unchanged)
+	return err
+}
+
+// run imports in three steps: it reads the source, compares it with the cluster, and
+// writes what differs. A failure in the first two leaves the cluster untouched.
+func (j importJob) run(
+	ctx context.Context, c *client.Client, stderr io.Writer,
+) (importResult, error) {
+	reading := newProgress(stderr, "Reading", 0)
+	files, rev, err := j.readSource(ctx, reading)
+	reading.clear()
 	if err != nil {
-		return nil, 0, err
+		return importResult{}, fmt.Errorf("read from the source: %w", err)
 	}
-	var conn *doozerclient.Conn
-	for i := 0; conn == nil && i < len(nodes); i++ {
+	if len(files) == 0 && j.root != "/" {
+		return importResult{}, fmt.Errorf("%s %w in the source", j.root, client.ErrNotFound)
+	}
+
+	changes, err := j.findChanges(ctx, c, files)
+	if err != nil {
+		return importResult{}, fmt.Errorf("%w; nothing was imported", err)
+	}
+
+	writing := newProgress(stderr, "Writing", 0)
+	err = writeFiles(ctx, c, changes, writing)
+	writing.clear()
+	if err != nil {
+		err = fmt.Errorf("%w; some files may be imported, and importing again is safe", err)
+		return importResult{}, err
+	}
+	return importResult{
+		imported:  len(changes),
+		unchanged: len(files) - len(changes),
+		sourceRev: rev,
+	}, nil
+}
+
+// dialSource connects to the first node of the source that answers. If none does, it
+// returns the failure of the last.
+func (j importJob) dialSource(ctx context.Context) (conn *doozerclient.Conn, err error) {
+	tlsConfig, err := j.source.tlsConfig()
+	if err != nil {
+		return nil, err
+	}
+	defaultSecret := os.Getenv("KVD_SOURCE_SECRET")
+	for _, node := range j.nodes {
+		secret := cmp.Or(node.Secret, defaultSecret)
 		dialCtx, cancel := context.WithTimeout(ctx, limits.QuorumWait)
-		conn, err = doozerclient.Dial(dialCtx, nodes[i].Addr, cmp.Or(nodes[i].Secret, os.Getenv("KVD_SOURCE_SECRET")), tlsConfig)
+		conn, err = doozerclient.Dial(dialCtx, node.Addr, secret, tlsConfig)
 		cancel()
+		if err == nil {
+			return conn, nil
+		}
 	}
+	return nil, err
+}
+
+// readSource returns the source's files as of one revision. It reads them all before
+// anything is written, because doozerd keeps a revision only briefly. They fit in
+// memory, as they do in doozerd.
+func (j importJob) readSource(
+	ctx context.Context, bar *progress,
+) (files []client.File, rev int64, err error) {
+	conn, err := j.dialSource(ctx)
 	if err != nil {
 		return nil, 0, err
 	}
 	defer conn.Close()
-	if rev, err = conn.Rev(ctx); err != nil {
+	rev, err = conn.Rev(ctx)
+	if err != nil {
 		return nil, 0, err
 	}
-	err = conn.ReadTree(ctx, root, rev, isServerPath, func(path string, value []byte) {
+	err = conn.ReadTree(ctx, j.root, rev, isServerPath, func(path string, value []byte) {
 		files = append(files, client.File{Path: path, Value: value})
 		bar.add(len(path) + len(value))
 	})
@@ -118,45 +182,61 @@ func readSource(ctx context.Context, nodes []obigclient.Target, source credentia
 	return files, rev, err
 }
 
-// planImport returns the files that must be written, each with its CAS here.
-func planImport(ctx context.Context, c *client.Client, files []client.File, overwrite bool) ([]client.File, error) {
+// findChanges returns those of files that must be written. Each has the CAS that it
+// has in the cluster, so that its write fails if someone else changes it meanwhile.
+func (j importJob) findChanges(
+	ctx context.Context, c *client.Client, files []client.File,
+) ([]client.File, error) {
 	needed := make([]bool, len(files))
 	err := inParallel(ctx, len(files), func(ctx context.Context, i int) error {
 		here, err := c.Get(ctx, files[i].Path)
-		files[i].CAS = here.CAS
-		switch {
-		case errors.Is(err, client.ErrNotFound):
-		case err != nil || bytes.Equal(here.Value, files[i].Value):
+		if err != nil && !errors.Is(err, client.ErrNotFound) {
 			return err
-		case !overwrite:
-			return &exitError{exitConflict, fmt.Errorf("%s exists here with another value, and --overwrite was not given", here.Path)}
 		}
+		exists := err == nil
+		if exists && bytes.Equal(here.Value, files[i].Value) {
+			return nil
+		}
+		if exists && !j.overwrite {
+			err := fmt.Errorf("%s exists here with another value, and --overwrite was not given",
+				here.Path)
+			return &exitError{code: exitConflict, err: err}
+		}
+		files[i].CAS = here.CAS
 		needed[i] = true
 		return nil
 	})
+	if err != nil {
+		return nil, err
+	}
 	var changes []client.File
 	for i, file := range files {
 		if needed[i] {
 			changes = append(changes, file)
 		}
 	}
-	return changes, err
+	return changes, nil
 }
 
+// writeFiles writes files in transactions of up to txnFiles files or about txnBytes.
 func writeFiles(ctx context.Context, c *client.Client, files []client.File, bar *progress) error {
-	var ops []client.Op
-	var paths []string
-	size := 0
-	for i, file := range files {
-		ops, paths = append(ops, client.OpSet(file.Path, file.CAS, file.Value)), append(paths, file.Path)
-		if size += len(file.Path) + len(file.Value); size < txnBytes && len(ops) < txnFiles && i < len(files)-1 {
-			continue
+	for len(files) > 0 {
+		var ops []client.Op
+		var paths []string
+		size := 0
+		for _, file := range files {
+			ops = append(ops, client.OpSet(file.Path, file.CAS, file.Value))
+			paths = append(paths, file.Path)
+			size += len(file.Path) + len(file.Value)
+			if size >= txnBytes || len(ops) == txnFiles {
+				break
+			}
 		}
 		if _, err := c.Txn(ctx, ops...); err != nil {
 			return fmt.Errorf("write %s: %w", describePaths(paths), err)
 		}
 		bar.add(size)
-		ops, paths, size = ops[:0], paths[:0], 0
+		files = files[len(ops):]
 	}
 	return nil
 }

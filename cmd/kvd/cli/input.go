@@ -11,8 +11,8 @@ import (
 	"kvd/internal/limits"
 )
 
-// interruptibly returns once read does or ctx ends. Nothing can wake a read of
-// standard input, so one that is given up ends with the process.
+// interruptibly calls read, and returns early if ctx ends. Nothing can wake a read of
+// standard input, so the goroutine of one that is given up lives until the process ends.
 func interruptibly[T any](ctx context.Context, read func() (T, error)) (T, error) {
 	var value T
 	done := make(chan error, 1)
@@ -25,11 +25,12 @@ func interruptibly[T any](ctx context.Context, read func() (T, error)) (T, error
 	case err := <-done:
 		return value, err
 	case <-ctx.Done():
-		return *new(T), ctx.Err()
+		var zero T // value still belongs to the goroutine
+		return zero, ctx.Err()
 	}
 }
 
-// readValue takes all of standard input, byte for byte.
+// readValue reads all of standard input, byte for byte, up to the limit of a value.
 func readValue(cmd *cobra.Command) ([]byte, error) {
 	if isTerminal(cmd.InOrStdin()) {
 		fmt.Fprintln(cmd.ErrOrStderr(), "Type the value, then Ctrl-D.")
@@ -37,8 +38,12 @@ func readValue(cmd *cobra.Command) ([]byte, error) {
 	value, err := interruptibly(cmd.Context(), func() ([]byte, error) {
 		return io.ReadAll(io.LimitReader(cmd.InOrStdin(), limits.Value+1))
 	})
-	if err == nil && len(value) > limits.Value {
-		err = fmt.Errorf("%w: a value has at most %s", kverr.ErrTooLarge, formatBytes(limits.Value))
+	if err != nil {
+		return nil, err
 	}
-	return value, err
+	if len(value) > limits.Value {
+		return nil, fmt.Errorf("%w: a value has at most %s",
+			kverr.ErrTooLarge, formatBytes(limits.Value))
+	}
+	return value, nil
 }

@@ -15,7 +15,8 @@ import (
 // record is one line of --json output.
 type record map[string]any
 
-// withBytes stores data under name if it is UTF-8, and otherwise under name_base64.
+// withBytes adds data to r and returns r. A JSON string holds only UTF-8, so other
+// data goes under name_base64 instead of name.
 func (r record) withBytes(name string, data []byte) record {
 	if utf8.Valid(data) {
 		r[name] = string(data)
@@ -25,8 +26,8 @@ func (r record) withBytes(name string, data []byte) record {
 	return r
 }
 
-// write escapes every character that is not visible, where encoding/json would
-// let through some that terminals obey.
+// write prints r as one line. It escapes every character that is not visible, because
+// encoding/json lets through some that terminals obey.
 func (r record) write(out io.Writer) error {
 	var encoded bytes.Buffer
 	encoder := json.NewEncoder(&encoded)
@@ -52,5 +53,6 @@ func addJSONFlag(cmd *cobra.Command) *bool {
 	return cmd.Flags().Bool("json", false, "print JSON, one object a line")
 }
 
-// writeJSON prints a value on one line, as --json does everywhere.
+// writeJSON prints a value from a node's HTTP port on one line, with the field names
+// that it has there.
 func writeJSON(out io.Writer, value any) error { return json.NewEncoder(out).Encode(value) }

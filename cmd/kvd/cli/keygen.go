@@ -17,23 +17,26 @@ func newKeygenCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "keygen [FILE]",
 		Short: "Make a cluster key or a password",
-		Long: "Make a line of 256 random bits, for --cluster-key-file or as a password. It goes to a new FILE\n" +
-			"that only you can read, or else to standard output. A FILE that exists is left alone.",
+		Long: `Make a line of 256 random bits, for --cluster-key-file or as a password. It goes to a new FILE
+that only you can read, or else to standard output. A FILE that exists is left alone.`,
 		Example: "  kvd keygen cluster.key",
-		Args:    arguments(0, 1),
+		Args:    argCount(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var secret [32]byte
 			rand.Read(secret[:])
 			key := fmt.Appendf(nil, "%x\n", secret)
-			if len(args) == 0 || args[0] == "-" {
+			path := optionalArg(args, "-")
+			if path == "-" {
 				_, err := cmd.OutOrStdout().Write(key)
 				return err
 			}
-			return createSecretFile(args[0], key)
+			return createSecretFile(path, key)
 		},
 	}
 }
 
+// createSecretFile durably creates a file that only its owner can read. If it cannot
+// write all of data, it removes the file.
 func createSecretFile(path string, data []byte) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
@@ -42,9 +45,12 @@ func createSecretFile(path string, data []byte) error {
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(data)
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return errors.Join(err, os.Remove(path))
+	_, writeErr := file.Write(data)
+	syncErr := file.Sync()
+	closeErr := file.Close()
+	if err := errors.Join(writeErr, syncErr, closeErr); err != nil {
+		removeErr := os.Remove(path)
+		return errors.Join(err, removeErr)
 	}
 	return fsutil.SyncDir(filepath.Dir(path))
 }

@@ -10,23 +10,29 @@ import (
 )
 
 func newLeaderCommand() *cobra.Command {
-	transfer := &cobra.Command{
+	cmd := &cobra.Command{Use: "leader", Short: "Move the leadership"}
+	cmd.AddCommand(newLeaderTransferCommand())
+	return cmd
+}
+
+func newLeaderTransferCommand() *cobra.Command {
+	cmd := &cobra.Command{
 		Use:     "transfer [ID]",
 		Short:   "Make a voter the leader; by default the one that is furthest on",
 		Example: "  kvd leader transfer\n  kvd leader transfer n2",
-		Args:    arguments(0, 1),
+		Args:    argCount(0, 1),
 	}
-	node := addOperatorFlags(transfer)
-	transfer.ValidArgsFunction = node.completeMember
-	transfer.RunE = func(cmd *cobra.Command, args []string) error {
-		status, err := node.status(cmd.Context(), http.MethodPost, "/v1/leader?"+url.Values{"to": args}.Encode())
+	node := addOperatorFlags(cmd)
+	cmd.ValidArgsFunction = node.completeMember
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		path := "/v1/leader?" + url.Values{"to": args}.Encode() // no query without an ID
+		status, err := node.fetchStatus(cmd.Context(), http.MethodPost, path)
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "The leader is %s.\n", printable(cmp.Or(status.Leader, "not known to "+status.ID+" yet")))
+		leader := cmp.Or(status.Leader, "not known to "+status.ID+" yet")
+		fmt.Fprintf(cmd.OutOrStdout(), "The leader is %s.\n", printable(leader))
 		return nil
 	}
-	cmd := &cobra.Command{Use: "leader", Short: "Move the leadership"}
-	cmd.AddCommand(transfer)
 	return cmd
 }

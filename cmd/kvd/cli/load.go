@@ -14,115 +14,148 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
-const chunksInFlight = 8
+const (
+	// chunksInFlight bounds the chunks that are sent and not yet acknowledged.
+	chunksInFlight = 8
+	// chunkHeaderSize is the size of the length that comes before each chunk of a dump.
+	chunkHeaderSize = 4
+)
 
 func newLoadCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "load KEYSPACE FILE",
 		Short: "Load a dump into a keyspace",
-		Long: "Load a file from kvd dump or ob_dump into a keyspace, which is created if need be; - is\n" +
-			"standard input. Cells keep their timestamps and replace those of the same name; nothing is\n" +
-			"deleted. The file is checked first, and a load that was cut short can be run again.",
+		Long: `Load a file from kvd dump or ob_dump into a keyspace, which is created if need be; - is
+standard input. Cells keep their timestamps and replace those of the same name; nothing is
+deleted. The file is checked first, and a load that was cut short can be run again.`,
 		Example: `  kvd load shop shop.obdump
   gunzip < users.obdump.gz | kvd load shop -`,
-		Args: arguments(2, 2),
+		Args: argCount(2, 2),
 	}
 	cluster := addRemoteFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		keyspace, path := args[0], args[1]
 		ctx := cmd.Context()
-		file, err := openRereadable(cmd, args[1])
+		file, err := openRereadable(cmd, path)
 		if err != nil {
 			return err
 		}
 		defer file.Close()
 		cells, size, err := checkDump(ctx, file)
 		if err != nil {
-			return fmt.Errorf("%s: %w; nothing was loaded", args[1], err)
+			return fmt.Errorf("%s: %w; nothing was loaded", path, err)
 		}
-		return cluster.useText(ctx, func(_ *obigclient.Dialer, conn *obigclient.Conn) error {
-			handle, err := conn.OpenKeyspace(ctx, args[0], true)
+		return cluster.runTextJob(ctx, func(_ *obigclient.Dialer, conn *obigclient.Conn) error {
+			handle, err := conn.OpenKeyspace(ctx, keyspace, true)
 			if err != nil {
 				return err
 			}
 			bar := newProgress(cmd.ErrOrStderr(), "Loading", size)
-			err = loadChunks(ctx, conn, handle, io.TeeReader(io.NewSectionReader(file, 0, size), bar))
+			checked := io.NewSectionReader(file, 0, size)
+			err = loadChunks(ctx, conn, handle, io.TeeReader(checked, bar))
 			bar.clear()
 			if err != nil {
 				return fmt.Errorf("%w; part of the dump may be loaded, and loading it again is safe", err)
 			}
-			fmt.Fprintf(cmd.ErrOrStderr(), "Loaded %s (%s).\n", plural(cells, "cell"), formatBytes(size))
+			fmt.Fprintf(cmd.ErrOrStderr(), "Loaded %s (%s).\n",
+				plural(cells, "cell"), formatBytes(size))
 			return nil
 		})
 	}
 	return cmd
 }
 
-// openRereadable copies a pipe to a nameless temporary file.
+// openRereadable opens path, or standard input for "-", so that it can be read twice:
+// once to check it and once to load it. Anything but a regular file is copied first.
 func openRereadable(cmd *cobra.Command, path string) (*os.File, error) {
-	in := cmd.InOrStdin()
-	if path != "-" {
-		file, err := os.Open(path)
-		if err != nil {
-			return nil, err
-		}
-		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
-			return file, nil
-		}
-		defer file.Close()
-		in = file
+	if path == "-" {
+		return spool(cmd.Context(), cmd.InOrStdin())
 	}
-	spool, err := os.CreateTemp("", "kvd-load-")
+	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
-	if err = os.Remove(spool.Name()); err == nil {
-		_, err = interruptibly(cmd.Context(), func() (int64, error) { return io.Copy(spool, in) })
+	if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+		return file, nil
 	}
-	if err == nil {
-		_, err = spool.Seek(0, io.SeekStart)
-	}
-	if err != nil {
-		spool.Close()
-		return nil, err
-	}
-	return spool, nil
+	defer file.Close()
+	return spool(cmd.Context(), file)
 }
 
+// spool copies in to a temporary file, and returns that positioned at its start. The
+// file is unlinked before it is filled, so that it goes however the process ends.
+func spool(ctx context.Context, in io.Reader) (_ *os.File, err error) {
+	file, err := os.CreateTemp("", "kvd-load-")
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			file.Close()
+		}
+	}()
+	if err := os.Remove(file.Name()); err != nil {
+		return nil, err
+	}
+	_, err = interruptibly(ctx, func() (int64, error) { return io.Copy(file, in) })
+	if err != nil {
+		return nil, err
+	}
+	if _, err := file.Seek(0, io.SeekStart); err != nil {
+		return nil, err
+	}
+	return file, nil
+}
+
+// checkDump parses a whole dump, and returns its number of cells and its size in bytes.
 func checkDump(ctx context.Context, file io.Reader) (cells int, size int64, _ error) {
+	damaged := func(cause error) error {
+		return fmt.Errorf("damaged, compressed or not a dump, at byte %d: %w", size, cause)
+	}
 	in := bufio.NewReader(file)
 	for ctx.Err() == nil {
 		chunk, err := obdump.ReadChunk(in)
 		if errors.Is(err, io.EOF) {
 			return cells, size, nil
 		}
-		var records []obdump.Record
-		if err == nil {
-			records, err = obdump.Records(chunk)
-		}
 		if err != nil {
-			return 0, 0, fmt.Errorf("damaged, compressed or not a dump, at byte %d: %w", size, err)
+			return 0, 0, damaged(err)
 		}
-		cells, size = cells+len(records), size+4+int64(len(chunk))
+		records, err := obdump.Records(chunk)
+		if err != nil {
+			return 0, 0, damaged(err)
+		}
+		cells += len(records)
+		size += chunkHeaderSize + int64(len(chunk))
 	}
 	return 0, 0, ctx.Err()
 }
 
-func loadChunks(ctx context.Context, conn *obigclient.Conn, keyspace int64, in io.Reader) error {
+// loadChunks sends each chunk of a dump as a write of its own, several at a time.
+func loadChunks(ctx context.Context, conn *obigclient.Conn, handle int64, in io.Reader) error {
 	var pending []*obigclient.Call
-	for more := true; more || len(pending) > 0; {
-		if more && len(pending) < chunksInFlight {
-			chunk, err := obdump.ReadChunk(in)
-			if more = err == nil; more {
-				pending = append(pending, conn.Start(obigclient.Write, obigclient.Text("LOAD"), obigclient.Int(keyspace), obigclient.Bytes(chunk)))
-			} else if !errors.Is(err, io.EOF) {
+	for {
+		if len(pending) == chunksInFlight {
+			if _, err := pending[0].Wait(ctx); err != nil {
 				return err
 			}
-			continue
+			pending = pending[1:]
 		}
-		if _, err := pending[0].Wait(ctx); err != nil {
+		chunk, err := obdump.ReadChunk(in)
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil {
 			return err
 		}
-		pending = pending[1:]
+		call := conn.Start(obigclient.Write,
+			obigclient.Text("LOAD"), obigclient.Int(handle), obigclient.Bytes(chunk))
+		pending = append(pending, call)
+	}
+	for _, call := range pending {
+		if _, err := call.Wait(ctx); err != nil {
+			return err
+		}
 	}
 	return nil
 }

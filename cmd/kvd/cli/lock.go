@@ -14,15 +14,18 @@ import (
 	"kvd/client"
 )
 
-// The codes that shells use for a command that they cannot run.
 const (
-	exitCannotRun = 126
-	exitNoCommand = 127
+	// defaultKillAfter ends the command before anyone else can get the lock: a client
+	// gives its session up 500 ms before the cluster does.
+	defaultKillAfter = 400 * time.Millisecond
+	// releaseTimeout bounds the release of the lock. If that fails, the session expires.
+	releaseTimeout = 2 * time.Second
 )
 
+// lockOptions are the flags of kvd lock.
 type lockOptions struct {
 	noWait    bool
-	wait      time.Duration
+	wait      time.Duration // 0 waits for ever, unless noWait is set
 	killAfter time.Duration
 }
 
@@ -38,67 +41,93 @@ SIGTERM, then SIGKILL, and the exit code is 8.`,
 		Example: `  kvd lock /locks/migrate -- ./migrate.sh
   kvd lock --no-wait /locks/nightly -- sh -c 'echo "token $KVD_LOCK_TOKEN"'`,
 		Args: func(cmd *cobra.Command, args []string) error {
-			if cmd.ArgsLenAtDash() != 1 {
-				args = nil
+			if cmd.ArgsLenAtDash() != 1 || len(args) < 2 {
+				return wrongArgs(cmd)
 			}
-			return arguments(2, -1)(cmd, args)
+			return nil
 		},
 	}
 	cluster := addRemoteFlags(cmd)
 	var options lockOptions
 	cmd.Flags().BoolVarP(&options.noWait, "no-wait", "n", false, "exit with 4 if the lock is held")
-	cmd.Flags().DurationVar(&options.wait, "wait", 0, "exit with 4 if the lock is still held after this long (default: wait for ever)")
-	// A client gives its session up 500 ms before the cluster does.
-	cmd.Flags().DurationVar(&options.killAfter, "kill-after", 400*time.Millisecond, "time from SIGTERM to SIGKILL; with more, COMMAND may overlap the next holder")
+	cmd.Flags().DurationVar(&options.wait, "wait", 0,
+		"exit with 4 if the lock is still held after this long (default: wait for ever)")
+	cmd.Flags().DurationVar(&options.killAfter, "kill-after", defaultKillAfter,
+		"time from SIGTERM to SIGKILL; with more, COMMAND may overlap the next holder")
 	cmd.MarkFlagsMutuallyExclusive("no-wait", "wait")
 	cmd.ValidArgsFunction = cluster.completePath(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		path, command := args[0], args[1:]
 		if options.wait < 0 || options.killAfter < 0 {
 			return usagef("--wait and --kill-after cannot be negative")
 		}
-		options.noWait = options.noWait || (cmd.Flags().Changed("wait") && options.wait == 0)
-		if _, err := exec.LookPath(args[1]); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
-			return &exitError{exitNoCommand, err}
+		if cmd.Flags().Changed("wait") && options.wait == 0 {
+			options.noWait = true
 		}
-		return cluster.use(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+		// A mistyped command is reported before the wait for the lock, not after it.
+		_, err := exec.LookPath(command[0])
+		if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
+			return &exitError{code: exitNoCommand, err: err}
+		}
+		return cluster.runJob(cmd.Context(), func(ctx context.Context, c *client.Client) error {
 			session, err := c.NewSession(ctx)
 			if err != nil {
 				return err
 			}
-			defer func() {
-				ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
-				defer cancel()
-				_ = session.Close(ctx) // failing that, it expires
-			}()
-			lock, err := options.acquire(cmd, session, args[0])
-			if err != nil {
-				return err
-			}
-			child := exec.Command(args[1], args[2:]...)
-			child.Stdin, child.Stdout, child.Stderr = cmd.InOrStdin(), cmd.OutOrStdout(), cmd.ErrOrStderr()
-			child.Env = append(os.Environ(), "KVD_LOCK_PATH="+args[0], fmt.Sprint("KVD_LOCK_TOKEN=", lock.Token()))
-			code, err := supervise(ctx, child, lock.Done(), options.killAfter)
-			switch {
-			case err != nil:
-				return err
-			case lock.Err() != nil:
-				return &exitError{exitLockLost, fmt.Errorf("lost the lock %s while %s ran: %w", args[0], args[1], lock.Err())}
-			case code != 0:
-				return &exitError{code: code}
-			}
-			return nil
+			defer closeSession(ctx, session)
+			return options.runLocked(cmd, session, path, command)
 		})
 	}
 	return cmd
 }
 
-func (o lockOptions) acquire(cmd *cobra.Command, session *client.Session, path string) (*client.Lock, error) {
+// closeSession frees the session's lock, also when ctx has ended with Ctrl-C.
+func closeSession(ctx context.Context, session *client.Session) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), releaseTimeout)
+	defer cancel()
+	_ = session.Close(ctx) // if this fails, the session expires
+}
+
+// runLocked takes the lock and runs command. A lost lock is reported even if the
+// command succeeded, since it may have overlapped the next holder.
+func (o lockOptions) runLocked(
+	cmd *cobra.Command, session *client.Session, path string, command []string,
+) error {
+	lock, err := o.acquire(cmd, session, path)
+	if err != nil {
+		return err
+	}
+	child := exec.Command(command[0], command[1:]...)
+	child.Stdin = cmd.InOrStdin()
+	child.Stdout = cmd.OutOrStdout()
+	child.Stderr = cmd.ErrOrStderr()
+	child.Env = append(os.Environ(),
+		"KVD_LOCK_PATH="+path, fmt.Sprint("KVD_LOCK_TOKEN=", lock.Token()))
+	code, err := supervise(cmd.Context(), child, lock.Done(), o.killAfter)
+	if err != nil {
+		return err
+	}
+	if err := lock.Err(); err != nil {
+		err = fmt.Errorf("lost the lock %s while %s ran: %w", path, command[0], err)
+		return &exitError{code: exitLockLost, err: err}
+	}
+	if code != 0 {
+		return &exitError{code: code}
+	}
+	return nil
+}
+
+// acquire takes the lock, waiting as the flags allow. It tries without waiting first,
+// so that it can tell a person when a wait begins.
+func (o lockOptions) acquire(
+	cmd *cobra.Command, session *client.Session, path string,
+) (*client.Lock, error) {
 	ctx := cmd.Context()
 	lock, err := session.TryLock(ctx, path)
 	if !errors.Is(err, client.ErrCASMismatch) {
 		return lock, err
 	}
-	busy := &exitError{exitConflict, fmt.Errorf("the lock %s is held", path)}
+	busy := &exitError{code: exitConflict, err: fmt.Errorf("the lock %s is held", path)}
 	if o.noWait {
 		return nil, busy
 	}
@@ -111,6 +140,7 @@ func (o lockOptions) acquire(cmd *cobra.Command, session *client.Session, path s
 		defer cancel()
 	}
 	lock, err = session.Lock(ctx, path)
+	// If --wait ran out while no node was reachable, the lock may well be free.
 	if errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, client.ErrUnavailable) {
 		return nil, busy
 	}

@@ -5,59 +5,12 @@ import (
 	"errors"
 	"io"
 	"path"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"kvd/client"
 )
-
-const (
-	requestsInFlight  = 256
-	completionTimeout = time.Second
-	globHelp          = "In a glob, ? is one character of a name, * is any run of them, and ** also crosses slashes.\n" +
-		"A directory, or a path that ends in a slash, stands for all that is below it."
-)
-
-type dirEntry struct {
-	client.Info
-	path string
-}
-
-// marked has a slash after a directory.
-func (e dirEntry) marked(text string) string {
-	if e.IsDir {
-		return text + "/"
-	}
-	return text
-}
-
-// listDir describes the entries of dir whose names start with prefix, or dir
-// itself if it is a file.
-func listDir(ctx context.Context, c *client.Client, dir, prefix string) ([]dirEntry, error) {
-	snapshot, err := c.Snapshot(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer snapshot.Close()
-	names, err := snapshot.List(ctx, dir)
-	if errors.Is(err, client.ErrNotDir) {
-		info, err := snapshot.Stat(ctx, dir)
-		return []dirEntry{{info, dir}}, err
-	}
-	if err != nil {
-		return nil, err
-	}
-	names = slices.DeleteFunc(names, func(name string) bool { return !strings.HasPrefix(name, prefix) })
-	entries := make([]dirEntry, len(names))
-	return entries, inParallel(ctx, len(names), func(ctx context.Context, i int) (err error) {
-		entries[i].path = joinPath(dir, names[i])
-		entries[i].Info, err = snapshot.Stat(ctx, entries[i].path)
-		return err
-	})
-}
 
 func newLsCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -66,30 +19,34 @@ func newLsCommand() *cobra.Command {
 		Long:  "List a directory. Subdirectories end in a slash.",
 		Example: `  kvd ls
   kvd ls -l /config`,
-		Args: arguments(0, 1),
+		Args: argCount(0, 1),
 	}
-	cluster, asJSON := addRemoteFlags(cmd), addJSONFlag(cmd)
-	long := cmd.Flags().BoolP("long", "l", false, "also print each cas and size (a directory's size is its entries)")
+	cluster := addRemoteFlags(cmd)
+	asJSON := addJSONFlag(cmd)
+	long := cmd.Flags().BoolP("long", "l", false,
+		"also print each cas and size (a directory's size is its entries)")
 	cmd.ValidArgsFunction = cluster.completePath(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		dir := trimDir(optionalArg(args, "/"))
 		var entries []dirEntry
-		err := cluster.use(cmd.Context(), func(ctx context.Context, c *client.Client) (err error) {
-			entries, err = listDir(ctx, c, trimDir(optionalArgument(args, "/")), "")
+		list := func(ctx context.Context, c *client.Client) (err error) {
+			entries, err = listDir(ctx, c, dir, "")
 			return err
-		})
-		if err != nil {
+		}
+		if err := cluster.runJob(cmd.Context(), list); err != nil {
 			return err
 		}
 		return buffered(cmd.OutOrStdout(), func(out io.Writer) (err error) {
 			rows := newListing(out, *long && isTerminal(cmd.OutOrStdout()), "NAME", "CAS", "SIZE")
 			for _, e := range entries {
-				switch name := path.Base(e.path); {
+				name := path.Base(e.path) + e.suffix()
+				switch {
 				case *asJSON:
-					err = record{"name": name, "path": e.path, "dir": e.IsDir, "cas": e.CAS, "size": e.Size}.write(out)
+					err = e.record().write(out)
 				case *long:
-					err = rows.row(e.marked(name), e.CAS, e.Size)
+					err = rows.row(name, e.CAS, e.Size)
 				default:
-					err = rows.row(e.marked(name))
+					err = rows.row(name)
 				}
 				if err != nil {
 					return err
@@ -99,4 +56,58 @@ func newLsCommand() *cobra.Command {
 		})
 	}
 	return cmd
+}
+
+// dirEntry is a file or a directory, with its full path.
+type dirEntry struct {
+	client.Info
+	path string
+}
+
+// suffix is what follows the entry's name when it is shown: a slash for a directory.
+func (e dirEntry) suffix() string {
+	if e.IsDir {
+		return "/"
+	}
+	return ""
+}
+
+// record is how --json shows the entry.
+func (e dirEntry) record() record {
+	return record{
+		"name": path.Base(e.path),
+		"path": e.path,
+		"dir":  e.IsDir,
+		"cas":  e.CAS,
+		"size": e.Size,
+	}
+}
+
+// listDir describes the entries of dir whose names start with prefix, all as of one
+// revision. If dir is a file, it describes that.
+func listDir(ctx context.Context, c *client.Client, dir, prefix string) ([]dirEntry, error) {
+	snapshot, err := c.Snapshot(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer snapshot.Close()
+	names, err := snapshot.List(ctx, dir)
+	if errors.Is(err, client.ErrNotDir) {
+		info, err := snapshot.Stat(ctx, dir)
+		return []dirEntry{{Info: info, path: dir}}, err
+	}
+	if err != nil {
+		return nil, err
+	}
+	var entries []dirEntry
+	for _, name := range names {
+		if strings.HasPrefix(name, prefix) {
+			entries = append(entries, dirEntry{path: joinPath(dir, name)})
+		}
+	}
+	err = inParallel(ctx, len(entries), func(ctx context.Context, i int) (err error) {
+		entries[i].Info, err = snapshot.Stat(ctx, entries[i].path)
+		return err
+	})
+	return entries, err
 }

@@ -1,11 +1,13 @@
 package cli
 
 import (
-	"cmp"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"strings"
+
+	"kvd/proto/httpapi"
 
 	"github.com/spf13/cobra"
 )
@@ -26,23 +28,36 @@ func newMemberListCommand() *cobra.Command {
 		Aliases: []string{"ls"},
 		Short:   "List the members with their roles and addresses",
 		Example: "  kvd member list --http db1",
-		Args:    arguments(0, 0),
+		Args:    argCount(0, 0),
 	}
-	node, asJSON := addOperatorFlags(cmd), addJSONFlag(cmd)
+	node := addOperatorFlags(cmd)
+	asJSON := addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		status, err := node.status(cmd.Context(), http.MethodGet, "/v1/status")
-		out := cmd.OutOrStdout()
-		table := newListing(out, isTerminal(out), "ID", "ROLE", "PEER", "CLIENT", "HTTP")
-		for _, m := range status.Members {
-			if *asJSON {
-				err = cmp.Or(err, writeJSON(out, m))
-			} else {
-				err = cmp.Or(err, table.row(m.ID, m.Role, m.PeerAddr, cmp.Or(m.ClientAddr, "-"), cmp.Or(m.HTTPAddr, "-")))
-			}
+		status, fetchErr := node.fetchStatus(cmd.Context(), http.MethodGet, "/v1/status")
+		// A reply that could be decoded only in part still shows the members that it has.
+		printErr := printMembers(cmd.OutOrStdout(), status.Members, *asJSON)
+		if fetchErr != nil {
+			return fetchErr
 		}
-		return cmp.Or(err, table.flush())
+		return printErr
 	}
 	return cmd
+}
+
+func printMembers(out io.Writer, members []httpapi.Member, asJSON bool) error {
+	rows := newListing(out, isTerminal(out), "ID", "ROLE", "PEER", "CLIENT", "HTTP")
+	for _, m := range members {
+		var err error
+		if asJSON {
+			err = writeJSON(out, m)
+		} else {
+			err = rows.row(m.ID, m.Role, m.PeerAddr, orDash(m.ClientAddr), orDash(m.HTTPAddr))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return rows.flush()
 }
 
 func newMemberRemoveCommand() *cobra.Command {
@@ -52,7 +67,7 @@ func newMemberRemoveCommand() *cobra.Command {
 		Long: "Take a member out of the cluster for good, unless that would lose the quorum.\n" +
 			"If it is running, it stops. A leader hands over first.",
 		Example: "  kvd member remove n3",
-		Args:    arguments(1, 1),
+		Args:    argCount(1, 1),
 	}
 	node := addOperatorFlags(cmd)
 	cmd.ValidArgsFunction = node.completeMember
@@ -62,7 +77,7 @@ func newMemberRemoveCommand() *cobra.Command {
 		}
 		// Dots are escaped too, or the IDs . and .. would be read as steps of the path.
 		path := "/v1/members/" + strings.ReplaceAll(url.PathEscape(args[0]), ".", "%2E")
-		if _, err := node.status(cmd.Context(), http.MethodDelete, path); err != nil {
+		if _, err := node.fetchStatus(cmd.Context(), http.MethodDelete, path); err != nil {
 			return err
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "Removed %s.\n", printable(args[0]))

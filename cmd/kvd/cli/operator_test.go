@@ -18,7 +18,8 @@ import (
 func operate(t *testing.T, code int, text string, args ...string) {
 	t.Helper()
 	var said bytes.Buffer
-	if got := run(t.Context(), args, strings.NewReader(""), &said, &said); got != code || !strings.Contains(said.String(), text) {
+	got := run(t.Context(), args, strings.NewReader(""), &said, &said)
+	if got != code || !strings.Contains(said.String(), text) {
 		t.Errorf("%q: exit %d, want %d and %q: %s", args, got, code, text, &said)
 	}
 }
@@ -60,7 +61,8 @@ func TestBadDownloadLeavesTheEarlierBackup(t *testing.T) {
 				fmt.Fprint(w, "{}")
 				return
 			}
-			if fmt.Fprint(w, body); reason == "stopped sending" {
+			fmt.Fprint(w, body)
+			if reason == "stopped sending" {
 				w.(http.Flusher).Flush()
 				<-r.Context().Done()
 			}

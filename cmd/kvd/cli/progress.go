@@ -6,13 +6,16 @@ import (
 	"time"
 )
 
+// redrawInterval is the least time between two updates of the count.
+const redrawInterval = 100 * time.Millisecond
+
 // progress keeps one line on a terminal up to date during a long job, and
 // prints nothing anywhere else. It is for one goroutine.
 type progress struct {
 	out   io.Writer // nil unless a terminal
 	label string
-	total int64
-	bytes int64
+	total int64 // not positive if unknown
+	bytes int64 // counted even without a terminal
 	drawn time.Time
 }
 
@@ -24,6 +27,13 @@ func newProgress(out io.Writer, label string, total int64) *progress {
 	return &progress{out: out, label: label, total: total, drawn: time.Now()}
 }
 
+// showNote starts a line for a job that has nothing to count.
+func showNote(out io.Writer, text string) *progress {
+	p := newProgress(out, "", 0)
+	p.show(text)
+	return p
+}
+
 // Write counts data, so that io.TeeReader or io.MultiWriter can drive the line.
 func (p *progress) Write(data []byte) (int, error) {
 	p.add(len(data))
@@ -32,7 +42,7 @@ func (p *progress) Write(data []byte) (int, error) {
 
 func (p *progress) add(bytes int) {
 	p.bytes += int64(bytes)
-	if p.out == nil || time.Since(p.drawn) < 100*time.Millisecond {
+	if p.out == nil || time.Since(p.drawn) < redrawInterval {
 		return
 	}
 	p.drawn = time.Now()
@@ -40,15 +50,15 @@ func (p *progress) add(bytes int) {
 	if p.total > 0 {
 		line += fmt.Sprintf(" of %s (%d%%)", formatBytes(p.total), min(100, 100*p.bytes/p.total))
 	}
-	p.say(line)
+	p.show(line)
 }
 
-// say replaces the line.
-func (p *progress) say(line string) {
+// show replaces the line.
+func (p *progress) show(line string) {
 	if p.out != nil {
-		fmt.Fprint(p.out, "\r\x1b[K", line)
+		fmt.Fprint(p.out, "\r\x1b[K", line) // go to the start of the line, and erase it
 	}
 }
 
 // clear erases the line.
-func (p *progress) clear() { p.say("") }
+func (p *progress) clear() { p.show("") }

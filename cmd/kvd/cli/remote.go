@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"os"
 	"time"
@@ -14,42 +13,65 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
-// remote is the flags with which a client command reaches a cluster.
+// requestsInFlight bounds the requests that inParallel has under way.
+const requestsInFlight = 256
+
+// remote holds the flags with which a client command reaches a cluster.
 type remote struct {
 	credentials
 	addrs   []string
 	timeout time.Duration
 }
 
+// addRemoteFlags adds the flags to cmd. The result is filled in when they are parsed.
 func addRemoteFlags(cmd *cobra.Command) *remote {
 	r := new(remote)
 	flags := cmd.Flags()
-	flags.StringArrayVar(&r.addrs, "addr", nil, "`NODES` as HOST:PORT,HOST:PORT or a doozer: URI (default $DOOZER_URI, or 127.0.0.1:12050)")
+	flags.StringArrayVar(&r.addrs, "addr", nil,
+		"`NODES` as HOST:PORT,HOST:PORT or a doozer: URI (default $DOOZER_URI, or 127.0.0.1:12050)")
 	flags.DurationVar(&r.timeout, "timeout", 10*time.Second, "how long to wait for a working node")
 	r.addFlags(flags)
 	return r
 }
 
+// config checks the flags, and reads the files that they name.
 func (r *remote) config() (client.Config, error) {
-	config := client.Config{Addrs: r.addrs, Role: r.role, Timeout: r.timeout}
+	addrs := r.addrs
 	source := "--addr"
-	if len(r.addrs) == 0 {
-		source, config.Addrs = "DOOZER_URI", []string{os.Getenv("DOOZER_URI")}
+	if len(addrs) == 0 {
+		source = "DOOZER_URI"
+		addrs = []string{os.Getenv(source)}
 	}
-	if _, err := obigclient.ParseTargets(config.Addrs, netaddr.Obig); err != nil {
-		return config, usagef("%s: %w", source, err)
+	// Dialling parses the addresses again, but its error would not be a usage error.
+	if _, err := obigclient.ParseTargets(addrs, netaddr.Obig); err != nil {
+		return client.Config{}, usagef("%s: %w", source, err)
 	}
 	if r.timeout <= 0 {
-		return config, usagef("--timeout must be more than 0")
+		return client.Config{}, usagef("--timeout must be more than 0")
 	}
-	var passwordErr, tlsErr error
-	config.Password, passwordErr = r.password()
-	config.TLS, tlsErr = r.tlsConfig()
-	return config, cmp.Or(passwordErr, tlsErr)
+	password, err := r.password()
+	if err != nil {
+		return client.Config{}, err
+	}
+	tlsConfig, err := r.tlsConfig()
+	if err != nil {
+		return client.Config{}, err
+	}
+	return client.Config{
+		Addrs:    addrs,
+		Role:     r.role,
+		Password: password,
+		TLS:      tlsConfig,
+		Timeout:  r.timeout,
+	}, nil
 }
 
-// use runs a job of any length with a client.
-func (r *remote) use(ctx context.Context, job func(context.Context, *client.Client) error) error {
+// clientJob is the part of a command that needs a connected client.
+type clientJob func(context.Context, *client.Client) error
+
+// runJob connects and runs a job of any length. --timeout bounds only each wait
+// for a working node.
+func (r *remote) runJob(ctx context.Context, job clientJob) error {
 	config, err := r.config()
 	if err != nil {
 		return err
@@ -64,15 +86,18 @@ func (r *remote) use(ctx context.Context, job func(context.Context, *client.Clie
 	return job(ctx, c)
 }
 
-// ask is use for a single request, which --timeout bounds as a whole.
-func (r *remote) ask(ctx context.Context, request func(context.Context, *client.Client) error) error {
+// runRequest is runJob for a short job, which --timeout bounds as a whole.
+func (r *remote) runRequest(ctx context.Context, job clientJob) error {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
-	return r.use(ctx, request)
+	return r.runJob(ctx, job)
 }
 
-// useText runs a job that needs commands which the client does not offer.
-func (r *remote) useText(ctx context.Context, job func(*obigclient.Dialer, *obigclient.Conn) error) error {
+// runTextJob is runJob for commands of the text protocol that the client does not
+// offer. There is no failover, but the job may use the dialer to connect again.
+func (r *remote) runTextJob(
+	ctx context.Context, job func(*obigclient.Dialer, *obigclient.Conn) error,
+) error {
 	config, err := r.config()
 	if err != nil {
 		return err
@@ -89,19 +114,28 @@ func (r *remote) useText(ctx context.Context, job func(*obigclient.Dialer, *obig
 	return job(dialer, conn)
 }
 
-func (r *remote) connectText(ctx context.Context, dialer *obigclient.Dialer) (*obigclient.Conn, error) {
+// connectText finds a working node within --timeout.
+func (r *remote) connectText(
+	ctx context.Context, dialer *obigclient.Dialer,
+) (*obigclient.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
 	conn, _, err := dialer.Connect(ctx)
 	return conn, err
 }
 
-// inParallel pipelines count requests, and stops at the first failure.
-func inParallel(ctx context.Context, count int, request func(ctx context.Context, i int) error) error {
+// inParallel calls request for each i below count, many at a time so that a client
+// pipelines them. It stops at the first failure, and returns nil only if all ran.
+func inParallel(
+	ctx context.Context, count int, request func(ctx context.Context, i int) error,
+) error {
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(requestsInFlight)
 	for i := 0; i < count && groupCtx.Err() == nil; i++ {
 		group.Go(func() error { return request(groupCtx, i) })
 	}
-	return cmp.Or(group.Wait(), ctx.Err())
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return ctx.Err()
 }

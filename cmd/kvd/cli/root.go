@@ -1,5 +1,18 @@
-// Package cli is the kvd command: the server, the client commands and the
-// operator commands.
+// Package cli is the kvd command line. It is a part of the kvd server and no
+// supported API.
+//
+// Each command has a newXCommand function that declares its flags and its help, and
+// root.go lists them all. There are three kinds:
+//
+//   - serve and dev run nodes, through package server.
+//   - Client commands reach a cluster's obigstore port, through a remote.
+//   - Operator commands reach one node's HTTP port, through an operator, or work on
+//     the data directory of a stopped node.
+//
+// A command prints its results on standard output, and progress and notes on standard
+// error. It does not print a failure but returns it: run prints the one line, and
+// exitCode chooses the code. Text that comes from the store or from a node passes
+// through printable before it can reach a terminal.
 package cli
 
 import (
@@ -29,7 +42,8 @@ func newRootCommand() *cobra.Command {
 		Use:   "kvd",
 		Short: "A replicated key-value and coordination server",
 		Long: "kvd is a replicated key-value and coordination server, and its client.\n\n" +
-			"Every flag is also an environment variable: --password-file is KVD_PASSWORD_FILE.\n\n" + exitCodeHelp,
+			"Every flag is also an environment variable: --password-file is KVD_PASSWORD_FILE.\n\n" +
+			exitCodeHelp,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
@@ -67,6 +81,7 @@ func newRootCommand() *cobra.Command {
 	return root
 }
 
+// addGroup adds commands to root, under a heading of its help.
 func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
 	root.AddGroup(&cobra.Group{ID: title, Title: title})
 	for _, cmd := range commands {
@@ -75,15 +90,17 @@ func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
 	}
 }
 
-// run reports a failure as one line on stderr. Whatever fails before a
-// command's RunE starts is a usage error.
+// run runs one command line and returns its exit code. It reports a failure as one
+// line on stderr.
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	root := newRootCommand()
-	root.SetArgs(append([]string{}, args...))
+	root.SetArgs(append([]string{}, args...)) // never nil, for which cobra would use os.Args
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return flagsFromEnvironment(cmd.Flags()) }
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		return flagsFromEnvironment(cmd.Flags())
+	}
 	started := false
 	prepare(root, &started)
 
@@ -92,11 +109,14 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 		return 0
 	}
 	if !started {
-		err = &exitError{exitUsage, err}
+		// Cobra has no error type for a bad flag, argument or command name. But those
+		// are all that can fail before a command starts.
+		err = &exitError{code: exitUsage, err: err}
 	}
 	code := exitCode(err)
-	var exit *exitError
-	if code == exitInterrupted || (errors.As(err, &exit) && exit.err == nil) {
+	exit, hasCode := errors.AsType[*exitError](err)
+	silent := hasCode && exit.err == nil
+	if silent || code == exitInterrupted {
 		return code
 	}
 	message := strings.Join(strings.Fields(err.Error()), " ")
@@ -107,15 +127,18 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	return code
 }
 
-// prepare makes every command record that it started, and makes a group of
-// commands refuse a subcommand that it does not have.
+// prepare makes cmd and every command below it set *started when it starts. It also
+// makes a group such as "table" refuse a subcommand that it does not have, where
+// cobra would print the help and succeed.
 func prepare(cmd *cobra.Command, started *bool) {
-	if body := cmd.RunE; body != nil {
+	switch {
+	case cmd.RunE != nil:
+		body := cmd.RunE
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
 			*started = true
 			return body(cmd, args)
 		}
-	} else if cmd.HasParent() && !cmd.Runnable() {
+	case cmd.HasParent() && !cmd.Runnable():
 		cmd.Args = cobra.NoArgs
 		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 	}

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,7 +27,8 @@ func newServeCommand() *cobra.Command {
 			"SIGINT and SIGTERM hand leadership over and stop it. SIGHUP reloads the role file and\n" +
 			"the certificate. DOOZER_RWSECRET and DOOZER_ROSECRET set doozer's two secrets.",
 		Example: "  kvd serve\n" +
-			"  kvd serve --id n1 --data d1 --host 127.0.1.1 --cluster n1=127.0.1.1,n2=127.0.1.2,n3=127.0.1.3\n" +
+			"  kvd serve --id n1 --data d1 --host 127.0.1.1 " +
+			"--cluster n1=127.0.1.1,n2=127.0.1.2,n3=127.0.1.3\n" +
 			"  kvd serve --id n4 --data d4 --host 127.0.1.4 --join 127.0.1.1",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -44,48 +44,63 @@ func newServeCommand() *cobra.Command {
 	f.StringVar(&o.ID, "id", o.ID, "this node's `name`")
 	f.StringVar(&o.Data, "data", o.Data, "the data `directory`")
 	f.StringVar(&o.Host, "host", o.Host, "the `address` at which every port listens")
-	f.StringVar(&o.Advertise, "advertise", "", "the `host` that others are given; with :PORT, their peer port too")
+	f.StringVar(&o.Advertise, "advertise", "",
+		"the `host` that others are given; with :PORT, their peer port too")
 	f.StringVar(&o.Cluster, "cluster", "", "found a cluster of these nodes: `NAME=HOST[:PORT],...`")
 	f.StringVar(&o.Join, "join", "", "join the cluster of these peers: `HOST[:PORT],...`")
 	f.BoolVar(&o.Replica, "replica", false, "with --join, stay a non-voter")
-	f.StringVarP(&o.ClusterName, "cluster-name", "c", o.ClusterName, "the `name` that a new cluster has under /ctl")
-	doozerdNames := map[server.Port]string{server.Doozer08: "l", server.HTTP: "w"}
-	for port, info := range server.Ports {
-		standard := server.Off
-		if info.Number != 0 {
-			standard = "port " + strconv.Itoa(info.Number)
-		}
-		f.StringVarP(&o.Addrs[port], info.Flag(), doozerdNames[server.Port(port)], "",
-			fmt.Sprintf("`HOST:PORT` or off, for %s (default %s)", info.Speaks, standard))
-	}
+	f.StringVarP(&o.ClusterName, "cluster-name", "c", o.ClusterName,
+		"the `name` that a new cluster has under /ctl")
+	addPortFlags(f, &o)
 	f.StringVar(&o.AuthFile, "auth-file", "", "the `file` of roles")
 	f.StringVar(&o.TLSCert, "tls-cert", "", "the certificate `file` of the client and HTTP ports")
 	f.StringVar(&o.TLSKey, "tls-key", "", "the `file` of that certificate's key")
-	f.StringVar(&o.ClusterKeyFile, "cluster-key-file", "", "the `file` of the key that peers must prove")
-	f.StringVar(&o.HTTPNames, "http-names", "", "further host `NAMES` by which the HTTP port may be asked for, with commas")
-	f.BoolVar(&o.Insecure, "insecure", false, "listen beyond loopback without roles or a cluster key")
+	f.StringVar(&o.ClusterKeyFile, "cluster-key-file", "",
+		"the `file` of the key that peers must prove")
+	f.StringVar(&o.HTTPNames, "http-names", "",
+		"further host `NAMES` by which the HTTP port may be asked for, with commas")
+	f.BoolVar(&o.Insecure, "insecure", false,
+		"listen beyond loopback without roles or a cluster key")
 	addNodeFlags(f, &o, &logging)
 	return cmd
+}
+
+// addPortFlags adds the --NAME-addr flag of each port.
+func addPortFlags(f *pflag.FlagSet, o *server.Options) {
+	// These are doozerd's flags for the same ports.
+	shorthands := map[server.Port]string{server.Doozer08: "l", server.HTTP: "w"}
+	for port, info := range server.Ports {
+		byDefault := server.Off
+		if info.Number != 0 {
+			byDefault = "port " + strconv.Itoa(info.Number)
+		}
+		f.StringVarP(&o.Addrs[port], info.Flag(), shorthands[server.Port(port)], "",
+			fmt.Sprintf("`HOST:PORT` or off, for %s (default %s)", info.Speaks, byDefault))
+	}
 }
 
 // addNodeFlags adds the flags that serve and dev share.
 func addNodeFlags(f *pflag.FlagSet, o *server.Options, logging *logFlags) {
 	f.Int64Var(&o.History, "history", o.History, "how many `revisions` stay readable")
-	f.Int64Var(&o.MaxStoreBytes, "max-store-bytes", o.MaxStoreBytes, "the most `bytes` of live keys and values")
-	f.StringVar(&o.ReadMode, "read-mode", o.ReadMode, "linearizable, or local for faster reads that may be stale")
+	f.Int64Var(&o.MaxStoreBytes, "max-store-bytes", o.MaxStoreBytes,
+		"the most `bytes` of live keys and values")
+	f.StringVar(&o.ReadMode, "read-mode", o.ReadMode,
+		"linearizable, or local for faster reads that may be stale")
 	f.BoolVar(&o.Pprof, "pprof", false, "serve /debug/pprof on the HTTP port")
 	f.StringVar(&logging.level, "log-level", "info", "debug, info, warn or error")
 	f.StringVar(&logging.format, "log-format", "text", "text or json")
 }
 
+// logFlags are --log-level and --log-format, as typed.
 type logFlags struct{ level, format string }
 
 func (l logFlags) logger(to io.Writer) (*slog.Logger, error) {
 	var level slog.Level
-	if level.UnmarshalText([]byte(l.level)) != nil {
+	if err := level.UnmarshalText([]byte(l.level)); err != nil {
 		return nil, usagef("--log-level is %q: use debug, info, warn or error", l.level)
 	}
-	switch options := (&slog.HandlerOptions{Level: level}); l.format {
+	options := &slog.HandlerOptions{Level: level}
+	switch l.format {
 	case "text":
 		return slog.New(slog.NewTextHandler(to, options)), nil
 	case "json":
@@ -94,26 +109,33 @@ func (l logFlags) logger(to io.Writer) (*slog.Logger, error) {
 	return nil, usagef("--log-format is %q: use text or json", l.format)
 }
 
-// runNode serves until ctx ends.
+// runNode starts a node, serves until ctx ends or the node cannot go on, and stops it.
+// An interruption is no failure, even during the start.
 func runNode(ctx context.Context, o server.Options, log *slog.Logger, stderr io.Writer) error {
-	o.RWSecret, o.ROSecret = os.Getenv("DOOZER_RWSECRET"), os.Getenv("DOOZER_ROSECRET")
+	o.RWSecret = os.Getenv("DOOZER_RWSECRET")
+	o.ROSecret = os.Getenv("DOOZER_ROSECRET")
 	reload := make(chan os.Signal, 1)
 	signal.Notify(reload, syscall.SIGHUP)
 	defer signal.Stop(reload)
-	node, err := server.Start(ctx, o, log, func(err error) {
+	// After a fatal error, such as a failed disk write, an orderly stop is not safe.
+	fatal := func(err error) {
 		fmt.Fprintln(stderr, "kvd:", printable(err.Error()))
 		os.Exit(exitFailure)
-	})
+	}
+	node, err := server.Start(ctx, o, log, fatal)
 	if errors.Is(err, context.Canceled) {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	err = node.Run(ctx, reload)
+	runErr := node.Run(ctx, reload)
 	log.Info("stopping")
-	if err := cmp.Or(node.Stop(), err); err != nil {
+	if err := node.Stop(); err != nil {
 		return err
+	}
+	if runErr != nil {
+		return runErr
 	}
 	log.Info("stopped")
 	return nil

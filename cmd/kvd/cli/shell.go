@@ -21,22 +21,25 @@ import (
 	"kvd/proto/obig/textframe"
 )
 
+// errQuit is how QUIT, and the end of a script, tell the loop that reads lines to stop.
 var errQuit = errors.New("quit")
 
 func newShellCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "shell [SCRIPT]",
 		Short: "Type commands of the text protocol at a prompt",
-		Long: "Type commands of the text protocol at a prompt, with history and completion; HELP lists them.\n" +
+		Long: "Type commands of the text protocol at a prompt, with history and completion; " +
+			"HELP lists them.\n" +
 			"A script, from a file or a pipe, stops at its first error.",
 		Example: `  kvd shell
   printf 'SET /greeting hello\nGET /greeting\n' | kvd shell`,
-		Args: arguments(0, 1),
+		Args: argCount(0, 1),
 	}
 	cluster := addRemoteFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		in := cmd.InOrStdin()
-		if script := optionalArgument(args, "-"); script != "-" {
+		script := optionalArg(args, "-")
+		if script != "-" {
 			file, err := os.Open(script)
 			if err != nil {
 				return err
@@ -44,68 +47,100 @@ func newShellCommand() *cobra.Command {
 			defer file.Close()
 			in = file
 		}
-		return cluster.useText(cmd.Context(), func(dialer *obigclient.Dialer, conn *obigclient.Conn) error {
-			s := &shell{cluster: cluster, dialer: dialer, conn: conn, out: cmd.OutOrStdout(), notes: cmd.ErrOrStderr()}
-			if isTerminal(in) && isTerminal(s.out) {
-				return s.converse(cmd.Context())
+		ctx := cmd.Context()
+		runShell := func(dialer *obigclient.Dialer, conn *obigclient.Conn) error {
+			s := &shell{
+				cluster: cluster,
+				dialer:  dialer,
+				conn:    conn,
+				out:     cmd.OutOrStdout(),
+				errOut:  cmd.ErrOrStderr(),
 			}
-			return s.runScript(cmd.Context(), in)
-		})
+			if isTerminal(in) && isTerminal(s.out) {
+				return s.runPrompt(ctx)
+			}
+			return s.runScript(ctx, in)
+		}
+		return cluster.runTextJob(ctx, runShell)
 	}
 	return cmd
 }
 
-// shell sends typed commands on one connection, which holds their handles.
+// shell sends typed commands on one connection, and prints their replies.
+//
+// The protocol's table commands take a handle: that of a keyspace, or of a transaction.
+// USE spares the user those. After it, the shell keeps a stack of handles and fills in
+// the top one. BEGIN pushes onto the stack, and COMMIT and ABORT pop it.
 type shell struct {
-	cluster    *remote
-	dialer     *obigclient.Dialer
-	conn       *obigclient.Conn
-	out, notes io.Writer
+	cluster     *remote
+	dialer      *obigclient.Dialer
+	conn        *obigclient.Conn
+	out, errOut io.Writer
 
-	// After USE: the keyspace, its handle, and that of each open transaction.
-	keyspace string
-	handles  []int64
+	keyspace string  // the name that was given to USE
+	handles  []int64 // the keyspace's, then each open transaction's; empty without USE
 }
 
-// runScript runs each line as it arrives, so that a program can drive the shell.
+func (s *shell) usingKeyspace() bool { return len(s.handles) > 0 }
+
+func (s *shell) inTransaction() bool { return len(s.handles) > 1 }
+
+// runScript runs each line as it arrives, so that a program can drive the shell. It
+// stops at the first error.
 func (s *shell) runScript(ctx context.Context, in io.Reader) error {
+	// A byte order mark selects UTF-8 or UTF-16. Without one, the bytes pass unchanged.
 	lines := bufio.NewScanner(transform.NewReader(in, unicode.BOMOverride(transform.Nop)))
 	lines.Buffer(nil, limits.Frame)
 	lines.Split(splitLines())
 	for number := 1; ; number++ {
-		more, err := interruptibly(ctx, func() (bool, error) { return lines.Scan(), lines.Err() })
-		switch {
-		case err != nil:
-		case !more:
-			err = errQuit
-		case !utf8.Valid(lines.Bytes()) || slices.Contains(lines.Bytes(), 0):
-			err = errors.New(`not UTF-8 text; save the script as UTF-8, and write other bytes as "\xff"`)
-		default:
-			err = s.execute(ctx, lines.Text())
+		err := s.runScriptLine(ctx, lines)
+		if errors.Is(err, errQuit) {
+			break
 		}
-		if errors.Is(err, errQuit) && len(s.handles) > 1 {
-			return errors.New("the script ended inside a transaction, which was aborted; add COMMIT")
-		} else if errors.Is(err, errQuit) {
-			return nil
-		} else if err != nil {
+		if err != nil {
 			return fmt.Errorf("line %d: %w", number, err)
 		}
 	}
+	if s.inTransaction() {
+		return errors.New("the script ended inside a transaction, which was aborted; add COMMIT")
+	}
+	return nil
 }
 
+// runScriptLine reads a line and runs it. It returns errQuit if there is none.
+func (s *shell) runScriptLine(ctx context.Context, lines *bufio.Scanner) error {
+	more, err := interruptibly(ctx, func() (bool, error) {
+		more := lines.Scan()
+		return more, lines.Err()
+	})
+	if err != nil {
+		return err
+	}
+	if !more {
+		return errQuit
+	}
+	// NUL is valid UTF-8, but is the sign of UTF-16 that has no byte order mark.
+	if !utf8.Valid(lines.Bytes()) || slices.Contains(lines.Bytes(), 0) {
+		return errors.New(`not UTF-8 text; save the script as UTF-8, and write other bytes as "\xff"`)
+	}
+	return s.execute(ctx, lines.Text())
+}
+
+// execute runs one line and prints its reply. It returns errQuit for QUIT.
 func (s *shell) execute(ctx context.Context, line string) error {
 	words, err := splitWords(line)
 	if err != nil || len(words) == 0 {
 		return err
 	}
-	name, args := strings.ToUpper(words[0].text), words[1:]
+	name := strings.ToUpper(words[0].text)
+	args := words[1:]
 	switch name {
 	case "QUIT", "EXIT":
 		return errQuit
 	case "HELP":
 		return printShellHelp(s.out, args)
 	}
-	if err := s.reconnect(ctx); err != nil {
+	if err := s.reconnectIfLost(ctx); err != nil {
 		return err
 	}
 	command := findShellCommand(name)
@@ -114,30 +149,32 @@ func (s *shell) execute(ctx context.Context, line string) error {
 	} else {
 		err = s.send(ctx, command, args)
 	}
-	var code obigclient.Code
-	if errors.As(err, &code) {
-		return command.explain(code, len(s.handles) > 0)
+	if code, ok := errors.AsType[obigclient.Code](err); ok {
+		return command.explain(code, s.usingKeyspace())
 	}
 	return err
 }
 
-// reconnect replaces a lost connection. A command that was meant for a lost
-// transaction must not run outside it, so that is an error.
-func (s *shell) reconnect(ctx context.Context) error {
+// reconnectIfLost replaces a connection that no longer works, and opens the keyspace
+// of USE again. It fails if a transaction was open, because a command that was meant
+// for the transaction must not run outside it.
+func (s *shell) reconnectIfLost(ctx context.Context) error {
 	select {
 	case <-s.conn.Unhealthy():
 	default:
 		return nil
 	}
-	if _, err := s.conn.Do(ctx, obigclient.Read, obigclient.Text("REV")); err == nil || ctx.Err() != nil {
+	// The connection holds the user's handles, so it is kept if the node has recovered.
+	_, err := s.conn.Do(ctx, obigclient.Read, obigclient.Text("REV"))
+	if err == nil || ctx.Err() != nil {
 		return err
 	}
 	conn, err := s.cluster.connectText(ctx, s.dialer)
 	if err != nil {
 		return err
 	}
-	handles := s.handles
-	if len(handles) > 0 {
+	lostTransaction := s.inTransaction()
+	if s.usingKeyspace() {
 		handle, err := existingKeyspace(ctx, conn, s.keyspace)
 		if err != nil {
 			conn.Close()
@@ -147,18 +184,21 @@ func (s *shell) reconnect(ctx context.Context) error {
 	}
 	s.conn.Close()
 	s.conn = conn
-	fmt.Fprintf(s.notes, "Reconnected, to %s. Earlier handles and snapshots are gone.\n", conn.Addr())
-	if len(handles) > 1 {
-		return &exitError{exitUnavailable, errors.New("the transaction was lost with its connection; this command was not sent")}
+	fmt.Fprintf(s.errOut, "Reconnected, to %s. Earlier handles and snapshots are gone.\n",
+		conn.Addr())
+	if lostTransaction {
+		err := errors.New("the transaction was lost with its connection; this command was not sent")
+		return &exitError{code: exitUnavailable, err: err}
 	}
 	return nil
 }
 
+// use runs USE: it changes to the keyspace that args names, or to none.
 func (s *shell) use(ctx context.Context, args []word) error {
 	if len(args) > 1 {
-		return obigclient.Code(400)
+		return obigclient.CodeBadRequest // which execute turns into the usage
 	}
-	if len(s.handles) > 1 {
+	if s.inTransaction() {
 		return errors.New("a transaction is open; COMMIT or ABORT first")
 	}
 	var handles []int64
@@ -166,12 +206,14 @@ func (s *shell) use(ctx context.Context, args []word) error {
 		handle, err := existingKeyspace(ctx, s.conn, args[0].text)
 		if errors.Is(err, client.ErrNotFound) {
 			return fmt.Errorf("%w; KSREGISTER creates one", err)
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
-		s.keyspace, handles = args[0].text, []int64{handle}
+		s.keyspace = args[0].text
+		handles = []int64{handle}
 	}
-	if len(s.handles) > 0 {
+	if s.usingKeyspace() {
 		s.conn.Post(obigclient.Text("KSRELEASE"), obigclient.Int(s.handles[0]))
 	}
 	s.handles = handles
@@ -179,52 +221,91 @@ func (s *shell) use(ctx context.Context, args []word) error {
 	return err
 }
 
-func (s *shell) send(ctx context.Context, command shellCommand, args []word) error {
-	fileLock := command.name == "LOCK" && len(args) > 0 && strings.HasPrefix(args[0].text, "/")
-	implied := command.takesHandle() && len(s.handles) > 0 && !fileLock
-	switch {
-	case implied:
-		args = slices.Insert(args, 0, word{text: fmt.Sprint(s.handles[len(s.handles)-1])})
-	case command.name == "SET" && len(args) == 2, command.name == "DEL" && len(args) == 1:
-		args = slices.Insert(args, 1, word{text: "-1"})
+// send sends a command to the node, with the arguments that the user may leave out,
+// and prints its reply.
+func (s *shell) send(ctx context.Context, command shellCommand, typed []word) error {
+	// Files and tables each have a LOCK. That of files starts with a path.
+	fileLock := command.name == "LOCK" && len(typed) > 0 && strings.HasPrefix(typed[0].text, "/")
+	impliedHandle := command.takesHandle() && s.usingKeyspace() && !fileLock
+	args := typed
+	if impliedHandle {
+		top := word{text: fmt.Sprint(s.handles[len(s.handles)-1])}
+		args = append([]word{top}, typed...)
 	}
-	if command.name == "BEGIN" && len(args) == 1 {
-		args = append(args, word{text: "RC"})
-	}
+	args = withDefaults(command.name, args)
 	request := []obigclient.Arg{obigclient.Text(command.name)}
 	for _, arg := range args {
 		request = append(request, arg.element())
 	}
+
 	if command.mode == streams || fileLock {
 		stream := s.conn.Open(obigclient.Pause, request...)
 		defer stream.Close()
 		return showStream(ctx, s.out, command, stream)
 	}
-	reply, err := s.conn.Do(ctx, command.mode == writes, request...)
-	if implied && (len(args) == 1 || command.args != "h") {
-		reply = s.track(command.name, reply, err)
+	effect := obigclient.Read
+	if command.mode == writes {
+		effect = obigclient.Write
+	}
+	reply, err := s.conn.Do(ctx, effect, request...)
+	// The node refuses a line such as "ABORT 7" after USE, and the transaction stays open.
+	tooManyArgs := command.args == "h" && len(typed) > 0
+	if impliedHandle && !tooManyArgs {
+		s.trackHandles(command.name, reply, err)
 	}
 	if err != nil {
 		return err
 	}
+	if impliedHandle && command.name == "BEGIN" {
+		reply = obigclient.Reply{Kind: textframe.OK} // the user has no need of the new handle
+	}
 	return showReply(s.out, command, args, reply)
 }
 
-// track follows what a reply does to the handles that USE stands for.
-func (s *shell) track(name string, reply obigclient.Reply, err error) obigclient.Reply {
-	var code obigclient.Code
-	errors.As(err, &code)
+// withDefaults adds the arguments that the shell lets a user leave out and the
+// protocol does not: the cas of a write, and the isolation level of a transaction.
+func withDefaults(name string, args []word) []word {
 	switch {
-	case code == 400 && name != "ABORT":
-	case code == 500, name == "LOCK" && code != 0 && code != 403 && code != 413:
+	case name == "SET" && len(args) == 2, name == "DEL" && len(args) == 1:
+		anyCAS := word{text: "-1"}
+		return slices.Insert(args, 1, anyCAS)
+	case name == "BEGIN" && len(args) == 1:
+		readCommitted := word{text: "RC"}
+		return append(args, readCommitted)
+	}
+	return args
+}
+
+// trackHandles keeps s.handles in step with the node, given the outcome of a command
+// that was sent with the top handle.
+func (s *shell) trackHandles(name string, reply obigclient.Reply, err error) {
+	code, _ := errors.AsType[obigclient.Code](err) // 0 without an error reply
+	switch {
+	case code == obigclient.CodeBadRequest && name != "ABORT":
+		// The command did not run. ABORT pops even so, which lets the user leave a
+		// transaction that the node has ended already.
+	case abortsTransactions(name, code):
 		s.handles = s.handles[:1]
 	case name == "BEGIN" && err == nil:
 		s.handles = append(s.handles, reply.Number)
-		return obigclient.Reply{Kind: textframe.OK}
 	case name == "COMMIT", name == "ABORT":
-		s.handles = s.handles[:max(1, len(s.handles)-1)]
+		// A COMMIT ends its transaction even if it fails.
+		if s.inTransaction() {
+			s.handles = s.handles[:len(s.handles)-1]
+		}
 	case name == "KSRELEASE" && err == nil:
 		s.handles = nil
 	}
-	return reply
+}
+
+// abortsTransactions reports whether the node aborts the outermost transaction, and so
+// all within it, when it answers this command with this code.
+func abortsTransactions(name string, code obigclient.Code) bool {
+	switch code {
+	case obigclient.CodeInternal:
+		return true
+	case 0, obigclient.CodeBadRequest, obigclient.CodeDenied, obigclient.CodeTooLarge:
+		return false
+	}
+	return name == "LOCK"
 }

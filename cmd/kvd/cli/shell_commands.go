@@ -11,81 +11,99 @@ import (
 // shellCommand is what the shell knows of a command. The server is the judge of
 // its arguments, and a command that is not listed is sent all the same.
 type shellCommand struct {
-	name, args string
-	mode       commandMode
-	summary    string
-	header     []string // of a reply that is rows of this many elements
+	name    string
+	args    string // their form, in shellNotation; completion and USE go by its first words
+	mode    commandMode
+	summary string   // empty for a command that is not listed
+	header  []string // the columns of a reply that is a table; its rows have as many elements
 }
 
+// describe makes an entry of shellCommands.
+func describe(name, args string, mode commandMode, summary string, header ...string) shellCommand {
+	return shellCommand{name: name, args: args, mode: mode, summary: summary, header: header}
+}
+
+// commandMode says how the shell sends a command.
 type commandMode int
 
 const (
-	writes  commandMode = iota // or might
-	reads                      // or is handled in the shell
-	streams                    // or waits, and can be cancelled
+	// writes is for a command whose outcome is unknown if its reply is lost. It is the
+	// zero value, so that a command which is not listed counts as one.
+	writes commandMode = iota
+	// reads is for any other command with one reply, and for those that the shell runs itself.
+	reads
+	// streams is for a command that has many replies or waits long. Ctrl-C cancels it.
+	streams
 )
 
+// shellCommands are in the order in which HELP lists them.
 var shellCommands = []shellCommand{
-	{"GET", "path [snapshot]", reads, "read a file", []string{"CAS", "VALUE"}},
-	{"SET", "path [cas] value", writes, "write a file", nil},
-	{"DEL", "path [cas]", writes, "delete a file", nil},
-	{"STAT", "path [snapshot]", reads, "cas (-2 for a directory) and size", []string{"CAS", "SIZE"}},
-	{"GETDIR", "path [snapshot]", streams, "list a directory", []string{"NAME"}},
-	{"WALK", "glob [snapshot]", streams, "read the matching files", []string{"PATH", "CAS", "VALUE"}},
-	{"WATCH", "glob [revision]", streams, "show changes until Ctrl-C", nil},
-	{"MONITOR", "glob", streams, "show the files, then their changes", nil},
-	{"WATCHED", "", reads, "how far this connection's watches have got", nil},
-	{"TXN", "(CHECK path cas | SET path cas value | DEL path cas)...", writes, "all or nothing", nil},
-	{"REV", "", reads, "the store's revision", nil},
-	{"SNAP", "", reads, "take a snapshot", []string{"REVISION", "SNAPSHOT"}},
-	{"DELSNAP", "snapshot", reads, "release a snapshot", nil},
-	{"NOOP", "", writes, "one round of consensus", nil},
-	{"CHECKIN", "name cas", streams, "start or renew a session for 6 s", nil},
-	{"ESET", "path cas value", writes, "write a file that ends with the session", nil},
-	{"ELOCK", "path [value]", streams, "wait to create such a file", nil},
+	describe("GET", "path [snapshot]", reads, "read a file", "CAS", "VALUE"),
+	describe("SET", "path [cas] value", writes, "write a file"),
+	describe("DEL", "path [cas]", writes, "delete a file"),
+	describe("STAT", "path [snapshot]", reads, "cas (-2 for a directory) and size", "CAS", "SIZE"),
+	describe("GETDIR", "path [snapshot]", streams, "list a directory", "NAME"),
+	describe("WALK", "glob [snapshot]", streams, "read the matching files", "PATH", "CAS", "VALUE"),
+	describe("WATCH", "glob [revision]", streams, "show changes until Ctrl-C"),
+	describe("MONITOR", "glob", streams, "show the files, then their changes"),
+	describe("WATCHED", "", reads, "how far this connection's watches have got"),
+	describe("TXN", "(CHECK path cas | SET path cas value | DEL path cas)...", writes,
+		"all or nothing"),
+	describe("REV", "", reads, "the store's revision"),
+	describe("SNAP", "", reads, "take a snapshot", "REVISION", "SNAPSHOT"),
+	describe("DELSNAP", "snapshot", reads, "release a snapshot"),
+	describe("NOOP", "", writes, "one round of consensus"),
+	describe("CHECKIN", "name cas", streams, "start or renew a session for 6 s"),
+	describe("ESET", "path cas value", writes, "write a file that ends with the session"),
+	describe("ELOCK", "path [value]", streams, "wait to create such a file"),
 
-	{"KSLIST", "", reads, "list the keyspaces", []string{"KEYSPACE"}},
-	{"KSREGISTER", "name", writes, "create a keyspace and get a handle", nil},
-	{"KSGET", "name", reads, "get a keyspace's handle", []string{"HANDLE"}},
-	{"KSRELEASE", "h", reads, "release a handle", nil},
-	{"TLIST", "h", reads, "list the tables", []string{"TABLE"}},
-	{"TSIZE", "h table", reads, "estimate a table's bytes", nil},
-	{"RSIZE", "h table first? last?", reads, "estimate a range's bytes", nil},
-	{"SPUT", "h table nkeys (key ncolumns (name value time?)...)...", writes, "write cells", nil},
-	{"SGETCC", "h table maxkeys? maxcolumns? RANGE RANGE", reads, "read cells: keys, then columns", nil},
-	{"SGETCD", "h table maxkeys? maxcolumns? RANGE LIST", reads, "read cells: keys, then columns", nil},
-	{"SGETDC", "h table maxkeys? maxcolumns? LIST RANGE", reads, "read cells: keys, then columns", nil},
-	{"SGETDD", "h table maxkeys? maxcolumns? LIST LIST", reads, "read cells: keys, then columns", nil},
-	{"SGETVALC", "h table maxkeys? RANGE column...", reads, "read a row for each key", nil},
-	{"SGETVALD", "h table maxkeys? LIST column...", reads, "read a row for each key", nil},
-	{"KGET", "h table key...", reads, "those of the keys that exist", []string{"KEY"}},
-	{"KGETRANGE", "h table maxkeys? RANGE", reads, "list keys", []string{"KEY"}},
-	{"KEXIST", "h table key...", reads, "1 or 0 for each key", []string{"EXISTS"}},
-	{"KCOUNT", "h table key...", reads, "count those that exist", nil},
-	{"KCOUNTRANGE", "h table RANGE", reads, "count keys", nil},
-	{"CDEL", "h table key column...", writes, "delete columns", nil},
-	{"KDEL", "h table key...", writes, "delete keys", nil},
-	{"KDELRANGE", "h table RANGE", writes, "delete a range of keys", nil},
-	{"BEGIN", "h [RR|RC]", reads, "start a transaction", nil},
-	{"COMMIT", "h", writes, "commit it", nil},
-	{"ABORT", "h", reads, "discard it", nil},
-	{"LOCK", "h shared name...", reads, "lock until it ends (or: LOCK /path [value])", nil},
-	{"KWATCH", "h table key...", reads, "fail its commit if a key changes", nil},
-	{"CWATCH", "h table nkeys (key LIST)...", reads, "the same for columns", nil},
-	{"PWATCH", "h table prefix...", reads, "the same for prefixes", nil},
-	{"TXID", "h", reads, "its id", []string{"ID", "OUTERMOST"}},
-	{"LISTEN", "h topic", reads, "subscribe", nil},
-	{"LISTENP", "h prefix", reads, "subscribe to a prefix", nil},
-	{"UNLISTEN", "h topic", reads, "unsubscribe", nil},
-	{"UNLISTENP", "h prefix", reads, "unsubscribe from a prefix", nil},
-	{"NOTIFY", "h topic", writes, "tell the subscribers", nil},
-	{"AWAIT", "h", reads, "wait for topics", []string{"TOPIC"}},
-	{"STATS", "h", reads, "statistics", []string{"NAME", "VALUE"}},
-	{"PROP", "name", reads, "a server property", []string{"VALUE"}},
+	describe("KSLIST", "", reads, "list the keyspaces", "KEYSPACE"),
+	describe("KSREGISTER", "name", writes, "create a keyspace and get a handle"),
+	describe("KSGET", "name", reads, "get a keyspace's handle", "HANDLE"),
+	describe("KSRELEASE", "h", reads, "release a handle"),
+	describe("TLIST", "h", reads, "list the tables", "TABLE"),
+	describe("TSIZE", "h table", reads, "estimate a table's bytes"),
+	describe("RSIZE", "h table first? last?", reads, "estimate a range's bytes"),
+	describe("SPUT", "h table nkeys (key ncolumns (name value time?)...)...", writes,
+		"write cells"),
+	describe("SGETCC", "h table maxkeys? maxcolumns? RANGE RANGE", reads,
+		"read cells: keys, then columns"),
+	describe("SGETCD", "h table maxkeys? maxcolumns? RANGE LIST", reads,
+		"read cells: keys, then columns"),
+	describe("SGETDC", "h table maxkeys? maxcolumns? LIST RANGE", reads,
+		"read cells: keys, then columns"),
+	describe("SGETDD", "h table maxkeys? maxcolumns? LIST LIST", reads,
+		"read cells: keys, then columns"),
+	describe("SGETVALC", "h table maxkeys? RANGE column...", reads, "read a row for each key"),
+	describe("SGETVALD", "h table maxkeys? LIST column...", reads, "read a row for each key"),
+	describe("KGET", "h table key...", reads, "those of the keys that exist", "KEY"),
+	describe("KGETRANGE", "h table maxkeys? RANGE", reads, "list keys", "KEY"),
+	describe("KEXIST", "h table key...", reads, "1 or 0 for each key", "EXISTS"),
+	describe("KCOUNT", "h table key...", reads, "count those that exist"),
+	describe("KCOUNTRANGE", "h table RANGE", reads, "count keys"),
+	describe("CDEL", "h table key column...", writes, "delete columns"),
+	describe("KDEL", "h table key...", writes, "delete keys"),
+	describe("KDELRANGE", "h table RANGE", writes, "delete a range of keys"),
+	describe("BEGIN", "h [RR|RC]", reads, "start a transaction"),
+	describe("COMMIT", "h", writes, "commit it"),
+	describe("ABORT", "h", reads, "discard it"),
+	describe("LOCK", "h shared name...", reads, "lock until it ends (or: LOCK /path [value])"),
+	describe("KWATCH", "h table key...", reads, "fail its commit if a key changes"),
+	describe("CWATCH", "h table nkeys (key LIST)...", reads, "the same for columns"),
+	describe("PWATCH", "h table prefix...", reads, "the same for prefixes"),
+	describe("TXID", "h", reads, "its id", "ID", "OUTERMOST"),
+	describe("LISTEN", "h topic", reads, "subscribe"),
+	describe("LISTENP", "h prefix", reads, "subscribe to a prefix"),
+	describe("UNLISTEN", "h topic", reads, "unsubscribe"),
+	describe("UNLISTENP", "h prefix", reads, "unsubscribe from a prefix"),
+	describe("NOTIFY", "h topic", writes, "tell the subscribers"),
+	describe("AWAIT", "h", reads, "wait for topics", "TOPIC"),
+	describe("STATS", "h", reads, "statistics", "NAME", "VALUE"),
+	describe("PROP", "name", reads, "a server property", "VALUE"),
 
-	{"USE", "[keyspace]", reads, "leave out h from now on; BEGIN then nests", nil},
-	{"HELP", "[command...]", reads, "show commands", nil},
-	{"QUIT", "", reads, "leave (or Ctrl-D)", nil},
+	describe("USE", "[keyspace]", reads, "leave out h from now on; BEGIN then nests"),
+	describe("HELP", "[command...]", reads, "show commands"),
+	describe("QUIT", "", reads, "leave (or Ctrl-D)"),
 }
 
 const shellNotation = `
@@ -94,6 +112,8 @@ x? may be nil. RANGE is: first? up_to? reverse. LIST is: count name...
 A cas of 0 means missing, and -1 any. Quote a word as 'a b' or as "a\n\xff".
 `
 
+// findShellCommand takes a name in upper case. For one that is not listed, it returns
+// a command that has only the name.
 func findShellCommand(name string) shellCommand {
 	for _, command := range shellCommands {
 		if command.name == name {
@@ -103,23 +123,30 @@ func findShellCommand(name string) shellCommand {
 	return shellCommand{name: name}
 }
 
-func (c shellCommand) takesHandle() bool { return c.args == "h" || strings.HasPrefix(c.args, "h ") }
+func (c shellCommand) listed() bool { return c.summary != "" }
 
-// explain adds what the bare code of an error reply leaves out.
-func (c shellCommand) explain(code obigclient.Code, using bool) error {
+func (c shellCommand) takesHandle() bool {
+	return c.args == "h" || strings.HasPrefix(c.args, "h ")
+}
+
+// explain turns the bare code of an error reply into a message. For a bad request it
+// shows the command's form, without the handle if USE supplies that.
+func (c shellCommand) explain(code obigclient.Code, usingKeyspace bool) error {
 	switch {
-	case code != 400:
+	case code != obigclient.CodeBadRequest:
 		return fmt.Errorf("%d %w", int(code), code)
-	case c.summary == "":
+	case !c.listed():
 		return fmt.Errorf("400 unknown command %q; try HELP", c.name)
-	case c.takesHandle() && using:
-		return fmt.Errorf("400 usage: %s%s", c.name, c.args[1:])
+	case c.takesHandle() && usingKeyspace:
+		return fmt.Errorf("400 usage: %s%s", c.name, strings.TrimPrefix(c.args, "h"))
 	case c.takesHandle():
-		return fmt.Errorf("400 usage: %s %s, where h is a live handle; or USE a keyspace first", c.name, c.args)
+		return fmt.Errorf("400 usage: %s %s, where h is a live handle; or USE a keyspace first",
+			c.name, c.args)
 	}
 	return fmt.Errorf("400 usage: %s %s", c.name, c.args)
 }
 
+// printShellHelp describes the named commands, or all if none is named.
 func printShellHelp(out io.Writer, names []word) error {
 	commands := shellCommands
 	if len(names) > 0 {
@@ -127,12 +154,12 @@ func printShellHelp(out io.Writer, names []word) error {
 	}
 	for _, name := range names {
 		command := findShellCommand(strings.ToUpper(name.text))
-		if command.summary == "" {
+		if !command.listed() {
 			return fmt.Errorf("unknown command %q; try HELP", name.text)
 		}
 		commands = append(commands, command)
 	}
-	const column = 32
+	const column = 32 // where the summaries start; a longer form gets a line of its own
 	var text strings.Builder
 	for _, command := range commands {
 		form := command.name + " " + command.args

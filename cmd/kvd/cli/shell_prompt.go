@@ -21,8 +21,10 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
-// converse runs the prompt. Ctrl-C ends a command or a line, not the shell.
-func (s *shell) converse(ctx context.Context) error {
+// runPrompt reads commands from a person, with line editing, until Ctrl-D or QUIT. It
+// prints a command's error and goes on.
+func (s *shell) runPrompt(ctx context.Context) error {
+	// Ctrl-C ends the caller's context, but here it ends only a command or a line.
 	ctx, stop := signal.NotifyContext(context.WithoutCancel(ctx), syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
 	editor := liner.NewLiner()
@@ -31,11 +33,16 @@ func (s *shell) converse(ctx context.Context) error {
 	editor.SetMultiLineMode(true)
 	editor.SetTabCompletionStyle(liner.TabPrints)
 	editor.SetWordCompleter(func(line string, cursor int) (string, []string, string) {
-		before, after := string([]rune(line)[:cursor]), string([]rune(line)[cursor:])
-		start := strings.LastIndexByte(before, ' ') + 1
-		return before[:start], s.complete(ctx, strings.Fields(before[:start]), before[start:]), after
+		runes := []rune(line) // the cursor counts runes
+		before := string(runes[:cursor])
+		after := string(runes[cursor:])
+		wordStart := strings.LastIndexByte(before, ' ') + 1
+		earlier := before[:wordStart]
+		choices := s.complete(ctx, strings.Fields(earlier), before[wordStart:])
+		return earlier, choices, after
 	})
-	defer keepHistory(editor)()
+	saveHistory := loadHistory(editor)
+	defer saveHistory()
 
 	fmt.Fprintln(s.out, "Type HELP for the commands, Tab to complete, Ctrl-D to leave.")
 	for {
@@ -48,16 +55,19 @@ func (s *shell) converse(ctx context.Context) error {
 			return nil
 		case err != nil:
 			return err
-		case strings.TrimSpace(line) != "" && line[0] != ' ':
+		}
+		// As in bash, a leading space keeps a line out of the history.
+		if strings.TrimSpace(line) != "" && line[0] != ' ' {
 			editor.AppendHistory(line)
 		}
-		commandCtx, done := signal.NotifyContext(ctx, os.Interrupt)
+		commandCtx, stopCommand := signal.NotifyContext(ctx, os.Interrupt)
 		err = s.execute(commandCtx, line)
-		done()
+		stopCommand()
 		switch {
 		case errors.Is(err, errQuit):
 			return nil
 		case errors.Is(err, context.Canceled) && !errors.Is(err, kverr.ErrUnknown):
+			// Ctrl-C needs no message, unless it leaves the outcome of a write unknown.
 			fmt.Fprintln(s.out)
 		case err != nil:
 			fmt.Fprintln(s.out, "(error)", printable(err.Error()))
@@ -65,23 +75,24 @@ func (s *shell) converse(ctx context.Context) error {
 	}
 }
 
+// prompt shows the node, the keyspace of USE, and a mark for each open transaction.
 func (s *shell) prompt() string {
 	prompt := s.conn.Addr()
-	if len(s.handles) > 0 {
+	if s.usingKeyspace() {
 		prompt += " " + printable(s.keyspace) + strings.Repeat(" (txn)", len(s.handles)-1)
 	}
 	return prompt + "> "
 }
 
-// keepHistory loads ~/.kvd_history and returns the function that saves it. A
+// loadHistory loads ~/.kvd_history and returns the function that saves it. A
 // shell without a home directory works all the same.
-func keepHistory(editor *liner.State) (save func()) {
+func loadHistory(editor *liner.State) (save func()) {
 	home, err := os.UserHomeDir()
 	if err != nil {
 		return func() {}
 	}
 	file := filepath.Join(home, ".kvd_history")
-	saved, _ := os.ReadFile(file)
+	saved, _ := os.ReadFile(file) // a first run has none
 	for line := range strings.Lines(string(saved)) {
 		editor.AppendHistory(strings.TrimSuffix(line, "\n"))
 	}
@@ -93,7 +104,8 @@ func keepHistory(editor *liner.State) (save func()) {
 	}
 }
 
-// complete returns the ways to finish the word that follows earlier.
+// complete returns the ways to finish typed, the word that follows the earlier ones
+// of its line. A choice that is a whole word ends in a space.
 func (s *shell) complete(ctx context.Context, earlier []string, typed string) []string {
 	ctx, cancel := context.WithTimeout(ctx, completionTimeout)
 	defer cancel()
@@ -101,8 +113,10 @@ func (s *shell) complete(ctx context.Context, earlier []string, typed string) []
 	if len(earlier) > 0 {
 		command = findShellCommand(strings.ToUpper(earlier[0]))
 	}
+	firstArg := len(earlier) == 1
+	takesPath := strings.HasPrefix(command.args, "path") || strings.HasPrefix(command.args, "glob")
 	var choices []string
-	switch first := len(earlier) == 1; {
+	switch {
 	case len(earlier) == 0 || command.name == "HELP":
 		typed = strings.ToUpper(typed)
 		for _, command := range shellCommands {
@@ -110,16 +124,20 @@ func (s *shell) complete(ctx context.Context, earlier []string, typed string) []
 		}
 	case strings.HasPrefix(typed, "/"):
 		choices = s.completePath(ctx, typed)
-	case first && (strings.HasPrefix(command.args, "path") || strings.HasPrefix(command.args, "glob")):
+	case firstArg && takesPath:
 		choices = s.completePath(ctx, "/")
-	case first && (command.name == "USE" || command.name == "KSGET"):
+	case firstArg && (command.name == "USE" || command.name == "KSGET"):
 		choices = s.listNames(ctx, obigclient.Text("KSLIST"))
-	case first && len(s.handles) > 0 && strings.HasPrefix(command.args, "h table"):
+	case firstArg && s.usingKeyspace() && strings.HasPrefix(command.args, "h table"):
 		choices = s.listNames(ctx, obigclient.Text("TLIST"), obigclient.Int(s.handles[0]))
 	}
-	return slices.DeleteFunc(choices, func(choice string) bool { return !strings.HasPrefix(choice, typed) })
+	return slices.DeleteFunc(choices, func(choice string) bool {
+		return !strings.HasPrefix(choice, typed)
+	})
 }
 
+// listNames returns the names in the reply to request, quoted where splitWords would
+// not read them back as they are. After a failure there are none.
 func (s *shell) listNames(ctx context.Context, request ...obigclient.Arg) (names []string) {
 	reply, _ := s.conn.Do(ctx, obigclient.Read, request...)
 	for _, element := range reply.Elements {
@@ -132,6 +150,8 @@ func (s *shell) listNames(ctx context.Context, request ...obigclient.Arg) (names
 	return names
 }
 
+// completePath returns the entries of a directory whose paths start with typed. If
+// there is only one, it ends in a slash for a directory and in a space for a file.
 func (s *shell) completePath(ctx context.Context, typed string) (paths []string) {
 	dir, _ := path.Split(typed)
 	names := s.conn.Open(obigclient.Pause, obigclient.Text("GETDIR"), obigclient.Text(trimDir(dir)))
@@ -142,15 +162,18 @@ func (s *shell) completePath(ctx context.Context, typed string) (paths []string)
 			break
 		}
 		fields := reply.Fields()
-		if path := dir + fields.Text(); strings.HasPrefix(path, typed) {
-			paths = append(paths, path)
+		entry := dir + fields.Text()
+		if strings.HasPrefix(entry, typed) {
+			paths = append(paths, entry)
 		}
 	}
 	if len(paths) != 1 {
 		return paths
 	}
 	reply, _ := s.conn.Do(ctx, obigclient.Read, obigclient.Text("STAT"), obigclient.Text(paths[0]))
-	if fields := reply.Fields(); fields.Int() < 0 {
+	fields := reply.Fields()
+	cas := fields.Int()
+	if cas < 0 { // only a directory's is negative
 		return []string{paths[0] + "/"}
 	}
 	return []string{paths[0] + " "}

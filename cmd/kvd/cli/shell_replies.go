@@ -16,8 +16,9 @@ import (
 )
 
 // showReply prints the only reply to a command that was sent with args.
-func showReply(out io.Writer, command shellCommand, args []word, reply obigclient.Reply) (err error) {
+func showReply(out io.Writer, command shellCommand, args []word, reply obigclient.Reply) error {
 	rows := newListing(out, true, command.header...)
+	var err error
 	switch {
 	case reply.Kind == textframe.OK:
 		_, err = fmt.Fprintln(out, "OK")
@@ -38,6 +39,7 @@ func showReply(out io.Writer, command shellCommand, args []word, reply obigclien
 	return finishRows(out, rows)
 }
 
+// finishRows flushes rows, or says that there were none.
 func finishRows(out io.Writer, rows *listing) error {
 	if rows.rows > 0 {
 		return rows.flush()
@@ -46,6 +48,7 @@ func finishRows(out io.Writer, rows *listing) error {
 	return err
 }
 
+// showElements cuts a flat list of elements into rows as wide as the header.
 func showElements(rows *listing, elements [][]byte) error {
 	for row := range slices.Chunk(elements, max(1, len(rows.header))) {
 		cells := make([]any, len(row))
@@ -59,6 +62,7 @@ func showElements(rows *listing, elements [][]byte) error {
 	return nil
 }
 
+// elementCell tells the nil element from an empty one.
 func elementCell(element []byte) any {
 	if element == nil {
 		return "(nil)"
@@ -66,13 +70,19 @@ func elementCell(element []byte) any {
 	return element
 }
 
+// showSlice prints the reply to SGETCC, SGETCD, SGETDC or SGETDD, a row for each cell.
 func showSlice(rows *listing, fields obigclient.Fields) error {
 	rows.header = []string{"KEY", "COLUMN", "VALUE", "TIME"}
-	for fields.Bytes(); fields.More(); {
+	fields.Bytes() // the reply starts with its last key
+	for fields.More() {
 		key := fields.Bytes()
-		for count := fields.Int(); count > 0 && fields.More(); count-- {
-			name, value, stamp := fields.Bytes(), fields.Bytes(), "(pending)"
-			if micros, stamped := fields.OptionalInt(); stamped {
+		count := fields.Int()
+		for ; count > 0 && fields.More(); count-- {
+			name := fields.Bytes()
+			value := fields.Bytes()
+			micros, stamped := fields.OptionalInt()
+			stamp := "(pending)" // the open transaction's own write gets its time at the commit
+			if stamped {
 				stamp = formatCellTime(time.UnixMicro(micros))
 			}
 			if err := rows.row(key, name, value, stamp); err != nil {
@@ -86,7 +96,7 @@ func showSlice(rows *listing, fields obigclient.Fields) error {
 // valueColumns picks the column names out of the arguments of SGETVALC or SGETVALD.
 func valueColumns(name string, args []word) []word {
 	const keysAt = 3 // after the handle, the table and the limit
-	keyWords := 3
+	keyWords := 3    // a RANGE; a LIST is its count and that many keys
 	if name == "SGETVALD" && len(args) > keysAt {
 		count, _ := strconv.Atoi(args[keysAt].text)
 		keyWords = 1 + max(0, count)
@@ -94,16 +104,20 @@ func valueColumns(name string, args []word) []word {
 	return args[min(len(args), keysAt+keyWords):]
 }
 
+// showValues prints the reply to SGETVALC or SGETVALD, a row for each key. The reply
+// does not name its columns, so the caller takes them from the request.
 func showValues(rows *listing, columns []word, fields obigclient.Fields) error {
 	rows.header = []string{"KEY"}
 	for _, column := range columns {
 		rows.header = append(rows.header, printable(column.text))
 	}
-	for fields.Bytes(); fields.More(); {
+	fields.Bytes() // the reply starts with its last key
+	for fields.More() {
 		cells := []any{fields.Bytes()}
 		for range columns {
 			value := fields.Bytes()
-			if cells = append(cells, elementCell(value)); value != nil {
+			cells = append(cells, elementCell(value))
+			if value != nil {
 				fields.Bytes() // its timestamp
 			}
 		}
@@ -114,28 +128,42 @@ func showValues(rows *listing, columns []word, fields obigclient.Fields) error {
 	return fields.Err()
 }
 
-// showStream prints changes as they come, and anything else as one table.
-func showStream(ctx context.Context, out io.Writer, command shellCommand, stream *obigclient.Stream) error {
+// showStream prints the replies of a streaming command until it ends. A listing, which
+// has a header, becomes one table. A watch's changes are printed as they come.
+func showStream(
+	ctx context.Context, out io.Writer, command shellCommand, stream *obigclient.Stream,
+) error {
+	isListing := command.header != nil
 	rows := newListing(out, true, command.header...)
 	for {
 		reply, err := stream.Next(ctx)
-		switch fields := reply.Fields(); {
-		case errors.Is(err, io.EOF) && command.header == nil:
-			return showReply(out, command, nil, obigclient.Reply{Kind: textframe.OK})
-		case errors.Is(err, io.EOF):
+		switch {
+		case errors.Is(err, io.EOF) && isListing:
 			return finishRows(out, rows)
+		case errors.Is(err, io.EOF):
+			return showReply(out, command, nil, obigclient.Reply{Kind: textframe.OK})
 		case err != nil:
-			return errors.Join(rows.flush(), err)
-		case reply.Kind == textframe.Int:
+			flushErr := rows.flush()
+			return errors.Join(flushErr, err)
+		case reply.Kind == textframe.Int: // a lock was granted
 			return showReply(out, command, nil, reply)
-		case command.header == nil:
-			event := client.Event{Rev: fields.Int(), Path: fields.Text(), Deleted: fields.Int() == client.Missing, Value: fields.Bytes()}
-			err = printEvent(out, event, false)
-		default:
+		case isListing:
 			err = showElements(rows, reply.Elements)
+		default:
+			err = showChange(out, reply.Fields())
 		}
 		if err != nil {
 			return err
 		}
 	}
+}
+
+// showChange prints a reply to WATCH or MONITOR as kvd watch would.
+func showChange(out io.Writer, fields obigclient.Fields) error {
+	rev := fields.Int()
+	path := fields.Text()
+	cas := fields.Int()
+	value := fields.Bytes()
+	event := client.Event{Rev: rev, Path: path, Value: value, Deleted: cas == client.Missing}
+	return printEvent(out, event, false)
 }

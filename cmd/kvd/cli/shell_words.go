@@ -12,12 +12,19 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
+var (
+	errDoubleQuote = errors.New(
+		`a double quote is not closed, or holds a bad escape; write \\ for a backslash`)
+	errCurlyQuote = errors.New(`a word starts with a curly quote; use straight ones, " or '`)
+)
+
 // word is one word of a shell line, without its quotes.
 type word struct {
 	text   string
 	quoted bool
 }
 
+// element returns the word as a part of a request. Only a bare nil is the nil element.
 func (w word) element() obigclient.Arg {
 	if !w.quoted && w.text == "nil" {
 		return obigclient.Nil()
@@ -27,41 +34,59 @@ func (w word) element() obigclient.Arg {
 
 // splitWords splits a line at spaces. A word may be in double quotes, with Go's
 // escapes, or in single quotes, without. A line that starts with # is a comment.
-func splitWords(line string) (words []word, _ error) {
+func splitWords(line string) ([]word, error) {
+	var words []word
 	for {
 		line = strings.TrimLeftFunc(line, unicode.IsSpace)
 		if line == "" || (len(words) == 0 && line[0] == '#') {
 			return words, nil
 		}
-		var next word
-		switch first, _ := utf8.DecodeRuneInString(line); first {
-		case '"':
-			literal, err := strconv.QuotedPrefix(line)
-			if err == nil {
-				next.text, err = strconv.Unquote(literal)
-			}
-			if err != nil {
-				return nil, errors.New(`a double quote is not closed, or holds a bad escape; write \\ for a backslash`)
-			}
-			next.quoted, line = true, line[len(literal):]
-		case '\'':
-			if next.text, line, next.quoted = strings.Cut(line[1:], "'"); !next.quoted {
-				return nil, errors.New("a single quote is not closed")
-			}
-		case '“', '‘':
-			return nil, errors.New(`a word starts with a curly quote; use straight ones, " or '`)
-		default:
-			end := strings.IndexFunc(line+" ", unicode.IsSpace)
-			next.text, line = line[:end], line[end:]
+		next, rest, err := cutWord(line)
+		if err != nil {
+			return nil, err
 		}
-		if after, _ := utf8.DecodeRuneInString(line); line != "" && !unicode.IsSpace(after) {
+		following, _ := utf8.DecodeRuneInString(rest)
+		if rest != "" && !unicode.IsSpace(following) {
 			return nil, errors.New("a closing quote needs a space after it")
 		}
 		words = append(words, next)
+		line = rest
 	}
 }
 
-// splitLines ends a line at LF, CRLF or CR, without waiting to see what follows a CR.
+// cutWord returns the word that line starts with, and what follows it.
+func cutWord(line string) (_ word, rest string, _ error) {
+	first, _ := utf8.DecodeRuneInString(line)
+	switch first {
+	case '"':
+		literal, err := strconv.QuotedPrefix(line)
+		if err != nil {
+			return word{}, "", errDoubleQuote
+		}
+		text, err := strconv.Unquote(literal)
+		if err != nil {
+			return word{}, "", errDoubleQuote
+		}
+		return word{text: text, quoted: true}, line[len(literal):], nil
+	case '\'':
+		text, rest, closed := strings.Cut(line[1:], "'")
+		if !closed {
+			return word{}, "", errors.New("a single quote is not closed")
+		}
+		return word{text: text, quoted: true}, rest, nil
+	case '“', '‘':
+		return word{}, "", errCurlyQuote
+	}
+	end := strings.IndexFunc(line, unicode.IsSpace)
+	if end < 0 {
+		end = len(line)
+	}
+	return word{text: line[:end]}, line[end:], nil
+}
+
+// splitLines ends a line at LF, CRLF or CR. It does not wait to see what follows a CR,
+// which would stall a program that awaits the reply to that line. It skips the LF of a
+// CRLF at the start of the next line instead.
 func splitLines() bufio.SplitFunc {
 	afterCR := false
 	return func(data []byte, atEOF bool) (int, []byte, error) {
@@ -70,8 +95,9 @@ func splitLines() bufio.SplitFunc {
 			start = 1
 		}
 		if length := bytes.IndexAny(data[start:], "\r\n"); length >= 0 {
-			afterCR = data[start+length] == '\r'
-			return start + length + 1, data[start : start+length], nil
+			end := start + length
+			afterCR = data[end] == '\r'
+			return end + 1, data[start:end], nil
 		}
 		if atEOF && len(data) > start {
 			return len(data), data[start:], nil

@@ -14,71 +14,120 @@ import (
 	"kvd/proto/httpapi"
 )
 
-// quickHashBytes is the most live data that status hashes unasked.
+// quickHashBytes is the most live data that status hashes without --hashes.
 const quickHashBytes = 256 << 20
-
-// report is what status prints.
-type report struct {
-	httpapi.Status
-	Hashes *httpapi.Hashes `json:"hashes,omitempty"`
-}
 
 func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show each member's role, lag, sizes and hash",
-		Long: "Show each member's role, revision, lag in log entries, sizes, and the hash of its data at one revision.\n" +
-			"The exit code is 5 without a leader, and 1 if a member does not answer or the hashes differ.",
+		Long: "Show each member's role, revision, lag in log entries, sizes, " +
+			"and the hash of its data at one revision.\n" +
+			"The exit code is 5 without a leader, " +
+			"and 1 if a member does not answer or the hashes differ.",
 		Example: "  kvd status\n  kvd status --http db1 --hashes --json",
-		Args:    arguments(0, 0),
+		Args:    argCount(0, 0),
 	}
-	node, asJSON := addOperatorFlags(cmd), addJSONFlag(cmd)
-	hashes := cmd.Flags().Bool("hashes", false, "hash every member's data (default: if there is at most "+formatBytes(quickHashBytes)+")")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
-		var r report
-		if r.Status, err = node.status(cmd.Context(), http.MethodGet, "/v1/cluster"); err != nil {
+	node := addOperatorFlags(cmd)
+	asJSON := addJSONFlag(cmd)
+	hashes := cmd.Flags().Bool("hashes", false,
+		"hash every member's data (default: if there is at most "+formatBytes(quickHashBytes)+")")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		status, err := node.fetchStatus(cmd.Context(), http.MethodGet, "/v1/cluster")
+		if err != nil {
 			return err
 		}
-		if *hashes || !cmd.Flags().Changed("hashes") && r.LiveBytes <= quickHashBytes {
-			note := newProgress(cmd.ErrOrStderr(), "", 0)
-			note.say("Hashing " + formatBytes(r.LiveBytes) + " on each member")
+		r := report{Status: status}
+		wantHashes := r.LiveBytes <= quickHashBytes
+		if cmd.Flags().Changed("hashes") {
+			wantHashes = *hashes
+		}
+		if wantHashes {
+			size := formatBytes(r.LiveBytes)
+			note := showNote(cmd.ErrOrStderr(), "Hashing "+size+" on each member")
 			err := node.fetch(cmd.Context(), http.MethodPost, "/v1/hashes", &r.Hashes)
-			if note.clear(); err != nil {
+			note.clear()
+			if err != nil {
 				return err
 			}
 		}
 		if *asJSON {
-			return cmp.Or(writeJSON(cmd.OutOrStdout(), r), r.trouble())
+			err = writeJSON(cmd.OutOrStdout(), r)
+		} else {
+			err = r.write(cmd.OutOrStdout())
 		}
-		return cmp.Or(r.write(cmd.OutOrStdout()), r.trouble())
+		if err != nil {
+			return err
+		}
+		return r.problem()
 	}
 	return cmd
 }
 
+// report is what status prints, and the form of its --json.
+type report struct {
+	httpapi.Status
+	Hashes *httpapi.Hashes `json:"hashes,omitempty"` // nil if none were asked for
+}
+
+// hashOf returns the zero value for a member that was not asked for its hash.
 func (r report) hashOf(id string) httpapi.MemberHash {
-	if r.Hashes != nil {
-		if i := slices.IndexFunc(r.Hashes.Members, func(m httpapi.MemberHash) bool { return m.ID == id }); i >= 0 {
-			return r.Hashes.Members[i]
+	if r.Hashes == nil {
+		return httpapi.MemberHash{}
+	}
+	for _, hash := range r.Hashes.Members {
+		if hash.ID == id {
+			return hash
 		}
 	}
 	return httpapi.MemberHash{}
 }
 
+// write prints the report for a person: a heading, a table of the members, and notes.
 func (r report) write(out io.Writer) error {
+	leader := cmp.Or(r.Leader, "none")
 	fmt.Fprintf(out, "Cluster %s as %s sees it: leader %s, term %d, revision %d\n\n",
-		printable(r.Cluster), printable(r.ID), printable(cmp.Or(r.Leader, "none")), r.Term, r.Revision)
-	table := newListing(out, true, "ID", "ROLE", "PEER", "VERSION", "REVISION", "LAG", "LIVE", "FILE", "LOG", "HASH")
+		printable(r.Cluster), printable(r.ID), printable(leader), r.Term, r.Revision)
+	rows := newListing(out, true,
+		"ID", "ROLE", "PEER", "VERSION", "REVISION", "LAG", "LIVE", "FILE", "LOG", "HASH")
+	for _, m := range r.Members {
+		if err := rows.row(r.memberRow(m)...); err != nil {
+			return err
+		}
+	}
+	if err := rows.flush(); err != nil {
+		return err
+	}
+	notes := r.notes()
+	if len(notes) > 0 {
+		fmt.Fprintln(out)
+	}
+	for _, note := range notes {
+		fmt.Fprintln(out, printable(note))
+	}
+	return nil
+}
+
+// memberRow returns a member's cells in the table, with dashes for what it did not tell.
+func (r report) memberRow(m httpapi.Member) []any {
+	row := []any{m.ID, m.Role, m.PeerAddr}
+	if s := m.State; s != nil {
+		row = append(row, s.Version, s.Revision, s.Lag,
+			formatBytes(s.LiveBytes), formatBytes(s.StoreFileBytes), formatBytes(s.LogBytes))
+	} else {
+		row = append(row, "-", "-", "-", "-", "-", "-")
+	}
+	shortHash := fmt.Sprintf("%.12s", r.hashOf(m.ID).Hash)
+	return append(row, orDash(shortHash))
+}
+
+// notes returns the lines below the table: why a member's cells are missing, and
+// what came of comparing the hashes.
+func (r report) notes() []string {
 	var notes []string
 	hashed := 0
 	for _, m := range r.Members {
 		hash := r.hashOf(m.ID)
-		row := []any{m.ID, m.Role, m.PeerAddr, "-", "-", "-", "-", "-", "-"}
-		if s := m.State; s != nil {
-			row = append(row[:3], s.Version, s.Revision, s.Lag, formatBytes(s.LiveBytes), formatBytes(s.StoreFileBytes), formatBytes(s.LogBytes))
-		}
-		if err := table.row(append(row, fmt.Sprintf("%.12s", cmp.Or(hash.Hash, "-")))...); err != nil {
-			return err
-		}
 		switch {
 		case hash.Hash != "":
 			hashed++
@@ -92,20 +141,14 @@ func (r report) write(out io.Writer) error {
 	case r.Hashes == nil && r.LiveBytes > quickHashBytes:
 		notes = append(notes, "Add --hashes to compare the members' data.")
 	case hashed > 1 && r.Hashes.Equal:
-		notes = append(notes, fmt.Sprintf("The %d hashes are equal at revision %d.", hashed, r.Hashes.Revision))
+		notes = append(notes,
+			fmt.Sprintf("The %d hashes are equal at revision %d.", hashed, r.Hashes.Revision))
 	}
-	err := table.flush()
-	for i, note := range notes {
-		if i == 0 {
-			fmt.Fprintln(out)
-		}
-		fmt.Fprintln(out, printable(note))
-	}
-	return err
+	return notes
 }
 
-// trouble returns the gravest thing that is wrong with the cluster.
-func (r report) trouble() error {
+// problem returns the gravest thing that is wrong with the cluster, or nil.
+func (r report) problem() error {
 	if r.Hashes != nil && !r.Hashes.Equal {
 		return fmt.Errorf("the members' data differs at revision %d", r.Hashes.Revision)
 	}

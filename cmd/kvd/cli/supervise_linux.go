@@ -2,7 +2,8 @@ package cli
 
 import "syscall"
 
-// childAttributes also ends the child if kvd is killed, since the lock then lapses.
+// childAttributes gives the child a process group of its own. It also has the child
+// killed if kvd is, since the lock then lapses.
 func childAttributes() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 }

@@ -10,14 +10,25 @@ import (
 )
 
 func newVersionCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "version", Short: "Print this binary's version", Example: "  kvd version", Args: arguments(0, 0)}
+	cmd := &cobra.Command{
+		Use:     "version",
+		Short:   "Print this binary's version",
+		Example: "  kvd version",
+		Args:    argCount(0, 0),
+	}
 	asJSON := addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		out := cmd.OutOrStdout()
 		platform := runtime.GOOS + "/" + runtime.GOARCH
 		if *asJSON {
-			return record{"version": version.String(), "go": runtime.Version(), "platform": platform}.write(cmd.OutOrStdout())
+			return record{
+				"version":  version.String(),
+				"go":       runtime.Version(),
+				"platform": platform,
+			}.write(out)
 		}
-		_, err := fmt.Fprintf(cmd.OutOrStdout(), "kvd %s (%s, %s)\n", version.String(), runtime.Version(), platform)
+		_, err := fmt.Fprintf(out, "kvd %s (%s, %s)\n",
+			version.String(), runtime.Version(), platform)
 		return err
 	}
 	return cmd

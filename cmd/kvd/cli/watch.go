@@ -3,11 +3,15 @@ package cli
 import (
 	"context"
 	"io"
+	"iter"
 
 	"github.com/spf13/cobra"
 
 	"kvd/client"
 )
+
+// maxFromRevision caps --from, so that it fits an int64 with room to count on.
+const maxFromRevision = 1 << 62
 
 func newWatchCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -18,66 +22,90 @@ func newWatchCommand() *cobra.Command {
 		Example: `  kvd watch /config/
   kvd watch --initial --json '/services/**'
   kvd watch --from 1 --count 1 /config/db`,
-		Args: arguments(1, 1),
+		Args: argCount(1, 1),
 	}
-	cluster, asJSON := addRemoteFlags(cmd), addJSONFlag(cmd)
+	cluster := addRemoteFlags(cmd)
+	asJSON := addJSONFlag(cmd)
 	from := cmd.Flags().Uint64("from", 0, "start at this `REVISION` instead of now")
 	count := cmd.Flags().Uint("count", 0, "exit after `N` changes")
-	initial := cmd.Flags().Bool("initial", false, "first print the files that exist, each as its last change")
+	initial := cmd.Flags().Bool("initial", false,
+		"first print the files that exist, each as its last change")
 	cmd.MarkFlagsMutuallyExclusive("from", "initial")
 	cmd.ValidArgsFunction = cluster.completePath(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		show := func(event client.Event) error { return printEvent(cmd.OutOrStdout(), event, *asJSON) }
-		return cluster.use(cmd.Context(), func(ctx context.Context, c *client.Client) error {
-			next := int64(min(*from, 1<<62))
+		show := func(event client.Event) error {
+			return printEvent(cmd.OutOrStdout(), event, *asJSON)
+		}
+		return cluster.runJob(cmd.Context(), func(ctx context.Context, c *client.Client) error {
 			glob, err := expandGlob(ctx, c, args[0])
-			if err == nil && *initial {
-				next, err = showExisting(ctx, c, glob, show)
-			}
 			if err != nil {
 				return err
 			}
-			seen := uint(0)
-			for event, err := range c.Watch(ctx, glob, next) {
-				if err == nil {
-					err = show(event)
-				}
-				if seen++; err != nil || seen == *count {
+			next := int64(min(*from, maxFromRevision))
+			if *initial {
+				next, err = showExisting(ctx, c, glob, show)
+				if err != nil {
 					return err
 				}
 			}
-			return nil
+			return showChanges(c.Watch(ctx, glob, next), *count, show)
 		})
 	}
 	return cmd
 }
 
-// showExisting returns the revision at which changes to what it showed begin.
-func showExisting(ctx context.Context, c *client.Client, glob string, show func(client.Event) error) (int64, error) {
+// showExisting shows each file that matches glob as the event of its last write. It
+// returns the revision from which a watch continues without a gap or an overlap.
+func showExisting(
+	ctx context.Context, c *client.Client, glob string, show func(client.Event) error,
+) (int64, error) {
 	snapshot, err := c.Snapshot(ctx)
 	if err != nil {
 		return 0, err
 	}
 	defer snapshot.Close()
 	for file, err := range snapshot.Walk(ctx, glob) {
-		if err == nil {
-			err = show(client.Event{Rev: file.CAS, Path: file.Path, Value: file.Value})
-		}
 		if err != nil {
+			return 0, err
+		}
+		event := client.Event{Rev: file.CAS, Path: file.Path, Value: file.Value}
+		if err := show(event); err != nil {
 			return 0, err
 		}
 	}
 	return snapshot.Rev() + 1, nil
 }
 
+// showChanges shows count changes, or with a count of 0 goes on until the watch fails.
+func showChanges(
+	changes iter.Seq2[client.Event, error], count uint, show func(client.Event) error,
+) error {
+	var shown uint
+	for event, err := range changes {
+		if err != nil {
+			return err
+		}
+		if err := show(event); err != nil {
+			return err
+		}
+		shown++
+		if shown == count {
+			break
+		}
+	}
+	return nil
+}
+
+// printEvent prints one change at once, so its columns are never lined up.
 func printEvent(out io.Writer, event client.Event, asJSON bool) error {
 	switch {
 	case asJSON && event.Deleted:
 		return record{"rev": event.Rev, "op": "del", "path": event.Path}.write(out)
 	case asJSON:
-		return record{"rev": event.Rev, "op": "set", "path": event.Path}.withBytes("value", event.Value).write(out)
+		set := record{"rev": event.Rev, "op": "set", "path": event.Path}
+		return set.withBytes("value", event.Value).write(out)
 	case event.Deleted:
-		return newListing(out, false).row(event.Rev, "del", event.Path)
+		return printRow(out, event.Rev, "del", event.Path)
 	}
-	return newListing(out, false).row(event.Rev, "set", event.Path, event.Value)
+	return printRow(out, event.Rev, "set", event.Path, event.Value)
 }
