@@ -50,7 +50,8 @@ func newTableGetCommand() *cobra.Command {
 	cluster := addRemoteFlags(cmd)
 	asJSON := addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		keyspace, table, key := args[0], args[1], args[2]
+		keyspace, table := args[0], args[1]
+		key := args[2]
 		columns := args[3:]
 		var row client.Row
 		get := func(ctx context.Context, c *client.Client) (err error) {
@@ -105,7 +106,8 @@ table are created if need be. The column named by --stdin takes its value from s
 	cluster := addRemoteFlags(cmd)
 	piped := cmd.Flags().String("stdin", "", "read this `COLUMN`'s value from standard input")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		keyspace, table, key := args[0], args[1], args[2]
+		keyspace, table := args[0], args[1]
+		key := args[2]
 		row := client.Row{Key: key}
 		for _, arg := range args[3:] {
 			name, value, assigned := strings.Cut(arg, "=")
@@ -141,7 +143,8 @@ func newTableDelCommand() *cobra.Command {
 	}
 	cluster := addRemoteFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		name, table, key := args[0], args[1], args[2]
+		name, table := args[0], args[1]
+		key := args[2]
 		columns := args[3:]
 		return cluster.runRequest(cmd.Context(), func(ctx context.Context, c *client.Client) error {
 			keyspace := c.Keyspace(name)
