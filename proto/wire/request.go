@@ -187,30 +187,6 @@ func (r *Request) OnEnd(f func()) {
 // Post queues p, which is skipped if the request ends first. It never blocks.
 func (r *Request) Post(p Producer) { r.conn.post(task{r, p}) }
 
-// Stream returns a function that has step run on the writer. It never blocks, and
-// calls made before step starts count as one. A step appends until out.Full and
-// reports whether it has more, in which case it runs again after the
-// connection's other output. The stream lasts until the request ends.
-func (r *Request) Stream(step func(out *Out) (more bool)) (wake func()) {
-	var queued atomic.Bool
-	again := false // the writer is repeating a step that found no room
-	produce := func(out *Out) {
-		if !again {
-			queued.Store(false)
-		}
-		more := step(out)
-		if again = out.wanted > 0; more && !again {
-			wake()
-		}
-	}
-	wake = func() {
-		if !queued.Swap(true) {
-			r.Post(produce)
-		}
-	}
-	return wake
-}
-
 // Finish ends the request and frees its tag. Call it in the producer of the last
 // reply; failed says whether that reply is an error. Further calls do nothing.
 func (r *Request) Finish(failed bool) {

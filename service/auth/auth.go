@@ -4,15 +4,8 @@
 package auth
 
 import (
-	"context"
-	"crypto/hmac"
-	"crypto/rand"
-	"crypto/sha1"
 	"crypto/sha256"
-	"crypto/subtle"
-	"encoding/hex"
 	"errors"
-	"strings"
 	"sync/atomic"
 )
 
@@ -100,90 +93,3 @@ func (r *Roles) Reload() error {
 
 // Enabled reports whether anything needs a password.
 func (r *Roles) Enabled() bool { return r.everyone != readWrite }
-
-// Grant is what a client may do. Ask it at each request, and at each step of a
-// stream, since a reload can take rights away. The zero Grant allows nothing.
-type Grant struct {
-	roles *Roles
-	name  string
-	role  *role // as it was at login
-}
-
-// Anonymous returns the grant of a client that has not logged in.
-func (r *Roles) Anonymous() Grant { return Grant{roles: r} }
-
-// CanRead reports whether the client may read and watch.
-func (g Grant) CanRead() bool { return g.rights() >= readOnly }
-
-// CanWrite reports whether it may also write, lock, check in, notify and administer.
-func (g Grant) CanWrite() bool { return g.rights() == readWrite }
-
-// Or returns whichever grant allows more, and g if they are equal.
-func (g Grant) Or(other Grant) Grant {
-	if other.rights() > g.rights() {
-		return other
-	}
-	return g
-}
-
-func (g Grant) rights() rights {
-	if g.roles == nil {
-		return noRights
-	}
-	if g.role != nil {
-		if now := (*g.roles.byName.Load())[g.name]; now != nil && now.digest == g.role.digest {
-			return max(now.rights, g.roles.everyone)
-		}
-	}
-	return g.roles.everyone
-}
-
-// Login checks a role's password for the client at addr. It fails with an
-// ErrDenied, and blocks to slow a host that has failed lately. If roles are not
-// enabled, anything passes.
-func (r *Roles) Login(ctx context.Context, addr, name, password string) (Grant, error) {
-	digest := sha256.Sum256([]byte(password))
-	return r.login(ctx, addr, name, func(candidate *role) bool {
-		return subtle.ConstantTimeCompare(digest[:], candidate.digest[:]) == 1
-	})
-}
-
-// NewChallenge returns a nonce for LoginHMAC: 32 hex digits.
-func NewChallenge() string {
-	var nonce [16]byte
-	rand.Read(nonce[:])
-	return hex.EncodeToString(nonce[:])
-}
-
-// Respond returns the answer to a challenge: its HMAC-SHA1 under the password, in hex.
-func Respond(password []byte, challenge string) string {
-	mac := hmac.New(sha1.New, password)
-	mac.Write([]byte(challenge))
-	return hex.EncodeToString(mac.Sum(nil))
-}
-
-// LoginHMAC is Login for a client that has answered a challenge.
-func (r *Roles) LoginHMAC(ctx context.Context, addr, name, challenge, response string) (Grant, error) {
-	given := []byte(strings.ToLower(response))
-	return r.login(ctx, addr, name, func(candidate *role) bool {
-		return hmac.Equal(given, []byte(Respond(candidate.password, challenge)))
-	})
-}
-
-func (r *Roles) login(ctx context.Context, addr, name string, proves func(*role) bool) (Grant, error) {
-	if !r.Enabled() {
-		return r.Anonymous(), nil
-	}
-	// Every role is tried, so the time taken does not tell which names exist.
-	var best Grant
-	for candidateName, candidate := range *r.byName.Load() {
-		if proves(candidate) && (name == candidateName || name == AnyRole) &&
-			(best.role == nil || candidate.rights > best.role.rights) {
-			best = Grant{roles: r, name: candidateName, role: candidate}
-		}
-	}
-	if err := r.throttle.verdict(ctx, addr, best.role != nil); err != nil {
-		return Grant{}, err
-	}
-	return best, nil
-}

@@ -3,14 +3,10 @@
 package obdump
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
-	"fmt"
-	"io"
 
 	"kvd/internal/kverr"
-	"kvd/internal/limits"
 )
 
 // ChunkSize is the size that, once exceeded, closes a chunk.
@@ -68,65 +64,3 @@ func Records(chunk []byte) ([]Record, error) {
 	}
 	return records, nil
 }
-
-// WriteChunk adds a chunk to a dump file.
-func WriteChunk(w io.Writer, chunk []byte) error {
-	if _, err := w.Write(binary.LittleEndian.AppendUint32(nil, uint32(len(chunk)))); err != nil {
-		return err
-	}
-	_, err := w.Write(chunk)
-	return err
-}
-
-// ReadChunk returns the next chunk of a dump file, or io.EOF at its end.
-func ReadChunk(r io.Reader) ([]byte, error) {
-	var header [headerSize]byte
-	if _, err := io.ReadFull(r, header[:]); errors.Is(err, io.ErrUnexpectedEOF) {
-		return nil, ErrTruncated
-	} else if err != nil {
-		return nil, err
-	}
-	size := binary.LittleEndian.Uint32(header[:])
-	if err := kverr.CheckSize("a dump chunk", int(size), limits.Frame); err != nil {
-		return nil, err
-	}
-	var chunk bytes.Buffer
-	if n, err := io.CopyN(&chunk, r, int64(size)); errors.Is(err, io.EOF) {
-		return nil, fmt.Errorf("%w: a chunk has %d of its %d bytes", ErrTruncated, n, size)
-	} else if err != nil {
-		return nil, err
-	}
-	return chunk.Bytes(), nil
-}
-
-func appendString(dst, s []byte) []byte {
-	return append(binary.AppendUvarint(dst, uint64(len(s))), s...)
-}
-
-// input is consumed from the front. Reading past its end sets short.
-type input struct {
-	rest  []byte
-	short bool
-}
-
-func (in *input) take(n uint64) []byte {
-	if n > uint64(len(in.rest)) {
-		in.rest, in.short = nil, true
-		return nil
-	}
-	data := in.rest[:n:n]
-	in.rest = in.rest[n:]
-	return data
-}
-
-func (in *input) uvarint() uint64 {
-	v, n := binary.Uvarint(in.rest)
-	if n <= 0 {
-		in.rest, in.short = nil, true
-		return 0
-	}
-	in.rest = in.rest[n:]
-	return v
-}
-
-func (in *input) string() []byte { return in.take(in.uvarint()) }

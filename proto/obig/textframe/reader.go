@@ -5,25 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"slices"
 
 	"kvd/internal/kverr"
 )
-
-// Kind says which payload a frame has. Its value is the payload's first byte.
-type Kind byte
-
-// The payloads. A request is always an Array.
-const (
-	OK    Kind = '+'
-	Int   Kind = ':'
-	Error Kind = '-'
-	Array Kind = '*'
-)
-
-// MaxLine bounds a line, and so a request id, in bytes without the line end.
-const MaxLine = 1024
 
 const (
 	minBlock     = 1 << 10
@@ -35,36 +20,6 @@ const (
 
 // ErrMalformed means that the framing is broken, so the stream cannot go on.
 var ErrMalformed = errors.New("malformed text frame")
-
-// Frame is a request or a reply.
-type Frame struct {
-	ID       []byte // nil if reading failed before the id
-	Kind     Kind
-	Number   int64    // of an Int, or the positive code of an Error
-	Elements [][]byte // of an Array; only the nil element is a nil slice
-}
-
-// Detach makes the bytes of the id and of each element outlive the next Read.
-// The list of elements itself still dies then.
-func (f *Frame) Detach() {
-	size := len(f.ID)
-	for _, e := range f.Elements {
-		if len(e) <= maxBlock {
-			size += len(e)
-		}
-	}
-	own := make([]byte, 0, size)
-	move := func(b []byte) []byte {
-		own = append(own, b...)
-		return own[len(own)-len(b) : len(own) : len(own)]
-	}
-	f.ID = move(f.ID)
-	for i, e := range f.Elements {
-		if e != nil && len(e) <= maxBlock { // a larger one shares no block
-			f.Elements[i] = move(e)
-		}
-	}
-}
 
 // Reader reads frames. It takes a bare LF for CRLF and ignores empty lines
 // between frames. Its memory follows the bytes received, not those announced.
@@ -269,47 +224,3 @@ func (r *Reader) elementEnd() error {
 }
 
 func (r *Reader) line() ([]byte, error) { return ReadLine(r.in) }
-
-// ReadLine returns a line of at most MaxLine bytes, without its CRLF or LF. The
-// slice is valid until the next read from in.
-func ReadLine(in *bufio.Reader) ([]byte, error) {
-	line, err := in.ReadSlice('\n')
-	if err == nil {
-		line = line[:len(line)-1]
-		if n := len(line); n > 0 && line[n-1] == '\r' {
-			line = line[:n-1]
-		}
-	}
-	if len(line) > MaxLine {
-		return nil, fmt.Errorf("%w: a line has at most %d bytes", ErrMalformed, MaxLine)
-	}
-	return line, midFrame(err)
-}
-
-func midFrame(err error) error {
-	if errors.Is(err, io.EOF) {
-		return io.ErrUnexpectedEOF
-	}
-	return err
-}
-
-// ParseInt parses a decimal integer with an optional minus sign. Unlike
-// strconv it needs no string and allocates no error.
-func ParseInt(text []byte) (n int64, ok bool) {
-	negative := len(text) > 0 && text[0] == '-'
-	if negative {
-		text = text[1:]
-	}
-	// The sum is kept negative, where the range is larger by one.
-	for _, c := range text {
-		digit := int64(c - '0')
-		if digit > 9 || n < math.MinInt64/10 || n*10 < math.MinInt64+digit {
-			return 0, false
-		}
-		n = n*10 - digit
-	}
-	if negative {
-		return n, len(text) > 0
-	}
-	return -n, len(text) > 0 && n != math.MinInt64
-}

@@ -1,0 +1,37 @@
+package obdump
+
+import (
+	"encoding/binary"
+)
+
+func appendString(dst, s []byte) []byte {
+	return append(binary.AppendUvarint(dst, uint64(len(s))), s...)
+}
+
+// input is consumed from the front. Reading past its end sets short.
+type input struct {
+	rest  []byte
+	short bool
+}
+
+func (in *input) take(n uint64) []byte {
+	if n > uint64(len(in.rest)) {
+		in.rest, in.short = nil, true
+		return nil
+	}
+	data := in.rest[:n:n]
+	in.rest = in.rest[n:]
+	return data
+}
+
+func (in *input) uvarint() uint64 {
+	v, n := binary.Uvarint(in.rest)
+	if n <= 0 {
+		in.rest, in.short = nil, true
+		return 0
+	}
+	in.rest = in.rest[n:]
+	return v
+}
+
+func (in *input) string() []byte { return in.take(in.uvarint()) }

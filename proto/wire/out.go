@@ -1,0 +1,65 @@
+package wire
+
+import (
+	"slices"
+	"sync"
+)
+
+// chunk is how much output is gathered before it is sent, if more is coming.
+const chunk = 16 << 10
+
+// buffers keeps idle connections from owning an output buffer.
+var buffers = sync.Pool{New: func() any { return new([allowance]byte) }}
+
+// Out is a connection's unsent output, lent to one producer at a time.
+type Out struct {
+	Buf []byte
+
+	conn    *Conn
+	pooled  *[allowance]byte
+	charged int // to the connection's output account
+	wanted  int // by a call of Room that failed
+}
+
+// Full reports that a stream has appended enough for one turn.
+func (o *Out) Full() bool { return len(o.Buf) >= chunk }
+
+// Room asks whether n more bytes fit in the server's budget, and never waits.
+// Call it before appending a stored value. On false, return without it: the same
+// producer is run again when there is room. A producer that cannot go back may
+// append without asking, at the risk that slow clients are dropped to make room.
+func (o *Out) Room(n int) bool {
+	size := len(o.Buf) + n
+	if size <= allowance {
+		return true
+	}
+	if size > o.charged {
+		if !o.conn.output.tryTake(size-o.charged, true) {
+			o.wanted = n
+			return false
+		}
+		o.charged = size
+	}
+	o.Buf = slices.Grow(o.Buf, n+64) // and some for the framing
+	return true
+}
+
+// Flush sends Buf now and waits until the client has taken it. The writer does
+// this by itself; a producer calls it only between the pieces of one huge reply,
+// never inside a view of the store. An error means the connection is closed.
+func (o *Out) Flush() error {
+	c := o.conn
+	if extra := len(o.Buf) - o.charged; extra > 0 && len(o.Buf) > allowance {
+		c.output.force(extra)
+		o.charged += extra
+		c.server.relieveOutput()
+	}
+	err := c.send(o.Buf)
+	if o.charged > 0 {
+		c.output.give(o.charged)
+		c.output.endOverdraft()
+		o.charged = 0
+	}
+	o.Buf = o.pooled[:0]
+	return err
+}
