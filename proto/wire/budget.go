@@ -1,16 +1,30 @@
 package wire
 
+// This file bounds the memory that clients can make the server use.
+//
 // The server has three pools of bytes: input (frames being read and running
 // requests), output (replies being sent) and held (whatever stays for as long as
-// a client likes). Each connection has an account with each, whose first few KiB
-// are free, so small requests never depend on other clients.
+// a client likes, such as watches and open transactions). Each connection has an
+// account with each pool. The first 32 KiB of an account are free, so small
+// requests never depend on other clients. The rest is borrowed from the pool.
 //
-// The pools are separate because input is freed by answering, which needs
-// output, and output is freed by the client alone: waits cannot form a cycle.
-// Within a pool, half-read frames could still all wait for each other, so one
-// account at a time may overdraw until its frame is done. While anyone waits,
-// clients that have borrowed and stalled are closed. Nobody waits for held
-// bytes; they are refused.
+// A connection that finds no room for input or output waits for it. One that finds
+// no room for held bytes is refused, since those may never come back. The pools are
+// separate so that waits between them cannot form a cycle: input is freed by
+// answering, which needs output, and output is freed by the client alone.
+//
+// Within one pool a deadlock is still possible. Frames are charged piece by piece,
+// so half-read frames can fill the pool and then all wait for each other, and a
+// single frame or reply can be larger than the whole pool. The overdraft prevents
+// this: one account at a time may borrow past the limit, as much as it needs, until
+// its frame is read or its reply is sent. The bytes of that frame stay borrowed until
+// its request is answered, so the next overdraft may start only when the pool is
+// back within its limit. Overdrafts therefore exceed the limit by at most one frame
+// or reply. If any accounts are waiting, only the oldest may start an overdraft, so
+// a stream of small requests cannot starve a large one.
+//
+// A client can still borrow and then stall. While anyone waits, evict.go closes such
+// clients.
 
 import (
 	"container/list"
@@ -23,12 +37,13 @@ import (
 // allowance is the free part of an account, and the unit in which it borrows.
 const allowance = 32 << 10
 
+// pool is one of the server's three budgets.
 type pool struct {
 	limit int
 
 	mu        sync.Mutex
 	used      int
-	overdrawn *account
+	overdrawn *account  // the one account that may pass the limit, or nil
 	waiters   list.List // of *account, oldest first
 }
 
@@ -38,13 +53,12 @@ func (p *pool) inUse() int {
 	return p.used
 }
 
+// lend reports whether a may borrow n more bytes, and if so counts them as used.
 func (p *pool) lend(a *account, n int, mayOverdraw bool) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.used+n > p.limit && p.overdrawn != a {
-		// Only the oldest waiter overdraws, so smaller ones cannot starve it.
-		oldest := p.waiters.Front()
-		if !mayOverdraw || p.overdrawn != nil || p.used > p.limit || oldest != nil && oldest.Value != a {
+		if !mayOverdraw || !p.canStartOverdraft(a) {
 			return false
 		}
 		p.overdrawn = a
@@ -54,9 +68,20 @@ func (p *pool) lend(a *account, n int, mayOverdraw bool) bool {
 	return true
 }
 
-// change runs f under the lock, then lets waiters try again: the oldest, so that
-// none starves, and the newest, so that a crowd of stalled clients ahead of it,
-// each taking StallTime to find out, does not keep a live one waiting.
+// canStartOverdraft applies the rule at the top of this file. The caller holds p.mu.
+func (p *pool) canStartOverdraft(a *account) bool {
+	if p.overdrawn != nil || p.used > p.limit {
+		return false
+	}
+	oldest := p.waiters.Front()
+	return oldest == nil || oldest.Value == a
+}
+
+// change runs f under the lock, and then wakes two waiters to try again. It wakes
+// the oldest so that none starves. It also wakes the newest, because the waiters
+// ahead of that one may all be stalled clients, and each of them would take
+// StallTime to be found out. A waiter that leaves calls change too, and so wakes
+// the next.
 func (p *pool) change(f func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -67,27 +92,43 @@ func (p *pool) change(f func()) {
 	}
 }
 
+// contended reports whether any account is waiting for room.
+func (p *pool) contended() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.waiters.Len() > 0
+}
+
+// account is one connection's share of a pool.
 type account struct {
 	pool      *pool
-	wake      chan struct{}
-	overdrawn atomic.Bool
+	wake      chan struct{} // signalled when there may be room
+	overdrawn atomic.Bool   // mirrors pool.overdrawn, so that endOverdraft rarely locks
 
 	mu       sync.Mutex // taken before the pool's
 	used     int
-	borrowed int
+	borrowed int // from the pool; always debt(used)
 	closed   bool
 }
 
-func (a *account) init(p *pool) { a.pool, a.wake = p, make(chan struct{}, 1) }
+func (a *account) init(p *pool) {
+	a.pool = p
+	a.wake = make(chan struct{}, 1)
+}
 
 // debt is what an account must have borrowed in order to use so many bytes.
 func debt(used int) int { return max(used-1, 0) / allowance * allowance }
 
+// tryTake takes n bytes if there is room for them. It never waits.
 func (a *account) tryTake(n int, mayOverdraw bool) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if more := debt(a.used+n) - a.borrowed; more > 0 {
-		if a.closed || !a.pool.lend(a, more, mayOverdraw) {
+		if a.closed {
+			return false
+		}
+		lent := a.pool.lend(a, more, mayOverdraw)
+		if !lent {
 			return false
 		}
 		a.borrowed += more
@@ -99,6 +140,8 @@ func (a *account) tryTake(n int, mayOverdraw bool) bool {
 // force takes n bytes that are already in use, whether or not they fit.
 func (a *account) force(n int) { a.adjust(n) }
 
+// give returns n bytes. That may make room within the allowance, which the pool
+// does not see, so it also wakes the account's own waiter.
 func (a *account) give(n int) {
 	a.adjust(-n)
 	signal(a.wake)
@@ -112,6 +155,7 @@ func (a *account) adjust(n int) {
 	}
 }
 
+// setUsed borrows or repays the difference, whatever the limit. The caller holds a.mu.
 func (a *account) setUsed(used int) {
 	a.used = used
 	if more := debt(used) - a.borrowed; more != 0 {
@@ -120,8 +164,13 @@ func (a *account) setUsed(used int) {
 	}
 }
 
+// endOverdraft gives up the right to pass the limit. It repays nothing.
 func (a *account) endOverdraft() {
-	if a.overdrawn.Load() && a.overdrawn.Swap(false) {
+	if !a.overdrawn.Load() {
+		return // the usual case, in which a load is cheaper than the swap
+	}
+	wasOverdrawn := a.overdrawn.Swap(false)
+	if wasOverdrawn {
 		a.pool.change(func() { a.pool.overdrawn = nil })
 	}
 }
@@ -147,7 +196,11 @@ func (c *Conn) awaitRoom(a *account, n int) error {
 	defer a.pool.change(func() { a.pool.waiters.Remove(place) })
 	tick := time.NewTicker(c.Limits().StallTime / 4)
 	defer tick.Stop()
-	for !a.tryTake(n, true) {
+	for {
+		taken := a.tryTake(n, true)
+		if taken {
+			return nil
+		}
 		select {
 		case <-a.wake:
 		case <-tick.C:
@@ -156,11 +209,4 @@ func (c *Conn) awaitRoom(a *account, n int) error {
 			return net.ErrClosed
 		}
 	}
-	return nil
-}
-
-func (p *pool) contended() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.waiters.Len() > 0
 }

@@ -28,7 +28,7 @@ type Limits struct {
 	Connections int // on all listeners together
 	Frame       int // bytes in one request
 
-	// On one connection.
+	// The most running requests, waiting requests and handles on one connection.
 	Running, Waiting, Handles int
 
 	// Bytes on all connections together, beyond each one's small allowance.
@@ -62,7 +62,7 @@ type Protocol struct {
 	// Verbs lists the names that Begin may be given. Metrics count any other
 	// as "unknown", so clients cannot invent label values.
 	Verbs []string
-	// Serve reads requests until it fails or has had enough. Running requests
-	// are then answered, everything posted is sent, and the connection closes.
+	// Serve reads a connection's requests. Once it returns, the running requests
+	// are answered, everything posted is sent, and the connection closes.
 	Serve func(*Conn) error
 }

@@ -24,16 +24,17 @@ type Conn struct {
 
 	input, output, held account
 
-	// When the read of a begun frame, or a write, started to make no headway;
-	// zero otherwise. On the clock of now.
+	// These hold the time, on the clock of now, since which the read of a begun frame
+	// or a write has moved fewer than progressBytes. They are zero between frames and
+	// between writes.
 	readStalled, writeStalled atomic.Int64
-	writes                    atomic.Int64
+	writes                    atomic.Int64 // completed ones, by which drain sees progress
 
-	// The reader's own.
+	// These belong to the reader.
 	source    source
 	reader    *bufio.Reader
 	frameCost int    // charged to input for the frame being read
-	streak    int    // frames in a row that were there without waiting
+	streak    int    // how many frames in a row were already buffered
 	goodbye   string // the writer reads it only when draining
 
 	wakeReader, wakeWriter chan struct{}
@@ -52,9 +53,13 @@ type Conn struct {
 
 func newConn(s *Server, socket net.Conn, m *protocolMetrics) *Conn {
 	c := &Conn{
-		server: s, metrics: m, socket: socket, stream: socket,
-		wakeReader: make(chan struct{}, 1), wakeWriter: make(chan struct{}, 1),
-		tags: map[Tag]*Request{},
+		server:     s,
+		metrics:    m,
+		socket:     socket,
+		stream:     socket,
+		wakeReader: make(chan struct{}, 1),
+		wakeWriter: make(chan struct{}, 1),
+		tags:       map[Tag]*Request{},
 	}
 	if s.cfg.TLS != nil {
 		c.stream = tls.Server(socket, s.cfg.TLS)
@@ -85,7 +90,7 @@ func (c *Conn) Close() {
 }
 
 // OnClose has f run once the reader and the writer have stopped and every
-// request has ended, or at once if that is past. Later hooks run first.
+// request has ended, or at once if they already have. Later hooks run first.
 func (c *Conn) OnClose(f func()) {
 	c.mu.Lock()
 	released := c.released
@@ -102,7 +107,8 @@ func (c *Conn) OnClose(f func()) {
 // writes, to the server's budget. It never waits: if there is no room it returns
 // an ErrTooLarge. Unhold, or the end of the connection, gives them back.
 func (c *Conn) Hold(n int) error {
-	if c.held.tryTake(n, false) {
+	taken := c.held.tryTake(n, false)
+	if taken {
 		return nil
 	}
 	return fmt.Errorf("%w: open transactions, handles and waiting requests have filled the server's limit of %d bytes",
@@ -112,6 +118,7 @@ func (c *Conn) Hold(n int) error {
 // Unhold gives back n bytes taken by Hold.
 func (c *Conn) Unhold(n int) { c.held.give(n) }
 
+// signal wakes the goroutine that waits on a channel of capacity one. It never blocks.
 func signal(wake chan<- struct{}) {
 	select {
 	case wake <- struct{}{}:

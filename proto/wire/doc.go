@@ -1,5 +1,6 @@
 // Package wire is the connection plumbing of every client protocol: accepting,
 // TLS, limits, coalesced writes, outstanding requests, cancelling and metrics.
+// It is a part of the kvd server and no supported API.
 //
 // A connection has two goroutines. The reader runs the protocol's loop:
 //

@@ -6,21 +6,27 @@ import (
 	"sync/atomic"
 )
 
-// evictStalled closes the connections that keep bytes for which others wait.
+// evictStalled closes the connections that have made no progress for StallTime while
+// keeping bytes for which others wait. Every waiter calls it, so most calls do nothing.
 func (s *Server) evictStalled() {
-	patience := s.cfg.Limits.StallTime
-	if !due(&s.lastEviction, patience/8) {
+	stallTime := s.cfg.Limits.StallTime
+	due := s.evictions.allow(stallTime / 8)
+	if !due {
 		return
 	}
-	cutoff := int64(now() - patience)
+	cutoff := int64(now() - stallTime)
 	stalled := func(since *atomic.Int64) bool {
 		t := since.Load()
 		return t != 0 && t < cutoff
 	}
-	input, output := s.input.contended(), s.output.contended()
+	inputWanted := s.input.contended()
+	outputWanted := s.output.contended()
 	for _, c := range s.connections() {
-		if input && c.input.owed() > 0 && (stalled(&c.readStalled) || stalled(&c.writeStalled)) ||
-			output && c.output.owed() > 0 && stalled(&c.writeStalled) {
+		keepsInput := inputWanted && c.input.owed() > 0
+		keepsOutput := outputWanted && c.output.owed() > 0
+		// A stalled write keeps input too, as requests are charged until they are answered.
+		if (keepsInput && stalled(&c.readStalled)) ||
+			((keepsInput || keepsOutput) && stalled(&c.writeStalled)) {
 			c.evict()
 		}
 	}
@@ -40,9 +46,9 @@ func (s *Server) relieveOutput() {
 	}
 	var debtors []debtor
 	for _, c := range s.connections() {
-		d := debtor{c, c.writeStalled.Load(), c.output.owed()}
+		d := debtor{conn: c, since: c.writeStalled.Load(), owed: c.output.owed()}
 		if c.ctx.Err() != nil {
-			excess -= d.owed // on its way back
+			excess -= d.owed // the connection is closing, and about to repay
 		} else if d.since != 0 && d.owed > 0 {
 			debtors = append(debtors, d)
 		}

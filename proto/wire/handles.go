@@ -18,7 +18,7 @@ type Handles[T any] struct {
 
 	mu    sync.Mutex
 	last  int64
-	items map[int64]T
+	items map[int64]T // nil once the connection has closed
 }
 
 // NewHandles returns an empty table. It calls release for each item that is
@@ -52,10 +52,13 @@ func (h *Handles[T]) add(item T) (int64, error) {
 	if h.items == nil {
 		return 0, h.conn.ctx.Err()
 	}
-	if err := kverr.CheckSize("the number of open snapshots or handles", len(h.items)+1, h.conn.Limits().Handles); err != nil {
+	limit := h.conn.Limits().Handles
+	err := kverr.CheckSize("the number of open snapshots or handles", len(h.items)+1, limit)
+	if err != nil {
 		return 0, err
 	}
-	if err := kverr.CheckSize("the number of ids used on this connection", int(h.last)+1, math.MaxInt32); err != nil {
+	err = kverr.CheckSize("the number of ids used on this connection", int(h.last)+1, math.MaxInt32)
+	if err != nil {
 		return 0, err
 	}
 	if err := h.conn.Hold(handleCost); err != nil {

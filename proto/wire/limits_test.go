@@ -35,7 +35,7 @@ func TestConnectionLimit(t *testing.T) {
 func TestFrameLimit(t *testing.T) {
 	y := startToy(t, wire.Limits{Frame: 100000})
 	p := y.dial().SendRaw(put(100000)).Expect("ok")
-	p.Ask("PUT 100001", "too large: request frame is 100001, the limit is 100000...").ExpectClosed()
+	p.Ask("PUT 100001", "too large: request frame is 100001, the limit is 100000").ExpectClosed()
 	y.dial().Ask("PUT 9223372036854775807", "too large...").ExpectClosed()
 	y.dial().Ask("PUT -1", "negative length").ExpectClosed()
 }
@@ -63,7 +63,7 @@ func TestReadingPausesAtTheRunningLimit(t *testing.T) {
 func TestWaitingLimit(t *testing.T) {
 	y := startToy(t, wire.Limits{Running: 1, Waiting: 3})
 	p := ping(y.dial().Send("WAIT 1", "WAIT 2", "WAIT 3"))
-	p.Ask("WAIT 4", "too large: the number of waiting requests is 4, the limit is 3...")
+	p.Ask("WAIT 4", "too large: the number of waiting requests is 4, the limit is 3")
 	p.Ask("CANCEL 1", "ok").Send("WAIT 4")
 	ping(p)
 }

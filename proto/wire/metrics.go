@@ -17,27 +17,33 @@ func newMetrics(registry prometheus.Registerer, pools map[string]*pool) *metrics
 	with := promauto.With(registry)
 	for name, p := range pools {
 		with.NewGaugeFunc(prometheus.GaugeOpts{
-			Name: "kvd_connection_buffer_bytes", Help: "Bytes that connections have borrowed from the server's budget.",
+			Name:        "kvd_connection_buffer_bytes",
+			Help:        "Bytes that connections have borrowed from the server's budget.",
 			ConstLabels: prometheus.Labels{"pool": name},
 		}, func() float64 { return float64(p.inUse()) })
 	}
 	byVerb := []string{"protocol", "verb"}
 	return &metrics{
 		requests: with.NewCounterVec(prometheus.CounterOpts{
-			Name: "kvd_requests_total", Help: "Requests received.",
+			Name: "kvd_requests_total",
+			Help: "Requests received.",
 		}, byVerb),
 		errors: with.NewCounterVec(prometheus.CounterOpts{
-			Name: "kvd_request_errors_total", Help: "Requests answered with an error.",
+			Name: "kvd_request_errors_total",
+			Help: "Requests answered with an error.",
 		}, byVerb),
 		latency: with.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "kvd_request_duration_seconds", Help: "Time to answer a request, leaving out those that wait by design.",
+			Name:    "kvd_request_duration_seconds",
+			Help:    "Time to answer a request, leaving out those that wait by design.",
 			Buckets: prometheus.ExponentialBuckets(0.0001, 2.5, 13),
 		}, byVerb),
 		connections: with.NewGaugeVec(prometheus.GaugeOpts{
-			Name: "kvd_connections", Help: "Open client connections.",
+			Name: "kvd_connections",
+			Help: "Open client connections.",
 		}, []string{"protocol"}),
 		drops: with.NewCounterVec(prometheus.CounterOpts{
-			Name: "kvd_connections_dropped_total", Help: "Connections that the server closed to protect itself.",
+			Name: "kvd_connections_dropped_total",
+			Help: "Connections that the server closed to protect itself.",
 		}, []string{"protocol", "reason"}),
 	}
 }
@@ -58,8 +64,10 @@ type verbMetrics struct {
 
 func (m *metrics) forProtocol(p Protocol) *protocolMetrics {
 	pm := &protocolMetrics{
-		name: p.Name, connections: m.connections.WithLabelValues(p.Name), drops: m.drops,
-		verbs: map[string]func() *verbMetrics{},
+		name:        p.Name,
+		connections: m.connections.WithLabelValues(p.Name),
+		drops:       m.drops,
+		verbs:       map[string]func() *verbMetrics{},
 	}
 	for _, verb := range append([]string{unknownVerb}, p.Verbs...) {
 		pm.verbs[verb] = sync.OnceValue(func() *verbMetrics {
@@ -80,4 +88,6 @@ func (m *protocolMetrics) verb(name string) *verbMetrics {
 	return m.verbs[unknownVerb]()
 }
 
-func (m *protocolMetrics) dropped(reason string) { m.drops.WithLabelValues(m.name, reason).Inc() }
+func (m *protocolMetrics) dropped(reason string) {
+	m.drops.WithLabelValues(m.name, reason).Inc()
+}

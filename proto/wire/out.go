@@ -18,7 +18,7 @@ type Out struct {
 	conn    *Conn
 	pooled  *[allowance]byte
 	charged int // to the connection's output account
-	wanted  int // by a call of Room that failed
+	wanted  int // the argument of a call of Room that failed, or zero
 }
 
 // Full reports that a stream has appended enough for one turn.
@@ -34,13 +34,14 @@ func (o *Out) Room(n int) bool {
 		return true
 	}
 	if size > o.charged {
-		if !o.conn.output.tryTake(size-o.charged, true) {
+		taken := o.conn.output.tryTake(size-o.charged, true)
+		if !taken {
 			o.wanted = n
 			return false
 		}
 		o.charged = size
 	}
-	o.Buf = slices.Grow(o.Buf, n+64) // and some for the framing
+	o.Buf = slices.Grow(o.Buf, n+64) // the extra bytes are for the framing
 	return true
 }
 
@@ -50,6 +51,7 @@ func (o *Out) Room(n int) bool {
 func (o *Out) Flush() error {
 	c := o.conn
 	if extra := len(o.Buf) - o.charged; extra > 0 && len(o.Buf) > allowance {
+		// A producer appended these bytes without asking for Room.
 		c.output.force(extra)
 		o.charged += extra
 		c.server.relieveOutput()

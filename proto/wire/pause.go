@@ -1,8 +1,8 @@
 package wire
 
 // Pause keeps the request's producers from running until Resume, for a protocol
-// that must answer in order. As they are parked rather than their output, a reply
-// that waits for its turn takes no room. Call it before anything is posted.
+// that must answer in order. What waits is the producer and not its output, so a
+// reply that waits for its turn takes no room. Call it before anything is posted.
 func (r *Request) Pause() {
 	r.conn.mu.Lock()
 	defer r.conn.mu.Unlock()
@@ -21,5 +21,6 @@ func (r *Request) Resume() {
 		}
 		signal(c.wakeWriter)
 	}
-	r.paused, r.parked = false, nil
+	r.paused = false
+	r.parked = nil
 }

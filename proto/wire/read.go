@@ -12,10 +12,10 @@ import (
 
 const (
 	readBuffer = 8 << 10
-	// busyFrames is how many pipelined frames are read in one turn.
+	// busyFrames is how many pipelined frames the reader takes before it yields.
 	busyFrames = 64
-	// headway is how many bytes must move for a client not to count as stalled.
-	headway = 256 << 10
+	// progressBytes is how many bytes must move for a client not to count as stalled.
+	progressBytes = 256 << 10
 )
 
 // source is the socket under the read buffer. It sets deadlines only when the
@@ -23,9 +23,9 @@ const (
 type source struct {
 	conn     *Conn
 	timed    bool      // a handshake or a frame has begun
-	deadline time.Time // of that frame, from its first wait
+	deadline time.Time // of that frame; set when it first has to be waited for
 	applied  time.Time // the socket's deadline
-	received int       // since readStalled was set
+	received int       // bytes since readStalled was set
 }
 
 func (s *source) Read(p []byte) (int, error) {
@@ -39,11 +39,12 @@ func (s *source) Read(p []byte) (int, error) {
 		}
 		s.applied = s.deadline
 	}
-	// Checked after the deadline is set, which may have undone Shutdown's.
+	// This check must follow SetReadDeadline, which may have replaced the deadline
+	// by which Shutdown interrupts the reader.
 	if c.server.isStopping() {
 		return 0, net.ErrClosed
 	}
-	if s.timed && (s.received >= headway || c.readStalled.Load() == 0) {
+	if s.timed && (s.received >= progressBytes || c.readStalled.Load() == 0) {
 		s.received = 0
 		c.readStalled.Store(int64(now()))
 	}
@@ -57,17 +58,20 @@ func (s *source) Read(p []byte) (int, error) {
 // handshake, under the same time limit.
 func (c *Conn) NextFrame() error {
 	c.endFrame()
-	if c.streak++; c.reader.Buffered() == 0 {
+	c.streak++
+	if c.reader.Buffered() == 0 {
 		c.streak = 0
 	} else if c.streak%busyFrames == 0 {
 		c.server.yield()
 	}
-	c.source.timed, c.source.deadline = false, time.Time{}
+	c.source.timed = false
+	c.source.deadline = time.Time{}
 	_, err := c.reader.Peek(1)
 	c.source.timed = true
 	return err
 }
 
+// endFrame gives back the charge for the last frame, unless a request took it over.
 func (c *Conn) endFrame() {
 	if c.frameCost > 0 {
 		c.input.give(c.frameCost)
@@ -81,18 +85,27 @@ func (c *Conn) endFrame() {
 // room if need be. Append and ReadLine charge for themselves; a decoder calls it
 // for what it builds besides, such as a long list of empty arguments.
 func (c *Conn) Charge(n int) error {
-	if !c.input.tryTake(n, true) {
-		// The wait is the server's doing, so the client's clocks stop.
-		c.readStalled.Store(0)
-		start := now()
-		if err := c.awaitRoom(&c.input, n); err != nil {
+	taken := c.input.tryTake(n, true)
+	if !taken {
+		if err := c.awaitInput(n); err != nil {
 			return err
-		}
-		if !c.source.deadline.IsZero() {
-			c.source.deadline = c.source.deadline.Add(now() - start)
 		}
 	}
 	c.frameCost += n
+	return nil
+}
+
+// awaitInput takes n bytes from the input account. The wait is the server's doing, so
+// it neither counts as a stall nor uses up the frame's time limit.
+func (c *Conn) awaitInput(n int) error {
+	c.readStalled.Store(0)
+	start := now()
+	if err := c.awaitRoom(&c.input, n); err != nil {
+		return err
+	}
+	if !c.source.deadline.IsZero() {
+		c.source.deadline = c.source.deadline.Add(now() - start)
+	}
 	return nil
 }
 
@@ -145,7 +158,8 @@ func (c *Conn) Append(dst []byte, n int) ([]byte, error) {
 	}
 	for len(dst) < want {
 		if len(dst) == cap(dst) {
-			// Doubling even past want keeps many small appends to one dst linear.
+			// The buffer doubles. After a small append it may end up larger than want,
+			// which keeps the cost of many such appends to one dst linear.
 			size := min(max(2*len(dst), min(want, readBuffer)), limit)
 			if size > want && n >= len(dst) {
 				size = want
@@ -168,10 +182,11 @@ func (c *Conn) Append(dst []byte, n int) ([]byte, error) {
 // included. The line is valid until the next read. One longer than limit is an
 // ErrTooLarge, after which the stream cannot be read on.
 func (c *Conn) ReadLine(limit int) ([]byte, error) {
-	var long []byte
+	var long []byte // the pieces of a line that is longer than the buffer
 	for {
 		part, err := c.reader.ReadSlice('\n')
-		if err == nil {
+		complete := err == nil
+		if complete {
 			part = part[:len(part)-1]
 		} else if !errors.Is(err, bufio.ErrBufferFull) {
 			return nil, midFrame(err)
@@ -182,15 +197,17 @@ func (c *Conn) ReadLine(limit int) ([]byte, error) {
 		if err := c.Charge(len(part)); err != nil {
 			return nil, err
 		}
-		if err == nil && long == nil {
+		if complete && long == nil {
 			return part[:len(part):len(part)], nil
 		}
-		if long = append(long, part...); err == nil {
+		long = append(long, part...)
+		if complete {
 			return long, nil
 		}
 	}
 }
 
+// midFrame marks the end of the input as unexpected, since a frame has begun.
 func midFrame(err error) error {
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF

@@ -27,18 +27,18 @@ type Request struct {
 
 	// Guarded by conn.mu.
 	prev, next *Request
-	cost       int
+	cost       int // charged to input while running, and to held while waiting
 	tag        Tag
 	tagged     bool
 	waiting    bool
-	ended      bool
+	ended      bool // Finish has run; after a Cancel, that is later than over
 	paused     bool
-	parked     []Producer
+	parked     []Producer // posted while paused
 	onEnd      func()
 }
 
 // Begin admits the frame just read as a request, which must be finished. It
-// waits while the connection has its fill of running requests, and fails only
+// waits while the connection is at its limit of running requests, and fails only
 // if the connection closes. The frame's bytes stay charged until the request ends.
 func (c *Conn) Begin(verb string) (*Request, error) {
 	c.readStalled.Store(0)
@@ -63,10 +63,7 @@ func (c *Conn) Begin(verb string) (*Request, error) {
 	}
 	c.frameCost = 0
 	c.running++
-	if r.next = c.live; r.next != nil {
-		r.next.prev = r
-	}
-	c.live = r
+	r.link()
 	r.metrics.requests.Inc()
 	return r, nil
 }
@@ -82,7 +79,8 @@ func (r *Request) Charge(n int) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !r.ended {
-		r.cost, c.frameCost = r.cost+n, c.frameCost-n
+		r.cost += n
+		c.frameCost -= n
 	}
 	return nil
 }
@@ -98,7 +96,8 @@ func (r *Request) Claim(tag Tag) bool {
 	}
 	if !r.ended {
 		c.tags[tag] = r
-		r.tag, r.tagged = tag, true
+		r.tag = tag
+		r.tagged = true
 	}
 	return true
 }
@@ -116,17 +115,18 @@ func (r *Request) Has(tag Tag) bool {
 func (c *Conn) Cancel(tag Tag) bool {
 	c.mu.Lock()
 	r := c.tags[tag]
-	if r != nil {
-		r.untag()
-		r.over.Store(true)
+	if r == nil {
+		c.mu.Unlock()
+		return false
 	}
+	r.untag()
+	r.over.Store(true)
 	c.mu.Unlock()
-	if r != nil {
-		c.Post(func(*Out) { r.Finish(false) })
-	}
-	return r != nil
+	c.Post(func(*Out) { r.Finish(false) })
+	return true
 }
 
+// untag frees the request's tag. The caller holds conn.mu.
 func (r *Request) untag() {
 	if r.tagged {
 		delete(r.conn.tags, r.tag)
@@ -144,7 +144,8 @@ func (r *Request) Wait() error {
 	if r.waiting || r.ended {
 		return nil
 	}
-	if err := kverr.CheckSize("the number of waiting requests", c.waiting+1, c.server.cfg.Limits.Waiting); err != nil {
+	limit := c.server.cfg.Limits.Waiting
+	if err := kverr.CheckSize("the number of waiting requests", c.waiting+1, limit); err != nil {
 		return err
 	}
 	if err := c.Hold(r.cost); err != nil {
@@ -156,25 +157,31 @@ func (r *Request) Wait() error {
 	return nil
 }
 
+// stopRunning gives back the request's input bytes and its place among the running
+// requests. The caller holds conn.mu.
 func (r *Request) stopRunning() {
 	c := r.conn
 	c.input.give(r.cost)
 	if c.running == c.server.cfg.Limits.Running {
 		signal(c.wakeReader)
 	}
-	if c.running--; c.running == 0 && c.draining {
+	c.running--
+	if c.running == 0 && c.draining {
 		signal(c.wakeWriter)
 	}
 }
 
-// OnEnd has f run when the request ends, however it does: on the writer, so never
-// beside one of its producers. If it has ended already, f runs at once. Later
-// hooks run first.
+// OnEnd has f run when the request ends, for whatever reason. f runs on the writer,
+// and so never at the same time as a producer. If the request has ended already, f
+// runs at once. Later hooks run first.
 func (r *Request) OnEnd(f func()) {
 	r.conn.mu.Lock()
 	ended := r.ended
 	if earlier := r.onEnd; earlier != nil {
-		r.onEnd = func() { f(); earlier() }
+		r.onEnd = func() {
+			f()
+			earlier()
+		}
 	} else if !ended {
 		r.onEnd = f
 	}
@@ -196,7 +203,9 @@ func (r *Request) Finish(failed bool) {
 		c.mu.Unlock()
 		return
 	}
-	answered := !r.over.Swap(true) && !c.closed
+	cancelled := r.over.Swap(true)
+	// Latency is recorded only for a request that was answered and did not wait by design.
+	timed := !cancelled && !c.closed && !r.waiting
 	r.ended = true
 	r.untag()
 	r.unlink()
@@ -206,7 +215,7 @@ func (r *Request) Finish(failed bool) {
 	} else {
 		r.stopRunning()
 	}
-	hook, timed := r.onEnd, answered && !r.waiting
+	hook := r.onEnd
 	r.onEnd = nil
 	c.mu.Unlock()
 
@@ -221,6 +230,16 @@ func (r *Request) Finish(failed bool) {
 	}
 }
 
+// link puts r at the head of the connection's outstanding requests. The caller holds conn.mu.
+func (r *Request) link() {
+	r.next = r.conn.live
+	if r.next != nil {
+		r.next.prev = r
+	}
+	r.conn.live = r
+}
+
+// unlink is the inverse of link.
 func (r *Request) unlink() {
 	if r.prev != nil {
 		r.prev.next = r.next

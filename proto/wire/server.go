@@ -9,7 +9,6 @@ import (
 	"runtime"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -19,8 +18,7 @@ type Server struct {
 	metrics *metrics
 
 	input, output, held pool
-	lastEviction        atomic.Int64 // on the clock of now
-	lastWarning         atomic.Int64
+	evictions, warnings rateLimit
 
 	turnstile chan struct{} // see yield
 	stopping  chan struct{}
@@ -37,12 +35,17 @@ func NewServer(cfg Config) *Server {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
-	s := &Server{cfg: cfg, stopping: make(chan struct{}), conns: map[*Conn]struct{}{}}
-	s.turnstile = make(chan struct{}, runtime.GOMAXPROCS(0))
+	s := &Server{
+		cfg:       cfg,
+		turnstile: make(chan struct{}, runtime.GOMAXPROCS(0)),
+		stopping:  make(chan struct{}),
+		conns:     map[*Conn]struct{}{},
+	}
 	s.input.limit = cfg.Limits.InputBytes
 	s.output.limit = cfg.Limits.OutputBytes
 	s.held.limit = cfg.Limits.HeldBytes
-	s.metrics = newMetrics(cfg.Metrics, map[string]*pool{"input": &s.input, "output": &s.output, "held": &s.held})
+	pools := map[string]*pool{"input": &s.input, "output": &s.output, "held": &s.held}
+	s.metrics = newMetrics(cfg.Metrics, pools)
 	return s
 }
 
@@ -73,13 +76,15 @@ func (s *Server) Shutdown(ctx context.Context) {
 
 	conns := s.connections()
 	for _, c := range conns {
-		_ = c.socket.SetReadDeadline(time.Unix(1, 0)) // fails only if already closed
+		// A deadline in the past interrupts the reader. It fails only on a closed socket.
+		_ = c.socket.SetReadDeadline(time.Unix(1, 0))
 	}
-	defer context.AfterFunc(ctx, func() {
+	stop := context.AfterFunc(ctx, func() {
 		for _, c := range conns {
 			c.Close()
 		}
-	})()
+	})
+	defer stop()
 	s.wg.Wait()
 }
 
@@ -98,8 +103,8 @@ func (s *Server) connections() []*Conn {
 	return slices.Collect(maps.Keys(s.conns))
 }
 
-// accept outlives every error but the listener's closing: running out of file
-// descriptors passes when some connection ends.
+// accept admits connections until the listener closes. It retries after any other
+// error, since a shortage of file descriptors passes when some connection ends.
 func (s *Server) accept(l net.Listener, p Protocol, m *protocolMetrics) {
 	var pause time.Duration
 	for {
@@ -147,9 +152,10 @@ func (s *Server) admit(socket net.Conn, p Protocol, m *protocolMetrics) {
 	})
 }
 
-// yield is called by a reader or writer that has been busy for a while. It queues
-// them here rather than in Go's scheduler, where a thousand busy connections would
-// stand ahead of every quiet one, and of the heartbeats that keep a leader.
+// yield lets other goroutines run. A reader or writer calls it after being busy for
+// a while. The turnstile admits one of them per processor, and the rest wait on it
+// rather than in Go's run queue. There, a thousand busy connections would stand ahead
+// of every quiet one, and ahead of the heartbeats that keep a leader in office.
 func (s *Server) yield() {
 	s.turnstile <- struct{}{}
 	runtime.Gosched()
@@ -158,7 +164,8 @@ func (s *Server) yield() {
 
 // warn logs at most one line a second, since clients decide how often it is called.
 func (s *Server) warn(msg string, args ...any) {
-	if due(&s.lastWarning, time.Second) {
+	due := s.warnings.allow(time.Second)
+	if due {
 		s.cfg.Log.Warn(msg, args...)
 	}
 }

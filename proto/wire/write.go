@@ -4,6 +4,7 @@ package wire
 // writer, and may read the store there.
 type Producer func(out *Out)
 
+// task is an entry in the writer's queue.
 type task struct {
 	request *Request // if set, produce is skipped once it is over
 	produce Producer
@@ -12,10 +13,11 @@ type task struct {
 func (c *Conn) send(b []byte) error {
 	defer c.writeStalled.Store(0)
 	for len(b) > 0 {
-		// Only a large frame is cut, and the network would cut it anyway.
+		// A large buffer goes in pieces, so that a slow client shows progress. Smaller
+		// ones stay whole, to cost one system call.
 		n := len(b)
-		if n >= 2*headway {
-			n = headway
+		if n >= 2*progressBytes {
+			n = progressBytes
 		}
 		c.writeStalled.Store(int64(now()))
 		if _, err := c.stream.Write(b[:n]); err != nil {
@@ -39,15 +41,19 @@ func (c *Conn) Send(text string) {
 
 // SetGoodbye gives the text that ends the output if the server shuts down and
 // every running request has been answered. It tells the client that whatever
-// else it sent was never started, waiting requests aside.
+// else it sent was never started, except for its waiting requests.
 func (c *Conn) SetGoodbye(text string) { c.goodbye = text }
 
 func (c *Conn) post(t task) {
 	c.mu.Lock()
-	first := len(c.queue) == 0
 	if r := t.request; r != nil && r.paused {
-		r.parked, first = append(r.parked, t.produce), false
-	} else if !c.closed {
+		r.parked = append(r.parked, t.produce)
+		c.mu.Unlock()
+		return
+	}
+	// If the queue holds a task already, the writer has been woken for that one.
+	first := len(c.queue) == 0
+	if !c.closed {
 		c.queue = append(c.queue, t)
 	}
 	c.mu.Unlock()
@@ -56,7 +62,8 @@ func (c *Conn) post(t task) {
 	}
 }
 
-// writeLoop runs producers until the connection closes or has drained.
+// writeLoop runs producers until the connection closes or has drained. It sends their
+// output when a chunk is full or the queue is empty, so queued replies share a write.
 func (c *Conn) writeLoop() {
 	out := &Out{conn: c}
 	var batch []task
@@ -67,18 +74,19 @@ func (c *Conn) writeLoop() {
 		c.mu.Unlock()
 
 		if len(batch) > 0 {
-			if out.run(batch) != nil {
+			if err := out.run(batch); err != nil {
 				return
 			}
 			clear(batch)
 			continue
 		}
 		if out.pooled != nil {
-			if out.Flush() != nil {
+			if err := out.Flush(); err != nil {
 				return
 			}
 			buffers.Put(out.pooled)
-			out.pooled, out.Buf = nil, nil
+			out.pooled = nil
+			out.Buf = nil
 		}
 		if drained {
 			if c.server.isStopping() {
@@ -99,14 +107,8 @@ func (o *Out) run(batch []task) error {
 		o.Buf = o.pooled[:0]
 	}
 	for _, t := range batch {
-		for t.request == nil || !t.request.over.Load() {
-			t.produce(o)
-			if o.wanted == 0 {
-				break
-			}
-			if err := o.awaitRoom(); err != nil {
-				return err
-			}
+		if err := o.produce(t); err != nil {
+			return err
 		}
 		if o.Full() {
 			if err := o.Flush(); err != nil {
@@ -118,6 +120,22 @@ func (o *Out) run(batch []task) error {
 	return nil
 }
 
+// produce runs a task's producer, and repeats it for as long as it finds no Room.
+func (o *Out) produce(t task) error {
+	for t.request == nil || !t.request.over.Load() {
+		t.produce(o)
+		if o.wanted == 0 {
+			return nil
+		}
+		if err := o.awaitRoom(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// awaitRoom takes the bytes that Room could not. It flushes first, so that the
+// connection keeps no output bytes while it waits for more.
 func (o *Out) awaitRoom() error {
 	n := o.wanted
 	o.wanted = 0

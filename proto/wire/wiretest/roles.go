@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"kvd/internal/testutil"
 	"kvd/service/auth"
 )
 
@@ -13,19 +14,13 @@ func Roles(t testing.TB, content string) (roles *auth.Roles, rewrite func(conten
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "roles.json")
 	write := func(content string) {
-		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, os.WriteFile(path, []byte(content), 0o600))
 	}
 	write(content)
 	roles, err := auth.Load(auth.Config{File: path})
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	return roles, func(content string) {
 		write(content)
-		if err := roles.Reload(); err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, roles.Reload())
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"kvd/internal/testutil"
 	"kvd/proto/wire"
 )
 
@@ -17,11 +18,10 @@ import (
 func Serve(t testing.TB, cfg wire.Config, p wire.Protocol) string {
 	t.Helper()
 	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	if cfg.Log == nil {
-		cfg.Log = slog.New(slog.NewTextHandler(failer{t}, &slog.HandlerOptions{Level: slog.LevelError}))
+		onlyErrors := &slog.HandlerOptions{Level: slog.LevelError}
+		cfg.Log = slog.New(slog.NewTextHandler(failer{t}, onlyErrors))
 	}
 	s := wire.NewServer(cfg)
 	s.Serve(l, p)
@@ -38,16 +38,13 @@ func Serve(t testing.TB, cfg wire.Config, p wire.Protocol) string {
 func Dial(t testing.TB, addr string) *net.TCPConn {
 	t.Helper()
 	c, err := net.Dial("tcp", addr)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	t.Cleanup(func() { c.Close() })
-	if err := c.SetDeadline(time.Now().Add(time.Minute)); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, c.SetDeadline(time.Now().Add(testutil.Patience)))
 	return c.(*net.TCPConn)
 }
 
+// failer is a log output that fails the test.
 type failer struct{ t testing.TB }
 
 func (f failer) Write(line []byte) (int, error) {
