@@ -1,6 +1,7 @@
 // Package auth decides who may read and write, by one model for every port:
 // roles from a file, and doozer's two secrets. It also holds the TLS certificate
-// of the client ports. Both can be reloaded while connections live.
+// of the client ports. Both can be reloaded while connections are open.
+// It is a part of the kvd server and no supported API.
 package auth
 
 import (
@@ -32,7 +33,7 @@ const (
 
 type role struct {
 	password []byte
-	digest   [sha256.Size]byte // compared in its place, so that its length does not show
+	digest   [sha256.Size]byte // is what gets compared, so timing hides the password's length
 	rights   rights
 }
 
@@ -43,7 +44,7 @@ func newRole(password string, r rights) *role {
 // Roles is the set of roles in force. It is safe for concurrent use.
 type Roles struct {
 	cfg      Config
-	everyone rights
+	everyone rights // what a client may do without logging in
 	byName   atomic.Pointer[map[string]*role]
 	throttle throttle
 }

@@ -29,10 +29,13 @@ func (g Grant) rights() rights {
 	if g.roles == nil {
 		return noRights
 	}
-	if g.role != nil {
-		if now := (*g.roles.byName.Load())[g.name]; now != nil && now.digest == g.role.digest {
-			return max(now.rights, g.roles.everyone)
-		}
+	if g.role == nil {
+		return g.roles.everyone
 	}
-	return g.roles.everyone
+	current := (*g.roles.byName.Load())[g.name]
+	if current == nil || current.digest != g.role.digest {
+		// A reload has removed the role or changed its password.
+		return g.roles.everyone
+	}
+	return max(current.rights, g.roles.everyone)
 }

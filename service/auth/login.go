@@ -36,22 +36,29 @@ func Respond(password []byte, challenge string) string {
 }
 
 // LoginHMAC is Login for a client that has answered a challenge.
-func (r *Roles) LoginHMAC(ctx context.Context, addr, name, challenge, response string) (Grant, error) {
+func (r *Roles) LoginHMAC(
+	ctx context.Context, addr, name, challenge, response string,
+) (Grant, error) {
 	given := []byte(strings.ToLower(response))
 	return r.login(ctx, addr, name, func(candidate *role) bool {
 		return hmac.Equal(given, []byte(Respond(candidate.password, challenge)))
 	})
 }
 
-func (r *Roles) login(ctx context.Context, addr, name string, proves func(*role) bool) (Grant, error) {
+// login grants the named role if proves reports that the client knows its password.
+func (r *Roles) login(
+	ctx context.Context, addr, name string, proves func(*role) bool,
+) (Grant, error) {
 	if !r.Enabled() {
 		return r.Anonymous(), nil
 	}
 	// Every role is tried, so the time taken does not tell which names exist.
 	var best Grant
 	for candidateName, candidate := range *r.byName.Load() {
-		if proves(candidate) && (name == candidateName || name == AnyRole) &&
-			(best.role == nil || candidate.rights > best.role.rights) {
+		proven := proves(candidate)
+		named := name == candidateName || name == AnyRole
+		better := best.role == nil || candidate.rights > best.role.rights
+		if proven && named && better {
 			best = Grant{roles: r, name: candidateName, role: candidate}
 		}
 	}

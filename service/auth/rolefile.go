@@ -15,7 +15,11 @@ import (
 
 // permissions are obigstore's, with Read_only added. Replication logs in and may
 // do nothing, because kvd replicates over its peer port.
-var permissions = map[string]rights{"Full_access": readWrite, "Read_only": readOnly, "Replication": noRights}
+var permissions = map[string]rights{
+	"Full_access": readWrite,
+	"Read_only":   readOnly,
+	"Replication": noRights,
+}
 
 const roleShape = `{"role": "NAME", "password": "SECRET", "perms": ["Full_access"]}`
 
@@ -32,6 +36,7 @@ func readRoleFile(path string, roles map[string]*role) error {
 	return nil
 }
 
+// parseRoles adds the roles in text. With an error it returns the offset of the fault.
 func parseRoles(text []byte, roles map[string]*role) (offset int, err error) {
 	if len(text) == 0 {
 		return 0, errors.New("the file is empty; expected [" + roleShape + "]")
@@ -55,10 +60,13 @@ func parseRoles(text []byte, roles map[string]*role) (offset int, err error) {
 	return 0, nil
 }
 
-// syntaxCause replaces the decoder's message, which quotes the text.
+// syntaxCause explains a syntax error. The decoder's own message cannot be shown,
+// because it quotes the text, which may be a password.
 func syntaxCause(text []byte, offset int, err *json.SyntaxError) string {
-	rest, before := string(text[offset:]), bytes.TrimSpace(text[:offset])
-	switch msg := err.Error(); {
+	before := bytes.TrimSpace(text[:offset])
+	rest := string(text[offset:])
+	msg := err.Error()
+	switch {
 	case strings.Contains(msg, "unexpected end"):
 		return "the file ends before its last bracket"
 	case strings.Contains(msg, "escape"):
@@ -98,7 +106,9 @@ func parseRole(entry []byte, roles map[string]*role) error {
 		return errors.New(`a role lacks its name, "role"`)
 	case name == AnyRole:
 		return fmt.Errorf("the role name %q is reserved", name)
-	case strings.TrimSpace(name) != name || strings.ContainsFunc(name, unicode.IsControl) || strings.Contains(name, ":"):
+	case strings.TrimSpace(name) != name,
+		strings.ContainsFunc(name, unicode.IsControl),
+		strings.Contains(name, ":"):
 		return fmt.Errorf("the role name %q has a colon, a control character or surrounding space", name)
 	case roles[name] != nil:
 		return fmt.Errorf("role %q is defined twice (DOOZER_RWSECRET and DOOZER_ROSECRET define rw and ro)", name)
@@ -124,20 +134,28 @@ func parseRole(entry []byte, roles map[string]*role) error {
 // repeatedKey finds a field given twice, of which the decoder would silently keep the last.
 func repeatedKey(object []byte) string {
 	d := json.NewDecoder(bytes.NewReader(object))
-	if open, err := d.Token(); err != nil || open != json.Delim('{') {
+	open, err := d.Token()
+	if err != nil || open != json.Delim('{') {
 		return ""
 	}
 	seen := map[string]bool{}
 	for d.More() {
 		token, err := d.Token()
-		if err != nil || d.Decode(new(json.RawMessage)) != nil {
+		if err != nil {
+			return ""
+		}
+		var value json.RawMessage
+		if err := d.Decode(&value); err != nil {
 			return ""
 		}
 		key := strings.ToLower(fmt.Sprint(token))
 		if seen[key] {
 			return key
 		}
-		seen[key] = key == "role" || key == "password" || key == "perms"
+		// Any other key is ignored, and must not be quoted in an error.
+		if key == "role" || key == "password" || key == "perms" {
+			seen[key] = true
+		}
 	}
 	return ""
 }

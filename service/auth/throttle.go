@@ -14,9 +14,9 @@ import (
 const (
 	firstDelay   = 10 * time.Millisecond
 	longestDelay = time.Second
-	patience     = 10 * time.Second // for a login's turn
+	patience     = 10 * time.Second // how long a login waits for its turn
 	forgetAfter  = time.Minute
-	maxHosts     = 4096 // any more share one penalty
+	maxHosts     = 4096 // further hosts share one penalty
 )
 
 // throttle slows guessing. After a failure, no login from that host gets a
@@ -34,9 +34,11 @@ type penalty struct {
 	until time.Time
 }
 
-// verdict waits for the host's turn, and returns nil only if ok.
+// verdict waits for the host's turn, and returns nil only if ok, which says whether
+// the password was right. A wrong one also waits out the delay that it has caused.
 func (t *throttle) verdict(ctx context.Context, addr string, ok bool) error {
-	host, start := hostOf(addr), time.Now()
+	host := hostOf(addr)
+	start := time.Now()
 	for {
 		wait, turn := t.takeTurn(host, ok)
 		if turn && ok {
@@ -63,7 +65,9 @@ func (t *throttle) takeTurn(host netip.Prefix, ok bool) (wait time.Duration, tur
 	defer t.mu.Unlock()
 	now := time.Now()
 	if now.Sub(t.swept) > time.Second {
-		maps.DeleteFunc(t.penalties, func(_ netip.Prefix, p penalty) bool { return now.Sub(p.until) > forgetAfter })
+		maps.DeleteFunc(t.penalties, func(_ netip.Prefix, p penalty) bool {
+			return now.Sub(p.until) > forgetAfter
+		})
 		t.swept = now
 	}
 	p, known := t.penalties[host]
@@ -85,7 +89,8 @@ func (t *throttle) takeTurn(host netip.Prefix, ok bool) (wait time.Duration, tur
 	return delay, true
 }
 
-// hostOf takes a whole IPv6 subnet for one host, which can use any address in it.
+// hostOf returns the key under which a client is throttled. A whole IPv6 /64 counts
+// as one host, because one machine can use any address in it.
 func hostOf(addr string) netip.Prefix {
 	hostPort, err := netip.ParseAddrPort(addr)
 	if err != nil {

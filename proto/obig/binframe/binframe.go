@@ -18,7 +18,11 @@ import (
 type ID [8]byte
 
 const (
-	headerSize  = 16
+	// A header is the id, the payload's size, and the checksum of those two.
+	sizeOffset = 8
+	sumOffset  = 12
+	headerSize = 16
+
 	trailerSize = 4
 	readAhead   = 64 << 10 // the most that is allocated ahead of the bytes received
 )
@@ -32,31 +36,35 @@ var (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
+// mask scrambles a CRC, as obigstore does before it sends one.
 func mask(crc uint32) uint32 { return bits.RotateLeft32(crc, -15) + 0xa282ead8 }
 
 func checksum(data []byte) uint32 { return mask(crc32.Checksum(data, castagnoli)) }
 
-// Read returns the next frame, with a payload that the caller may keep. The id
-// is also valid with ErrPayload and with kverr.ErrTooLarge, after which the
-// stream cannot go on. Memory follows the bytes received, not those announced,
-// and charge is asked before it is taken.
-func Read(in *bufio.Reader, maxPayload int, charge func(bytes int) error) (id ID, payload []byte, err error) {
+// Read returns the next frame, with a payload that the caller may keep. The id is
+// also valid with ErrPayload, and with kverr.ErrTooLarge, after which the stream
+// cannot go on. Read allocates as bytes arrive, whatever size the header announces,
+// and calls charge before each allocation.
+func Read(in *bufio.Reader, maxPayload int, charge func(bytes int) error) (ID, []byte, error) {
 	header, err := in.Peek(headerSize)
 	if err != nil {
-		return id, nil, err
+		return ID{}, nil, err
 	}
-	headerSum := binary.LittleEndian.Uint32(header[12:])
-	if checksum(header[:12]) != headerSum {
-		return id, nil, ErrHeader
+	headerSum := binary.LittleEndian.Uint32(header[sumOffset:])
+	if checksum(header[:sumOffset]) != headerSum {
+		return ID{}, nil, ErrHeader
 	}
-	id, size := ID(header), int(binary.LittleEndian.Uint32(header[8:]))
+	id := ID(header)
+	size := int(binary.LittleEndian.Uint32(header[sizeOffset:]))
 	if err := kverr.CheckSize("a request frame", size, maxPayload); err != nil {
 		return id, nil, err
 	}
 	if _, err := in.Discard(headerSize); err != nil {
 		return id, nil, err
 	}
-	for total := size + trailerSize; len(payload) < total; {
+	var payload []byte
+	total := size + trailerSize
+	for len(payload) < total {
 		step := min(total-len(payload), max(len(payload), readAhead))
 		if err := charge(step); err != nil {
 			return id, nil, err
@@ -77,8 +85,9 @@ type Sum struct{ header, payload uint32 }
 
 // Begin appends the header of a frame with a payload of the given size.
 func Begin(dst []byte, id ID, size int) ([]byte, Sum) {
-	dst = binary.LittleEndian.AppendUint32(append(dst, id[:]...), uint32(size))
-	sum := Sum{header: checksum(dst[len(dst)-12:])}
+	dst = append(dst, id[:]...)
+	dst = binary.LittleEndian.AppendUint32(dst, uint32(size))
+	sum := Sum{header: checksum(dst[len(dst)-sumOffset:])}
 	return binary.LittleEndian.AppendUint32(dst, sum.header), sum
 }
 

@@ -23,8 +23,11 @@ func Tuple(tag int, elements ...[]byte) []byte { return compound(tag<<4|wireTupl
 // List encodes a list of encoded elements.
 func List(elements ...[]byte) []byte { return compound(wireList, elements) }
 
+// compound encodes a prefix, the size of the rest, the number of elements, and the elements.
 func compound(prefix int, elements [][]byte) []byte {
-	body := append(binary.AppendUvarint(nil, uint64(len(elements))), bytes.Join(elements, nil)...)
-	head := binary.AppendUvarint(binary.AppendUvarint(nil, uint64(prefix)), uint64(len(body)))
+	body := binary.AppendUvarint(nil, uint64(len(elements)))
+	body = append(body, bytes.Join(elements, nil)...)
+	head := binary.AppendUvarint(nil, uint64(prefix))
+	head = binary.AppendUvarint(head, uint64(len(body)))
 	return append(head, body...)
 }

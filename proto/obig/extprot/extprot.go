@@ -75,16 +75,17 @@ func (f *Fields) Reject() {
 func (f *Fields) Int() int64 {
 	f.expect(wireInt)
 	v := f.uvarint()
-	return int64(v>>1) ^ -int64(v&1)
+	return int64(v>>1) ^ -int64(v&1) // zigzag decoding
 }
 
 // Long reads a long.
 func (f *Fields) Long() int64 {
 	f.expect(wireLong)
-	if b := f.take(8); b != nil {
-		return int64(binary.LittleEndian.Uint64(b))
+	b := f.take(8)
+	if b == nil {
+		return 0
 	}
-	return 0
+	return int64(binary.LittleEndian.Uint64(b))
 }
 
 // Bool reads a bool.
@@ -111,8 +112,10 @@ func (f *Fields) List() Fields {
 	}
 	f.expect(wireList)
 	list := f.body()
-	if f.d.items += list.Len(); f.d.err == nil && f.d.items > f.d.maxItems {
-		f.d.err = fmt.Errorf("%w: a request has at most %d list items", kverr.ErrTooLarge, f.d.maxItems)
+	f.d.items += list.Len()
+	if f.d.err == nil && f.d.items > f.d.maxItems {
+		f.d.err = fmt.Errorf("%w: a request has at most %d list items",
+			kverr.ErrTooLarge, f.d.maxItems)
 	}
 	return list
 }
@@ -120,15 +123,17 @@ func (f *Fields) List() Fields {
 // Union reads one alternative of a union: a tuple, or else a constant. The two
 // kinds are numbered separately.
 func (f *Fields) Union() (tag int, tuple Fields, isTuple bool) {
-	if f.Len() > 0 {
-		switch tag, wire := f.prefix(); wire {
-		case wireTuple:
-			return tag, f.body(), true
-		case wireConstant:
-			return tag, Fields{d: f.d}, false
-		}
-		f.Reject()
+	if f.Len() == 0 {
+		return 0, Fields{d: f.d}, false
 	}
+	tag, wire := f.prefix()
+	switch wire {
+	case wireTuple:
+		return tag, f.body(), true
+	case wireConstant:
+		return tag, Fields{d: f.d}, false
+	}
+	f.Reject()
 	return 0, Fields{d: f.d}, false
 }
 
@@ -159,6 +164,7 @@ func (f *Fields) Constant(n int) int {
 	return tag
 }
 
+// prefix begins the next element, and returns its tag and wire type.
 func (f *Fields) prefix() (tag, wire int) {
 	if f.left == 0 {
 		f.Reject()
@@ -169,8 +175,10 @@ func (f *Fields) prefix() (tag, wire int) {
 	return int(min(p>>4, math.MaxInt32)), int(p & 15)
 }
 
+// expect begins the next element, which must have that wire type and the tag 0.
 func (f *Fields) expect(want int) {
-	if tag, wire := f.prefix(); tag != 0 || wire != want {
+	tag, wire := f.prefix()
+	if tag != 0 || wire != want {
 		f.Reject()
 	}
 }
@@ -178,7 +186,8 @@ func (f *Fields) expect(want int) {
 // body reads the size, the count and the elements of a tuple or a list.
 func (f *Fields) body() Fields {
 	body := Fields{d: f.d, data: f.take(f.uvarint())}
-	if body.left = body.uvarint(); body.left > uint64(len(body.data)) {
+	body.left = body.uvarint()
+	if body.left > uint64(len(body.data)) { // an element takes at least a byte
 		f.Reject()
 	}
 	return body

@@ -23,7 +23,8 @@ func (c Cursor) Encode() []byte {
 	for _, table := range c.Tables {
 		dst = appendString(dst, table)
 	}
-	return appendString(appendString(dst, c.Key), c.Column)
+	dst = appendString(dst, c.Key)
+	return appendString(dst, c.Column)
 }
 
 // ParseCursor is the inverse of Encode. The result points into data.
@@ -37,7 +38,8 @@ func ParseCursor(data []byte) (Cursor, error) {
 	for ; count > 0 && !in.short; count-- {
 		c.Tables = append(c.Tables, in.string())
 	}
-	c.Key, c.Column = in.string(), in.string()
+	c.Key = in.string()
+	c.Column = in.string()
 	if in.short || len(in.rest) > 0 {
 		return Cursor{}, ErrCursor
 	}

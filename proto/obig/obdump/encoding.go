@@ -5,7 +5,8 @@ import (
 )
 
 func appendString(dst, s []byte) []byte {
-	return append(binary.AppendUvarint(dst, uint64(len(s))), s...)
+	dst = binary.AppendUvarint(dst, uint64(len(s)))
+	return append(dst, s...)
 }
 
 // input is consumed from the front. Reading past its end sets short.
@@ -14,9 +15,14 @@ type input struct {
 	short bool
 }
 
+func (in *input) fail() {
+	in.rest = nil
+	in.short = true
+}
+
 func (in *input) take(n uint64) []byte {
 	if n > uint64(len(in.rest)) {
-		in.rest, in.short = nil, true
+		in.fail()
 		return nil
 	}
 	data := in.rest[:n:n]
@@ -27,7 +33,7 @@ func (in *input) take(n uint64) []byte {
 func (in *input) uvarint() uint64 {
 	v, n := binary.Uvarint(in.rest)
 	if n <= 0 {
-		in.rest, in.short = nil, true
+		in.fail()
 		return 0
 	}
 	in.rest = in.rest[n:]

@@ -23,9 +23,11 @@ func WriteChunk(w io.Writer, chunk []byte) error {
 // ReadChunk returns the next chunk of a dump file, or io.EOF at its end.
 func ReadChunk(r io.Reader) ([]byte, error) {
 	var header [headerSize]byte
-	if _, err := io.ReadFull(r, header[:]); errors.Is(err, io.ErrUnexpectedEOF) {
+	_, err := io.ReadFull(r, header[:])
+	if errors.Is(err, io.ErrUnexpectedEOF) {
 		return nil, ErrTruncated
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	size := binary.LittleEndian.Uint32(header[:])
@@ -33,9 +35,11 @@ func ReadChunk(r io.Reader) ([]byte, error) {
 		return nil, err
 	}
 	var chunk bytes.Buffer
-	if n, err := io.CopyN(&chunk, r, int64(size)); errors.Is(err, io.EOF) {
+	n, err := io.CopyN(&chunk, r, int64(size))
+	if errors.Is(err, io.EOF) {
 		return nil, fmt.Errorf("%w: a chunk has %d of its %d bytes", ErrTruncated, n, size)
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	return chunk.Bytes(), nil

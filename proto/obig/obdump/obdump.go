@@ -37,7 +37,10 @@ func NewChunk() []byte { return make([]byte, headerSize) }
 
 // AppendRecord adds r to a chunk.
 func AppendRecord(chunk []byte, r Record) []byte {
-	chunk = appendString(appendString(appendString(chunk, r.Table), r.Key), r.Column)
+	chunk = appendString(chunk, r.Table)
+	chunk = appendString(chunk, r.Key)
+	chunk = appendString(chunk, r.Column)
+	// The format stores the complement of the timestamp.
 	chunk = binary.LittleEndian.AppendUint64(chunk, ^uint64(r.Timestamp))
 	return appendString(chunk, r.Value)
 }
@@ -49,14 +52,19 @@ func Records(chunk []byte) ([]Record, error) {
 		return nil, ErrFormat
 	}
 	var records []Record
-	for in := (input{rest: chunk[headerSize:]}); len(in.rest) > 0; {
-		r := Record{Table: in.string(), Key: in.string(), Column: in.string()}
+	in := input{rest: chunk[headerSize:]}
+	for len(in.rest) > 0 {
+		var r Record
+		r.Table = in.string()
+		r.Key = in.string()
+		r.Column = in.string()
 		stamp := in.take(8)
 		r.Value = in.string()
 		if in.short {
 			return nil, ErrTruncated
 		}
-		if err := kverr.CheckSize("the number of cells in a chunk", len(records)+1, maxRecords); err != nil {
+		err := kverr.CheckSize("the number of cells in a chunk", len(records)+1, maxRecords)
+		if err != nil {
 			return nil, err
 		}
 		r.Timestamp = int64(^binary.LittleEndian.Uint64(stamp))

@@ -9,7 +9,9 @@ const crlf = "\r\n"
 
 // AppendID begins a frame. Exactly one payload must follow.
 func AppendID[T string | []byte](dst []byte, id T) []byte {
-	return append(append(append(dst, '@'), id...), crlf...)
+	dst = append(dst, '@')
+	dst = append(dst, id...)
+	return append(dst, crlf...)
 }
 
 // AppendOK appends the payload "+OK".
@@ -27,7 +29,8 @@ func AppendArray(dst []byte, n int) []byte { return appendLine(dst, '*', int64(n
 // AppendElement appends an element. A nil slice is the empty element, not nil.
 func AppendElement[T string | []byte](dst []byte, data T) []byte {
 	dst = appendLine(dst, '$', int64(len(data)))
-	return append(append(dst, data...), crlf...)
+	dst = append(dst, data...)
+	return append(dst, crlf...)
 }
 
 // AppendNumber appends an element that holds n in decimal.
@@ -53,5 +56,7 @@ func AppendElements(dst []byte, elements ...[]byte) []byte {
 }
 
 func appendLine(dst []byte, marker byte, n int64) []byte {
-	return append(strconv.AppendInt(append(dst, marker), n, 10), crlf...)
+	dst = append(dst, marker)
+	dst = strconv.AppendInt(dst, n, 10)
+	return append(dst, crlf...)
 }

@@ -20,7 +20,7 @@ type Frame struct {
 }
 
 // Detach makes the bytes of the id and of each element outlive the next Read.
-// The list of elements itself still dies then.
+// The next Read still overwrites the list of elements itself.
 func (f *Frame) Detach() {
 	size := len(f.ID)
 	for _, e := range f.Elements {
@@ -35,7 +35,7 @@ func (f *Frame) Detach() {
 	}
 	f.ID = move(f.ID)
 	for i, e := range f.Elements {
-		if e != nil && len(e) <= maxBlock { // a larger one shares no block
+		if e != nil && len(e) <= maxBlock { // a larger one has its own memory already
 			f.Elements[i] = move(e)
 		}
 	}

@@ -27,6 +27,7 @@ func ReadLine(in *bufio.Reader) ([]byte, error) {
 	return line, midFrame(err)
 }
 
+// midFrame marks the end of the input as unexpected, since a frame has begun.
 func midFrame(err error) error {
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
@@ -41,7 +42,7 @@ func ParseInt(text []byte) (n int64, ok bool) {
 	if negative {
 		text = text[1:]
 	}
-	// The sum is kept negative, where the range is larger by one.
+	// n is built up as a negative number, because math.MinInt64 has no positive form.
 	for _, c := range text {
 		digit := int64(c - '0')
 		if digit > 9 || n < math.MinInt64/10 || n*10 < math.MinInt64+digit {

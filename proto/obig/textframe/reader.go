@@ -11,18 +11,19 @@ import (
 )
 
 const (
+	// Elements of up to maxBlock bytes share blocks, to save allocations.
 	minBlock     = 1 << 10
 	maxBlock     = 64 << 10 // the most that is allocated ahead of the bytes received
 	keptElements = 1 << 10  // a longer element list is not reused
 	elementCost  = 64       // an element's slice, and what its reader builds from it
-	chargeStep   = 4 << 10
+	chargeStep   = 4 << 10  // smaller amounts are added up before Charge is called
 )
 
 // ErrMalformed means that the framing is broken, so the stream cannot go on.
 var ErrMalformed = errors.New("malformed text frame")
 
 // Reader reads frames. It takes a bare LF for CRLF and ignores empty lines
-// between frames. Its memory follows the bytes received, not those announced.
+// between frames. It allocates as bytes arrive, whatever sizes a frame announces.
 type Reader struct {
 	// MaxBytes and MaxElements bound an array payload, unless they are zero.
 	// Bytes are counted as sent with CRLF line ends.
@@ -31,11 +32,11 @@ type Reader struct {
 	// It may wait, and its error ends the stream.
 	Charge func(bytes int) error
 
-	in       *bufio.Reader
-	id       []byte
-	block    []byte // holds the latest elements
-	elements [][]byte
-	owed     int // not yet passed to Charge
+	in        *bufio.Reader
+	id        []byte
+	block     []byte // holds the latest elements
+	elements  [][]byte
+	uncharged int // bytes not yet passed to Charge
 
 	// What is left of a frame that was refused for its size.
 	unreadBytes    int64 // of a begun element; -1 if there is none
@@ -56,31 +57,39 @@ func (r *Reader) Read() (Frame, error) {
 	if err := r.Skip(); err != nil {
 		return Frame{}, err
 	}
-	var line []byte
-	for len(line) == 0 {
-		if _, err := r.in.Peek(1); err != nil {
-			return Frame{}, err
-		}
-		var err error
-		if line, err = r.line(); err != nil {
-			return Frame{}, err
-		}
+	line, err := r.firstLine()
+	if err != nil {
+		return Frame{}, err
 	}
 	if line[0] != '@' {
 		return Frame{}, fmt.Errorf("%w: it does not begin with @id", ErrMalformed)
 	}
 	r.id = append(r.id[:0], line[1:]...)
 	f := Frame{ID: r.id}
-	err := r.payload(&f)
+	err = r.payload(&f)
 	return f, err
 }
 
-// Skip ends the life of the last frame: it lets go of a large frame's memory and
+// firstLine returns the next line that is not empty, or io.EOF if there is none.
+func (r *Reader) firstLine() ([]byte, error) {
+	for {
+		if _, err := r.in.Peek(1); err != nil {
+			return nil, err
+		}
+		line, err := ReadLine(r.in)
+		if err != nil || len(line) > 0 {
+			return line, err
+		}
+	}
+}
+
+// Skip invalidates the last frame: it lets go of a large frame's memory and
 // discards what is unread of a refused one. Read does so itself; a server calls
 // Skip before it waits for the next frame without a deadline.
 func (r *Reader) Skip() error {
 	clear(r.elements)
-	r.block, r.elements = r.block[:0], r.elements[:0]
+	r.elements = r.elements[:0]
+	r.block = r.block[:0]
 	if cap(r.elements) > keptElements {
 		r.elements = nil
 	}
@@ -107,7 +116,7 @@ func (r *Reader) Skip() error {
 }
 
 func (r *Reader) payload(f *Frame) error {
-	line, err := r.line()
+	line, err := ReadLine(r.in)
 	if err != nil {
 		return err
 	}
@@ -116,8 +125,9 @@ func (r *Reader) payload(f *Frame) error {
 		return nil
 	}
 	if len(line) > 0 {
+		f.Kind = Kind(line[0])
 		n, ok := ParseInt(line[1:])
-		switch f.Kind = Kind(line[0]); {
+		switch {
 		case ok && f.Kind == Int, ok && f.Kind == Error && n >= 0:
 			f.Number = n
 			return nil
@@ -132,6 +142,7 @@ func (r *Reader) payload(f *Frame) error {
 	return fmt.Errorf("%w: no payload follows the id", ErrMalformed)
 }
 
+// array reads count elements into r.elements. total is the size of the payload so far.
 func (r *Reader) array(count int64, total int) error {
 	if r.MaxElements > 0 && count > int64(r.MaxElements) {
 		r.unreadElements = count
@@ -144,41 +155,54 @@ func (r *Reader) array(count int64, total int) error {
 		}
 		total += framing
 		if r.MaxBytes > 0 && max(size, 0) > int64(r.MaxBytes-total) {
-			r.unreadBytes, r.unreadElements = size, count-1
+			r.unreadBytes = size
+			r.unreadElements = count - 1
 			return fmt.Errorf("%w: a request has at most %d bytes", kverr.ErrTooLarge, r.MaxBytes)
 		}
 		var data []byte
 		if size >= 0 {
 			total += int(size)
-			if data, err = r.element(int(size)); err != nil {
+			data, err = r.element(int(size))
+			if err != nil {
 				return err
 			}
 		}
 		r.elements = append(r.elements, data)
-		if err := r.owe(elementCost, chargeStep); err != nil {
+		if err := r.charge(elementCost); err != nil {
 			return err
 		}
 	}
-	return r.owe(0, 0)
+	return r.flushCharge()
 }
 
-// owe adds n to the debt, and pays all of it once it reaches threshold.
-func (r *Reader) owe(n, threshold int) error {
-	if r.owed += n; r.owed < threshold || r.Charge == nil {
+// charge counts n bytes of memory, and passes the count on once it reaches chargeStep.
+func (r *Reader) charge(n int) error {
+	r.uncharged += n
+	if r.uncharged < chargeStep {
 		return nil
 	}
-	n, r.owed = r.owed, 0
+	return r.flushCharge()
+}
+
+func (r *Reader) flushCharge() error {
+	if r.Charge == nil {
+		return nil
+	}
+	n := r.uncharged
+	r.uncharged = 0
 	return r.Charge(n)
 }
 
-// elementSize reads a "$size" line. It also returns how many bytes frame the element.
+// elementSize reads a "$size" line, in which -1 stands for the nil element. It also
+// returns how many bytes frame the element.
 func (r *Reader) elementSize() (size int64, framing int, err error) {
-	line, err := r.line()
+	line, err := ReadLine(r.in)
 	if err != nil {
 		return 0, 0, err
 	}
 	if len(line) > 0 && line[0] == '$' {
-		switch size, ok := ParseInt(line[1:]); {
+		size, ok := ParseInt(line[1:])
+		switch {
 		case ok && size == -1:
 			return size, len(line) + len(crlf), nil
 		case ok && size >= 0:
@@ -188,6 +212,7 @@ func (r *Reader) elementSize() (size int64, framing int, err error) {
 	return 0, 0, fmt.Errorf("%w: an element does not begin with $length", ErrMalformed)
 }
 
+// element reads size bytes and the line end that follows them.
 func (r *Reader) element(size int) ([]byte, error) {
 	var data []byte
 	if size <= maxBlock {
@@ -201,7 +226,7 @@ func (r *Reader) element(size int) ([]byte, error) {
 	}
 	for len(data) < size {
 		step := min(size-len(data), max(len(data), maxBlock))
-		if err := r.owe(step, chargeStep); err != nil {
+		if err := r.charge(step); err != nil {
 			return nil, err
 		}
 		data = slices.Grow(data, step)[:len(data)+step]
@@ -222,5 +247,3 @@ func (r *Reader) elementEnd() error {
 	}
 	return midFrame(err)
 }
-
-func (r *Reader) line() ([]byte, error) { return ReadLine(r.in) }
