@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"sync"
 	"syscall"
 	"time"
 )
@@ -165,88 +164,4 @@ func (c *cluster) leader(ctx context.Context) (leader int, term uint64, err erro
 		return nil
 	})
 	return leader, term, err
-}
-
-// A placement lists the nodes that take connections in turn, counted from the leader.
-type placement struct {
-	name  string
-	nodes []int
-}
-
-var (
-	onLeader    = placement{"leader", []int{0}}
-	onFollower  = placement{"follower", []int{1}}
-	onFollowers = placement{"followers", []int{1, 2}}
-	spread      = placement{"spread", []int{0, 1, 2}}
-)
-
-// A pool is the connections of one workload.
-type pool []conn
-
-// connect opens a connection a caller, up to maxConnections, and at least one a node of the placement.
-func (c *cluster) connect(ctx context.Context, at placement, callers int, dial dialer) (pool, error) {
-	leader, _, err := c.leader(ctx)
-	if err != nil {
-		return nil, err
-	}
-	var p pool
-	for i := range min(max(callers, len(at.nodes)), maxConnections) {
-		conn, err := dial(ctx, c.hosts[(leader+at.nodes[i%len(at.nodes)])%nodeCount])
-		if err != nil {
-			p.close()
-			return nil, err
-		}
-		p = append(p, conn)
-	}
-	return p, nil
-}
-
-type dialer func(ctx context.Context, host string) (conn, error)
-
-func (p pool) at(i int) conn { return p[i%len(p)] }
-
-// of returns what gives a caller its connection. A lone caller takes them all in turn.
-func (p pool) of(caller, callers int) func() conn {
-	return func() conn {
-		if callers == 1 {
-			caller++
-		}
-		return p.at(caller)
-	}
-}
-
-func (p pool) close() {
-	for _, conn := range p {
-		conn.close()
-	}
-}
-
-// cpuTimes is the CPU time that each node has used.
-func (c *cluster) cpuTimes() (times [nodeCount]time.Duration, err error) {
-	for i, p := range c.nodes {
-		if times[i], err = cpuTime(p.cmd.Process.Pid); err != nil {
-			break
-		}
-	}
-	return times, err
-}
-
-// sampleMemory follows each node's own memory until the function it returns is called for the peaks.
-func (c *cluster) sampleMemory() func() [nodeCount]int64 {
-	var peaks [nodeCount]int64
-	var sampler sync.WaitGroup
-	nodes := c.nodes
-	ctx, cancel := context.WithCancel(context.Background())
-	sampler.Go(func() {
-		for more := true; more; more = sleep(ctx, memoryInterval) == nil {
-			for i, p := range nodes {
-				peaks[i] = max(peaks[i], ownMemory(p.cmd.Process.Pid))
-			}
-		}
-	})
-	return func() [nodeCount]int64 {
-		cancel()
-		sampler.Wait()
-		return peaks
-	}
 }

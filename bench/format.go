@@ -1,40 +1,12 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"io"
-	"runtime"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
 )
-
-// describeSetting says what is measured, and on what.
-func describeSetting(ctx context.Context, o options, systems []system) (string, error) {
-	var versions []string
-	for _, s := range systems {
-		version, err := s.version(ctx)
-		if err != nil {
-			return "", err
-		}
-		versions = append(versions, version)
-	}
-	kernel, err := output(ctx, "uname", "-sr")
-	if err != nil {
-		return "", err
-	}
-	var disk syscall.Statfs_t
-	if err := syscall.Statfs(o.dir, &disk); err != nil {
-		return "", err
-	}
-	const tmpfs, ext4, xfs = 0x01021994, 0xef53, 0x58465342
-	fileSystem := map[int64]string{tmpfs: ", data on tmpfs (**fsync does nothing there**)", ext4: ", ext4", xfs: ", XFS"}[int64(disk.Type)] //nolint:unconvert // narrower on some architectures
-	return fmt.Sprintf("%s. %d cores (%s), %d GiB, %s%s, %s. Rounds: %d, of %v a measurement.",
-		strings.Join(versions, ", "), runtime.NumCPU(), procField("/proc/cpuinfo", "model name"),
-		(procBytes("/proc/meminfo", "MemTotal")+1<<29)>>30, kernel, fileSystem, runtime.Version(), o.rounds, o.duration), nil
-}
 
 func writeTable(w io.Writer, header []string, rows [][]string) {
 	if len(rows) == 0 {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -56,22 +55,6 @@ const (
 	counting
 	finished
 )
-
-// usage is the clocks at one moment.
-type usage struct {
-	at             time.Time
-	server, client time.Duration
-}
-
-func (c *cluster) usage() (usage, error) {
-	nodes, nodesErr := c.cpuTimes()
-	client, err := cpuTime(os.Getpid())
-	u := usage{at: time.Now(), client: client}
-	for _, used := range nodes {
-		u.server += used
-	}
-	return u, errors.Join(nodesErr, err)
-}
 
 // measure has each caller repeat its operation, first to warm up and then for t.duration.
 // One operation counts as weight of them, such as the keys of a scan.

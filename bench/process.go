@@ -8,14 +8,10 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
 )
-
-// clockTick is the unit of the times in /proc, on every Linux architecture.
-const clockTick = 10 * time.Millisecond
 
 // A process is a server that this program started.
 type process struct {
@@ -75,40 +71,14 @@ func (p *process) failure() error {
 	}
 }
 
-// cpuTime is the user and system time that a process has used.
-func cpuTime(pid int) (time.Duration, error) {
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+// output runs a command and returns what it printed.
+func output(ctx context.Context, name string, args ...string) (string, error) {
+	var complaints bytes.Buffer
+	cmd := exec.CommandContext(ctx, name, args...)
+	cmd.Stderr = &complaints
+	text, err := cmd.Output()
 	if err != nil {
-		return 0, err
+		return "", fmt.Errorf("%s: %w\n%s", cmd, err, &complaints)
 	}
-	// The fields are counted from the end of the command's name, which may hold spaces.
-	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
-	user, userErr := strconv.Atoi(fields[11])
-	system, systemErr := strconv.Atoi(fields[12])
-	return time.Duration(user+system) * clockTick, errors.Join(userErr, systemErr)
-}
-
-// ownMemory is the resident bytes that are not pages of files, or 0 once the process has gone.
-func ownMemory(pid int) int64 {
-	return procBytes(fmt.Sprintf("/proc/%d/status", pid), "RssAnon")
-}
-
-func procBytes(path, name string) int64 {
-	kib, _ := strconv.ParseInt(strings.TrimSuffix(procField(path, name), " kB"), 10, 64)
-	return kib << 10
-}
-
-// procField returns a value from a file of "name: value" lines, or "".
-func procField(path, name string) string {
-	text, _ := os.ReadFile(path)
-	return field(string(text), name)
-}
-
-func field(text, name string) string {
-	for line := range strings.Lines(text) {
-		if left, right, _ := strings.Cut(line, ":"); strings.TrimSpace(left) == name {
-			return strings.TrimSpace(right)
-		}
-	}
-	return ""
+	return strings.TrimSpace(string(text)), nil
 }

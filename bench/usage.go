@@ -1,0 +1,100 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+)
+
+// usage is the clocks at one moment.
+type usage struct {
+	at             time.Time
+	server, client time.Duration
+}
+
+func (c *cluster) usage() (usage, error) {
+	nodes, nodesErr := c.cpuTimes()
+	client, err := cpuTime(os.Getpid())
+	u := usage{at: time.Now(), client: client}
+	for _, used := range nodes {
+		u.server += used
+	}
+	return u, errors.Join(nodesErr, err)
+}
+
+// cpuTimes is the CPU time that each node has used.
+func (c *cluster) cpuTimes() (times [nodeCount]time.Duration, err error) {
+	for i, p := range c.nodes {
+		if times[i], err = cpuTime(p.cmd.Process.Pid); err != nil {
+			break
+		}
+	}
+	return times, err
+}
+
+// sampleMemory follows each node's own memory until the function it returns is called for the peaks.
+func (c *cluster) sampleMemory() func() [nodeCount]int64 {
+	var peaks [nodeCount]int64
+	var sampler sync.WaitGroup
+	nodes := c.nodes
+	ctx, cancel := context.WithCancel(context.Background())
+	sampler.Go(func() {
+		for more := true; more; more = sleep(ctx, memoryInterval) == nil {
+			for i, p := range nodes {
+				peaks[i] = max(peaks[i], ownMemory(p.cmd.Process.Pid))
+			}
+		}
+	})
+	return func() [nodeCount]int64 {
+		cancel()
+		sampler.Wait()
+		return peaks
+	}
+}
+
+// clockTick is the unit of the times in /proc, on every Linux architecture.
+const clockTick = 10 * time.Millisecond
+
+// cpuTime is the user and system time that a process has used.
+func cpuTime(pid int) (time.Duration, error) {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	if err != nil {
+		return 0, err
+	}
+	// The fields are counted from the end of the command's name, which may hold spaces.
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	user, userErr := strconv.Atoi(fields[11])
+	system, systemErr := strconv.Atoi(fields[12])
+	return time.Duration(user+system) * clockTick, errors.Join(userErr, systemErr)
+}
+
+// ownMemory is the resident bytes that are not pages of files, or 0 once the process has gone.
+func ownMemory(pid int) int64 {
+	return procBytes(fmt.Sprintf("/proc/%d/status", pid), "RssAnon")
+}
+
+func procBytes(path, name string) int64 {
+	kib, _ := strconv.ParseInt(strings.TrimSuffix(procField(path, name), " kB"), 10, 64)
+	return kib << 10
+}
+
+// procField returns a value from a file of "name: value" lines, or "".
+func procField(path, name string) string {
+	text, _ := os.ReadFile(path)
+	return field(string(text), name)
+}
+
+func field(text, name string) string {
+	for line := range strings.Lines(text) {
+		if left, right, _ := strings.Cut(line, ":"); strings.TrimSpace(left) == name {
+			return strings.TrimSpace(right)
+		}
+	}
+	return ""
+}
