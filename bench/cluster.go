@@ -16,9 +16,8 @@ const (
 	nodeCount      = 3
 	maxConnections = 16
 	// patience bounds each wait for something that a working cluster does in moments.
-	patience       = time.Minute
-	pollInterval   = 10 * time.Millisecond
-	memoryInterval = 50 * time.Millisecond
+	patience     = time.Minute
+	pollInterval = 10 * time.Millisecond
 )
 
 // A cluster is three processes of one system, each on a loopback address of its own.
@@ -53,7 +52,8 @@ func startCluster(ctx context.Context, s system, parent string) (*cluster, error
 	return c, nil
 }
 
-// freeHosts makes sure that whatever answers at these addresses later is this program's own.
+// freeHosts returns an address for each node. It fails if one of the ports is taken
+// there, so that the benchmark never measures a server that it did not start.
 func freeHosts(ports []string) ([]string, error) {
 	var hosts []string
 	for i := range nodeCount {
@@ -80,10 +80,11 @@ func (c *cluster) start(i int) error {
 		return err
 	}
 	p, err := startProcess(args, c.dataDir(i)+".log")
-	if err == nil {
-		c.nodes[i] = p
+	if err != nil {
+		return err
 	}
-	return err
+	c.nodes[i] = p
+	return nil
 }
 
 // destroy kills the nodes and removes their data.
@@ -115,7 +116,9 @@ func (c *cluster) await(ctx context.Context, what string, try func(context.Conte
 		if err == nil {
 			return nil
 		}
-		if stop := errors.Join(c.failure(), sleep(ctx, pollInterval)); stop != nil {
+		exited := c.failure()
+		expired := sleep(ctx, pollInterval)
+		if stop := errors.Join(exited, expired); stop != nil {
 			return fmt.Errorf("wait for %s: %w (last: %w)", what, stop, err)
 		}
 	}
@@ -124,7 +127,8 @@ func (c *cluster) await(ctx context.Context, what string, try func(context.Conte
 // awaitRead waits until node i serves a linearizable read.
 func (c *cluster) awaitRead(ctx context.Context, i int) error {
 	return c.await(ctx, nodeName(i)+" to serve", func(ctx context.Context) error {
-		if _, err := c.status(ctx, c.hosts[i]); err != nil { // keeps clients out of their redial pauses
+		// A client that dials before the node listens would pause before it tries again.
+		if _, err := c.status(ctx, c.hosts[i]); err != nil {
 			return err
 		}
 		conn, err := c.dial(ctx, c.hosts[i])
@@ -152,7 +156,9 @@ func (c *cluster) leader(ctx context.Context) (leader int, term uint64, err erro
 				return err
 			}
 			if s.leads {
-				leader, term, leaders = i, s.term, leaders+1
+				leader = i
+				term = s.term
+				leaders++
 			}
 			if s.term != 0 {
 				terms = append(terms, s.term)

@@ -16,7 +16,7 @@ const (
 	loadBatch = 128
 )
 
-// results holds a sample a round.
+// results holds one sample per round for each system and workload.
 type results map[resultKey][]sample
 
 type resultKey struct{ system, workload string }
@@ -69,7 +69,9 @@ func (c *cluster) load(ctx context.Context, keys, batch int) error {
 }
 
 // add runs once each workload that the cluster's system supports.
-func (r results) add(ctx context.Context, o options, c *cluster, workloads []workload, label string) error {
+func (r results) add(
+	ctx context.Context, o options, c *cluster, workloads []workload, label string,
+) error {
 	for _, w := range workloads {
 		if !c.supports(w) {
 			continue

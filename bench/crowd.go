@@ -26,17 +26,20 @@ func (t trial) crowdedWrites(ctx context.Context, conns pool) (sample, error) {
 		return sample{}, err
 	}
 	defer others.close()
-	idle, err := newAudience(ctx, others, newDataset("/i/", crowdSize), crowdSize)
+	idle, err := startWatchers(ctx, others, newDataset("/i/", crowdSize), crowdSize)
 	if err != nil {
 		return sample{}, err
 	}
 	defer idle.close()
 
-	ends, start := make([]func() error, crowdSize), time.Now()
+	ends := make([]func() error, crowdSize)
+	start := time.Now()
 	err = inParallel(ctx, crowdSize, 1024, func(starting context.Context, i int) (err error) {
-		if err = sleep(starting, time.Until(start.Add(renewalCycle/crowdSize*time.Duration(i)))); err == nil {
-			ends[i], err = others.at(i).(sessionKeeper).startSession(ctx, i)
+		due := start.Add(renewalCycle / crowdSize * time.Duration(i))
+		if err := sleep(starting, time.Until(due)); err != nil {
+			return err
 		}
+		ends[i], err = others.at(i).(sessionKeeper).startSession(ctx, i)
 		return err
 	})
 	if err != nil {
@@ -47,8 +50,10 @@ func (t trial) crowdedWrites(ctx context.Context, conns pool) (sample, error) {
 		return sample{}, err
 	}
 
-	// The crowd must have been there all along.
-	sessionsErr := inParallel(ctx, crowdSize, crowdSize, func(_ context.Context, i int) error { return ends[i]() })
+	// The measurement counts only if every session and every watch lasted through it.
+	sessionsErr := inParallel(ctx, crowdSize, crowdSize, func(_ context.Context, i int) error {
+		return ends[i]()
+	})
 	_, watchesErr := idle.notify(ctx, conns)
 	return s.against(alone), errors.Join(sessionsErr, watchesErr)
 }

@@ -16,7 +16,8 @@ const (
 	keySize   = 16
 	valueSize = 256
 	stampBits = 24
-	stampEnd  = keySize + 4 // a value is its key, a stamp that tells it from the key's other values, and filler
+	// A value is its key, a stamp that tells it from the key's other values, and filler.
+	stampEnd = keySize + 4
 )
 
 // errWrong marks a reply that fails its check. It ends the run.
@@ -32,8 +33,8 @@ type dataset struct {
 	dir    string
 	keys   string
 	filler []byte
-	// latest is each key's highest acknowledged revision, above the stamp of that
-	// write. It is 0 for a key that is as it was loaded.
+	// latest describes each key's last acknowledged write: its stamp in the low
+	// stampBits, and its revision above. It is 0 for a key that is as it was loaded.
 	latest []atomic.Uint64
 	// doubtful is set once a write to the key has failed, since it may yet have happened.
 	doubtful []atomic.Bool
@@ -47,7 +48,13 @@ func newDataset(dir string, size int) *dataset {
 	}
 	filler := make([]byte, valueSize)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(filler) // never fails
-	return &dataset{dir, keys.String(), filler, make([]atomic.Uint64, size), make([]atomic.Bool, size)}
+	return &dataset{
+		dir:      dir,
+		keys:     keys.String(),
+		filler:   filler,
+		latest:   make([]atomic.Uint64, size),
+		doubtful: make([]atomic.Bool, size),
+	}
 }
 
 func (d *dataset) size() int { return len(d.latest) }
@@ -68,16 +75,25 @@ func (d *dataset) expected(i int) (rev int64, stamp uint32) {
 	return int64(latest >> stampBits), uint32(latest % (1 << stampBits))
 }
 
+// acknowledged records a write of key i, unless a later one is recorded already.
 func (d *dataset) acknowledged(i int, rev int64, stamp uint32) {
 	packed := uint64(rev)<<stampBits | uint64(stamp)
-	for old := d.latest[i].Load(); old < packed && !d.latest[i].CompareAndSwap(old, packed); {
-		old = d.latest[i].Load()
+	for {
+		old := d.latest[i].Load()
+		if old >= packed {
+			return
+		}
+		swapped := d.latest[i].CompareAndSwap(old, packed)
+		if swapped {
+			return
+		}
 	}
 }
 
 // load creates every key, batch keys to a transaction.
 func (d *dataset) load(ctx context.Context, conns pool, batch int) error {
-	return inParallel(ctx, (d.size()+batch-1)/batch, len(conns), func(ctx context.Context, n int) error {
+	batches := (d.size() + batch - 1) / batch
+	return inParallel(ctx, batches, len(conns), func(ctx context.Context, n int) error {
 		entries := make([]entry, 0, batch)
 		for i := n * batch; i < min((n+1)*batch, d.size()); i++ {
 			entries = append(entries, entry{key: d.key(i), value: d.fill(d.newValue(), i, 0)})
@@ -97,7 +113,8 @@ func (d *dataset) newWriter() *writer { return &writer{data: d, value: d.newValu
 
 // write overwrites key i. The revision must pass the caller's last and the key's.
 func (w *writer) write(ctx context.Context, c conn, i int) error {
-	d, stamp := w.data, 1+rand.Uint32N(1<<stampBits-1)
+	d := w.data
+	stamp := 1 + rand.Uint32N(1<<stampBits-1)
 	floor, _ := d.expected(i)
 	floor = max(floor, w.rev)
 	rev, err := c.put(ctx, d.key(i), d.fill(w.value, i, stamp))
@@ -106,7 +123,8 @@ func (w *writer) write(ctx context.Context, c conn, i int) error {
 		return err
 	}
 	if rev <= floor {
-		return wrong("a write of %s got revision %d after %d was acknowledged", d.key(i), rev, floor)
+		return wrong("a write of %s got revision %d after %d was acknowledged",
+			d.key(i), rev, floor)
 	}
 	w.rev = rev
 	d.acknowledged(i, rev, stamp)
@@ -129,16 +147,23 @@ func (d *dataset) check(i int, value []byte, rev int64) error {
 		return err
 	}
 	wantRev, wantStamp := d.expected(i)
-	if stamp == wantStamp && (rev == wantRev || wantRev == 0) || rev > wantRev && d.doubtful[i].Load() {
+	if stamp == wantStamp && (rev == wantRev || wantRev == 0) {
 		return nil
 	}
-	return wrong("%s has stamp %d at revision %d, want %d at %d", d.key(i), stamp, rev, wantStamp, wantRev)
+	if rev > wantRev && d.doubtful[i].Load() {
+		return nil // a write that reported failure has happened after all
+	}
+	return wrong("%s has stamp %d at revision %d, want %d at %d",
+		d.key(i), stamp, rev, wantStamp, wantRev)
 }
 
 // stampOf fails unless value is one of key i's.
 func (d *dataset) stampOf(i int, value []byte) (uint32, error) {
-	if len(value) != valueSize || string(value[:keySize]) != d.key(i) || !bytes.Equal(value[stampEnd:], d.filler[stampEnd:]) {
-		return 0, wrong("%s holds %.24q (%d bytes), which nobody wrote there", d.key(i), value, len(value))
+	if len(value) != valueSize ||
+		string(value[:keySize]) != d.key(i) ||
+		!bytes.Equal(value[stampEnd:], d.filler[stampEnd:]) {
+		return 0, wrong("%s holds %.24q (%d bytes), which nobody wrote there",
+			d.key(i), value, len(value))
 	}
 	return binary.BigEndian.Uint32(value[keySize:]), nil
 }

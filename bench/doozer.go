@@ -50,7 +50,9 @@ func nextReply(ctx context.Context, call *doozertest.Call) (*pb.Response, error)
 	return reply, err
 }
 
-func (c *doozerConn) do(ctx context.Context, verb pb.Request_Verb, r *pb.Request) (*pb.Response, error) {
+func (c *doozerConn) do(
+	ctx context.Context, verb pb.Request_Verb, r *pb.Request,
+) (*pb.Response, error) {
 	return nextReply(ctx, c.client.Queue(verb, r))
 }
 

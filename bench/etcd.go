@@ -41,9 +41,11 @@ func (e etcd) command(hosts []string, i int, dir string) ([]string, error) {
 	for j, host := range hosts {
 		members = append(members, nodeName(j)+"="+etcdURL(host, etcdPeerPort))
 	}
-	clients, peers := etcdURL(hosts[i], etcdClientPort), etcdURL(hosts[i], etcdPeerPort)
+	clients := etcdURL(hosts[i], etcdClientPort)
+	peers := etcdURL(hosts[i], etcdPeerPort)
 	return []string{
-		e.binary, "--name", nodeName(i), "--data-dir", dir, "--initial-cluster", strings.Join(members, ","),
+		e.binary, "--name", nodeName(i), "--data-dir", dir,
+		"--initial-cluster", strings.Join(members, ","),
 		"--listen-client-urls", clients, "--advertise-client-urls", clients,
 		"--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers,
 	}, nil
@@ -67,7 +69,11 @@ func (e etcd) status(ctx context.Context, host string) (status, error) {
 }
 
 func (etcd) client(ctx context.Context, host string) (*clientv3.Client, error) {
-	return clientv3.New(clientv3.Config{Context: ctx, Endpoints: []string{etcdURL(host, etcdClientPort)}, Logger: zap.NewNop()})
+	return clientv3.New(clientv3.Config{
+		Context:   ctx,
+		Endpoints: []string{etcdURL(host, etcdClientPort)},
+		Logger:    zap.NewNop(),
+	})
 }
 
 func (e etcd) dial(ctx context.Context, host string) (conn, error) {
@@ -96,11 +102,16 @@ func (c etcdConn) get(ctx context.Context, key string) ([]byte, int64, error) {
 }
 
 func (c etcdConn) create(ctx context.Context, entries []entry) error {
-	_, err := c.Txn(ctx).Then(each(entries, func(e entry) clientv3.Op { return clientv3.OpPut(e.key, string(e.value)) })...).Commit()
+	puts := each(entries, func(e entry) clientv3.Op {
+		return clientv3.OpPut(e.key, string(e.value))
+	})
+	_, err := c.Txn(ctx).Then(puts...).Commit()
 	return err
 }
 
-func etcdEntry(kv *mvccpb.KeyValue) entry { return entry{string(kv.Key), kv.Value, kv.ModRevision} }
+func etcdEntry(kv *mvccpb.KeyValue) entry {
+	return entry{key: string(kv.Key), value: kv.Value, rev: kv.ModRevision}
+}
 
 func (c etcdConn) watch(ctx context.Context, key string) (iter.Seq2[entry, error], error) {
 	replies := c.Watch(ctx, key, clientv3.WithCreatedNotify())
@@ -122,9 +133,12 @@ func (c etcdConn) watch(ctx context.Context, key string) (iter.Seq2[entry, error
 
 func (c etcdConn) scan(ctx context.Context, dir string) iter.Seq2[entry, error] {
 	return func(yield func(entry, error) bool) {
-		var rev int64
-		for from, end := dir, clientv3.GetPrefixRangeEnd(dir); ; {
-			page, err := c.Get(ctx, from, clientv3.WithRange(end), clientv3.WithLimit(etcdPage), clientv3.WithRev(rev))
+		var rev int64 // of the first page; 0 asks for the latest
+		from := dir
+		end := clientv3.GetPrefixRangeEnd(dir)
+		for {
+			page, err := c.Get(ctx, from,
+				clientv3.WithRange(end), clientv3.WithLimit(etcdPage), clientv3.WithRev(rev))
 			if err != nil {
 				yield(entry{}, err)
 				return
@@ -137,14 +151,18 @@ func (c etcdConn) scan(ctx context.Context, dir string) iter.Seq2[entry, error] 
 			if !page.More {
 				return
 			}
-			from, rev = string(page.Kvs[len(page.Kvs)-1].Key)+"\x00", cmp.Or(rev, page.Header.Revision)
+			from = string(page.Kvs[len(page.Kvs)-1].Key) + "\x00"
+			rev = cmp.Or(rev, page.Header.Revision)
 		}
 	}
 }
 
 func (c etcdConn) putRow(ctx context.Context, key string, value []byte) error {
 	text := string(value)
-	_, err := c.Txn(ctx).Then(each(columns[:], func(name string) clientv3.Op { return clientv3.OpPut(rowTable+key+name, text) })...).Commit()
+	puts := each(columns[:], func(name string) clientv3.Op {
+		return clientv3.OpPut(rowTable+key+name, text)
+	})
+	_, err := c.Txn(ctx).Then(puts...).Commit()
 	return err
 }
 

@@ -12,13 +12,13 @@ import (
 
 const (
 	stopsPerRound = 3
-	// A write that a dead leader swallowed can take seconds to fail. So probes
-	// start at a steady pace, and none waits for another.
+	// A write that was sent to a dead leader can take seconds to fail. So the writes
+	// that probe the cluster start at a steady pace, and none waits for another.
 	probeInterval = 5 * time.Millisecond
 )
 
 // leaderStops measures how long writes at the followers pause when the leader gets a signal.
-func leaderStops(signal syscall.Signal) func(trial, context.Context, pool) (sample, error) {
+func leaderStops(signal syscall.Signal) runner {
 	return func(t trial, ctx context.Context, _ pool) (sample, error) {
 		var s sample
 		for range stopsPerRound {
@@ -27,13 +27,13 @@ func leaderStops(signal syscall.Signal) func(trial, context.Context, pool) (samp
 				return s, err
 			}
 			pause, err := t.stopLeader(ctx, leader, signal)
-			if err == nil {
-				err = t.start(leader)
-			}
-			if err == nil {
-				err = t.awaitAll(ctx)
-			}
 			if err != nil {
+				return s, err
+			}
+			if err := t.start(leader); err != nil {
+				return s, err
+			}
+			if err := t.awaitAll(ctx); err != nil {
 				return s, err
 			}
 			s.pauses = append(s.pauses, pause)
@@ -44,7 +44,9 @@ func leaderStops(signal syscall.Signal) func(trial, context.Context, pool) (samp
 
 // stopLeader returns the longest time without an acknowledged write, from the signal
 // until the acknowledgement of a write that began after the leader had exited.
-func (t trial) stopLeader(ctx context.Context, leader int, signal syscall.Signal) (time.Duration, error) {
+func (t trial) stopLeader(
+	ctx context.Context, leader int, signal syscall.Signal,
+) (time.Duration, error) {
 	conns, err := t.connect(ctx, onFollowers, 0, t.dial)
 	if err != nil {
 		return 0, err
@@ -57,19 +59,26 @@ func (t trial) stopLeader(ctx context.Context, leader int, signal syscall.Signal
 
 	type ack struct{ sent, received time.Time }
 	acks := make(chan ack)
+	probe := func(i int) {
+		sent := time.Now()
+		err := t.data.newWriter().write(ctx, conns.at(i), i%t.data.size())
+		if errors.Is(err, errWrong) {
+			end(err)
+		}
+		if err != nil {
+			return
+		}
+		select {
+		case acks <- ack{sent, time.Now()}:
+		case <-ctx.Done():
+		}
+	}
 	running.Go(func() {
-		for i := 0; sleep(ctx, probeInterval) == nil; i++ {
-			running.Go(func() {
-				sent := time.Now()
-				if err := t.data.newWriter().write(ctx, conns.at(i), i%t.data.size()); err == nil {
-					select {
-					case acks <- ack{sent, time.Now()}:
-					case <-ctx.Done():
-					}
-				} else if errors.Is(err, errWrong) {
-					end(err)
-				}
-			})
+		for i := 0; ; i++ {
+			if err := sleep(ctx, probeInterval); err != nil {
+				return
+			}
+			running.Go(func() { probe(i) })
 		}
 	})
 	var times []time.Time
@@ -77,7 +86,8 @@ func (t trial) stopLeader(ctx context.Context, leader int, signal syscall.Signal
 		for {
 			select {
 			case a := <-acks:
-				if times = append(times, a.received); a.sent.After(moment) {
+				times = append(times, a.received)
+				if a.sent.After(moment) {
 					return nil
 				}
 			case <-ctx.Done():

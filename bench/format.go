@@ -12,7 +12,8 @@ func writeTable(w io.Writer, header []string, rows [][]string) {
 	if len(rows) == 0 {
 		return
 	}
-	fmt.Fprintf(w, "| %s |\n|%s\n", strings.Join(header, " | "), strings.Repeat(" --- |", len(header)))
+	fmt.Fprintf(w, "| %s |\n", strings.Join(header, " | "))
+	fmt.Fprintf(w, "|%s\n", strings.Repeat(" --- |", len(header)))
 	for _, row := range rows {
 		fmt.Fprintf(w, "| %s |\n", strings.Join(row, " | "))
 	}
@@ -21,7 +22,8 @@ func writeTable(w io.Writer, header []string, rows [][]string) {
 
 const absent = "-"
 
-// figure has three significant digits, or all whole ones. 0 is a figure that was not measured.
+// figure formats x to three significant digits, or as a whole number from 100 up.
+// Zero stands for a figure that was not measured.
 func figure(x float64) string {
 	switch {
 	case x == 0:
@@ -55,7 +57,8 @@ func (s sample) String() string {
 		return "pauses of " + strings.Join(each(s.pauses, millis), ", ") + " ms"
 	}
 	text := fmt.Sprintf("%9s/s  p50 %5s  p99 %5s ms  server %5s  client %5s µs  %4s MiB",
-		figure(s.rate), millis(s.p50), millis(s.p99), micros(s.serverCPU), micros(s.clientCPU), mebibytes(s.memory))
+		figure(s.rate), millis(s.p50), millis(s.p99),
+		micros(s.serverCPU), micros(s.clientCPU), mebibytes(s.memory))
 	if s.baseline > 0 {
 		text += fmt.Sprintf("  against %s/s", figure(s.baseline))
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 )
 
+// writeStages prints a table with a column for each size.
 func writeStages(out io.Writer, workloads []workload, stages []stage) {
 	if len(stages) == 0 {
 		return
@@ -18,30 +19,40 @@ func writeStages(out io.Writer, workloads []workload, stages []stage) {
 	always := func(target string, holds func(stage) bool) string {
 		return target + ": " + verdict(!slices.Contains(each(stages, holds), false))
 	}
-	row("keys loaded a second", absent, func(s stage) string { return figure(float64(s.keys) / s.loading.Seconds()) })
+	row("keys loaded a second", absent, func(s stage) string {
+		return figure(float64(s.keys) / s.loading.Seconds())
+	})
 	for _, w := range workloads {
-		rates, target := map[int]float64{}, absent
+		rates := map[int]float64{}
 		for _, s := range stages {
 			rates[s.keys] = s.rates.of("kvd", w).rate
 		}
-		if small, large := rates[keyCount], rates[1_000_000]; small > 0 && large > 0 {
-			target = fmt.Sprintf("%.2f at a million, ≥ %g: %s", large/small, leastRateAtMillion, verdict(large/small >= leastRateAtMillion))
+		target := absent
+		small, large := rates[keyCount], rates[1_000_000]
+		if small > 0 && large > 0 {
+			ratio := large / small
+			target = fmt.Sprintf("%.2f at a million, ≥ %g: %s",
+				ratio, leastRateAtMillion, verdict(ratio >= leastRateAtMillion))
 		}
 		row(w.name+", a second (p99, ms)", target, func(s stage) string {
 			return fmt.Sprintf("%s (%s)", figure(rates[s.keys]), millis(s.rates.of("kvd", w).p99))
 		})
 	}
 	row("peak memory of each node, MiB",
-		always("< "+mebibytes(mostMemory), func(s stage) bool { return slices.Max(s.memory[:]) < mostMemory }),
+		always("< "+mebibytes(mostMemory), func(s stage) bool {
+			return slices.Max(s.memory[:]) < mostMemory
+		}),
 		func(s stage) string { return strings.Join(each(s.memory[:], mebibytes), ", ") })
 	row("restart of one node, ms",
-		always("≤ "+millis(mostRestart), func(s stage) bool { return s.oneUp <= mostRestart }),
-		func(s stage) string { return millis(s.oneUp) })
+		always("≤ "+millis(mostRestart), func(s stage) bool { return s.restartOne <= mostRestart }),
+		func(s stage) string { return millis(s.restartOne) })
 	row("restart of all three, ms",
-		always("≤ "+millis(mostRestart), func(s stage) bool { return s.wholeUp <= mostRestart }),
-		func(s stage) string { return millis(s.wholeUp) })
+		always("≤ "+millis(mostRestart), func(s stage) bool { return s.restartAll <= mostRestart }),
+		func(s stage) string { return millis(s.restartAll) })
 	row("idle CPU of the busiest node, % of a core",
-		always(fmt.Sprint("< ", mostIdleCPU), func(s stage) bool { return s.idleCPU < mostIdleCPU }),
+		always(fmt.Sprint("< ", mostIdleCPU), func(s stage) bool {
+			return s.idleCPU < mostIdleCPU
+		}),
 		func(s stage) string { return fmt.Sprintf("%.1f", s.idleCPU) })
 	row("a node's files, MiB", absent, func(s stage) string {
 		var parts []string

@@ -12,7 +12,8 @@ import (
 var direct = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 
 func httpGet(ctx context.Context, host, port, path string) ([]byte, error) {
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+path, nil)
+	url := "http://" + net.JoinHostPort(host, port) + path
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -30,14 +30,18 @@ func buildKvd(ctx context.Context, dir string) (kvd, error) {
 		return kvd{}, err
 	}
 	k := kvd{binary: filepath.Join(dir, "kvd")}
-	k.source, _ = output(ctx, "git", "-C", root, "describe", "--always", "--dirty") // a source archive has no commit
+	// The error is ignored, because a source archive has no commit.
+	k.source, _ = output(ctx, "git", "-C", root, "describe", "--always", "--dirty")
 	_, err = output(ctx, "go", "build", "-C", root, "-o", k.binary, "./cmd/kvd")
 	return k, err
 }
 
 func (kvd) name() string           { return "kvd" }
 func (kvd) supports(workload) bool { return true }
-func (kvd) ports() []string        { return []string{"8046", kvdDoozerPort, "8048", kvdHTTPPort, "12050"} }
+
+func (kvd) ports() []string {
+	return []string{"8046", kvdDoozerPort, "8048", kvdHTTPPort, "12050"}
+}
 
 func (k kvd) version(context.Context) (string, error) {
 	return strings.TrimSpace("kvd " + k.source), nil
@@ -48,7 +52,10 @@ func (k kvd) command(hosts []string, i int, dir string) ([]string, error) {
 	for j, host := range hosts {
 		members = append(members, nodeName(j)+"="+host)
 	}
-	args := []string{k.binary, "serve", "--id", nodeName(i), "--data", dir, "--host", hosts[i], "--cluster", strings.Join(members, ",")}
+	args := []string{
+		k.binary, "serve", "--id", nodeName(i), "--data", dir, "--host", hosts[i],
+		"--cluster", strings.Join(members, ","),
+	}
 	if k.pprof {
 		args = append(args, "--pprof")
 	}
@@ -96,14 +103,19 @@ func (c kvdConn) get(ctx context.Context, key string) ([]byte, int64, error) {
 }
 
 func (c kvdConn) create(ctx context.Context, entries []entry) error {
-	_, err := c.Txn(ctx, each(entries, func(e entry) client.Op { return client.OpSet(e.key, client.Any, e.value) })...)
+	sets := each(entries, func(e entry) client.Op {
+		return client.OpSet(e.key, client.Any, e.value)
+	})
+	_, err := c.Txn(ctx, sets...)
 	return err
 }
 
 func (c kvdConn) watch(ctx context.Context, key string) (iter.Seq2[entry, error], error) {
 	events := c.Watch(ctx, key, 0)
 	return func(yield func(entry, error) bool) {
-		events(func(e client.Event, err error) bool { return yield(entry{e.Path, e.Value, e.Rev}, err) })
+		events(func(e client.Event, err error) bool {
+			return yield(entry{key: e.Path, value: e.Value, rev: e.Rev}, err)
+		})
 	}, nil
 }
 
@@ -113,12 +125,16 @@ func (c kvdConn) scan(ctx context.Context, dir string) iter.Seq2[entry, error] {
 
 func fileEntries(files iter.Seq2[client.File, error]) iter.Seq2[entry, error] {
 	return func(yield func(entry, error) bool) {
-		files(func(f client.File, err error) bool { return yield(entry{f.Path, f.Value, f.CAS}, err) })
+		files(func(f client.File, err error) bool {
+			return yield(entry{key: f.Path, value: f.Value, rev: f.CAS}, err)
+		})
 	}
 }
 
 func (c kvdConn) putRow(ctx context.Context, key string, value []byte) error {
-	cells := each(columns[:], func(name string) client.Column { return client.Column{Name: name, Value: value} })
+	cells := each(columns[:], func(name string) client.Column {
+		return client.Column{Name: name, Value: value}
+	})
 	return c.keyspace.Put(ctx, rowTable, client.Row{Key: key, Columns: cells})
 }
 

@@ -4,7 +4,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -20,22 +19,31 @@ import (
 
 func main() {
 	log.SetFlags(log.Ltime)
-	// Collections here would take the cores from the servers.
+	// Garbage collection in this process would take the cores from the servers.
 	debug.SetGCPercent(400)
 	o, err := parseOptions(os.Args[1:])
 	if errors.Is(err, flag.ErrHelp) {
 		return
 	}
 	if err == nil {
-		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
-		err = run(ctx, o)
-		err = cmp.Or(context.Cause(ctx), err)
-		stop()
+		err = runUntilSignal(o)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
+}
+
+// runUntilSignal turns a signal into an error, so that the servers and their data are removed.
+func runUntilSignal(o options) error {
+	ctx, stop := signal.NotifyContext(context.Background(),
+		os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	defer stop()
+	err := run(ctx, o)
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return err
 }
 
 func run(ctx context.Context, o options) (err error) {
@@ -44,10 +52,12 @@ func run(ctx context.Context, o options) (err error) {
 			return err
 		}
 	}
-	if o.dir, err = filepath.Abs(o.dir); err != nil {
+	parent, err := filepath.Abs(o.dir)
+	if err != nil {
 		return err
 	}
-	if o.dir, err = os.MkdirTemp(o.dir, "kvd-bench"); err != nil {
+	o.dir, err = os.MkdirTemp(parent, "kvd-bench")
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(o.dir)) }()
@@ -69,7 +79,8 @@ func run(ctx context.Context, o options) (err error) {
 		return measureGrowth(ctx, o, systems[0])
 	}
 	results, err := compare(ctx, o, systems)
-	results.write(os.Stdout, o.workloads, systems) // what was measured before a failure is worth having
+	// Whatever was measured before a failure is still printed.
+	results.write(os.Stdout, o.workloads, systems)
 	return err
 }
 

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,13 +26,14 @@ func timed(request func(context.Context) error) operation {
 type sample struct {
 	rate                 float64 // operations a second
 	p50, p99             time.Duration
-	serverCPU, clientCPU time.Duration // an operation; the server's is all nodes together
+	serverCPU, clientCPU time.Duration // per operation; the server's is of all nodes together
 	memory               int64         // the highest peak of a node
 	baseline             float64       // the rate without whatever the workload adds
 	pauses               []time.Duration
 	failed, elections    int
 }
 
+// against returns s with the rate of baseline to compare it to, and the faults of both.
 func (s sample) against(baseline sample) sample {
 	s.baseline = baseline.rate
 	s.failed += baseline.failed
@@ -46,10 +46,11 @@ type trial struct {
 	*cluster
 	workload
 	duration time.Duration
-	// profiles is where CPU profiles go, with their names' common start, or "".
+	// profiles is the common start of the paths of its CPU profiles, or "" for none.
 	profiles string
 }
 
+// The phases of a measurement.
 const (
 	warming = iota
 	counting
@@ -58,7 +59,9 @@ const (
 
 // measure has each caller repeat its operation, first to warm up and then for t.duration.
 // One operation counts as weight of them, such as the keys of a scan.
-func (t trial) measure(ctx context.Context, callers, weight int, operationOf func(caller int) operation) (sample, error) {
+func (t trial) measure(
+	ctx context.Context, callers, weight int, operationOf func(caller int) operation,
+) (sample, error) {
 	_, term, err := t.leader(ctx)
 	if err != nil {
 		return sample{}, err
@@ -72,9 +75,11 @@ func (t trial) measure(ctx context.Context, callers, weight int, operationOf fun
 		latencies     = make([][]time.Duration, callers)
 		warm          = time.Now().Add(t.duration / 6)
 	)
-	// The first caller moves the phases on between its operations, so that a lone caller's are counted whole.
+	// The first caller moves the phases on between its operations, so that with a
+	// lone caller no operation is counted in part.
 	advance := func() (err error) {
-		switch now := time.Now(); {
+		now := time.Now()
+		switch {
 		case phase.Load() == warming && now.After(warm):
 			t.profile(ctx, &running, abort)
 			begin, err = t.usage()
@@ -91,11 +96,13 @@ func (t trial) measure(ctx context.Context, callers, weight int, operationOf fun
 		running.Go(func() {
 			var taken []time.Duration
 			for phase.Load() != finished && ctx.Err() == nil {
-				switch latency, err := op(ctx); {
+				latency, err := op(ctx)
+				switch {
 				case errors.Is(err, errWrong):
 					abort(err)
 				case err != nil:
-					if failed.Add(1) == 1 && ctx.Err() == nil {
+					failures := failed.Add(1)
+					if failures == 1 && ctx.Err() == nil {
 						log.Printf("%s %s: a request failed: %v", t.system.name(), t.name, err)
 					}
 				case phase.Load() == counting:
@@ -112,7 +119,10 @@ func (t trial) measure(ctx context.Context, callers, weight int, operationOf fun
 	}
 	running.Wait()
 	memory := peaks()
-	if err := cmp.Or(t.failure(), context.Cause(ctx)); err != nil {
+	if err := t.failure(); err != nil {
+		return sample{}, err
+	}
+	if err := context.Cause(ctx); err != nil {
 		return sample{}, err
 	}
 	all := slices.Concat(latencies...)

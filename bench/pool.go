@@ -20,15 +20,19 @@ var (
 // A pool is the connections of one workload.
 type pool []conn
 
-// connect opens a connection a caller, up to maxConnections, and at least one a node of the placement.
-func (c *cluster) connect(ctx context.Context, at placement, callers int, dial dialer) (pool, error) {
+// connect opens one connection per caller, up to maxConnections, and at least one to
+// each node of the placement.
+func (c *cluster) connect(
+	ctx context.Context, at placement, callers int, dial dialer,
+) (pool, error) {
 	leader, _, err := c.leader(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var p pool
 	for i := range min(max(callers, len(at.nodes)), maxConnections) {
-		conn, err := dial(ctx, c.hosts[(leader+at.nodes[i%len(at.nodes)])%nodeCount])
+		node := (leader + at.nodes[i%len(at.nodes)]) % nodeCount
+		conn, err := dial(ctx, c.hosts[node])
 		if err != nil {
 			p.close()
 			return nil, err
@@ -42,7 +46,8 @@ type dialer func(ctx context.Context, host string) (conn, error)
 
 func (p pool) at(i int) conn { return p[i%len(p)] }
 
-// of returns what gives a caller its connection. A lone caller takes them all in turn.
+// of returns a function that gives the connection for a caller's next request. A lone
+// caller uses all the connections in turn, and any other stays with one.
 func (p pool) of(caller, callers int) func() conn {
 	return func() conn {
 		if callers == 1 {

@@ -27,12 +27,14 @@ func startProcess(args []string, logPath string) (*process, error) {
 	}
 	defer log.Close()
 	cmd := exec.Command(args[0], args[1:]...)
-	cmd.Stdout, cmd.Stderr = log, log
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool { // servers run with their defaults
+	cmd.Stdout = log
+	cmd.Stderr = log
+	// The servers run with their default settings.
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		prefix, _, _ := strings.Cut(variable, "_")
 		return prefix == "KVD" || prefix == "ETCD" || prefix == "DOOZER"
 	})
-	// Ctrl-C reaches only the harness, and a harness that is killed takes its servers along.
+	// Ctrl-C reaches only this program, and if it is killed, so are its servers.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {
 		return nil, err
@@ -65,7 +67,8 @@ func (p *process) failure() error {
 	select {
 	case <-p.exited:
 		log, _ := os.ReadFile(p.log)
-		return fmt.Errorf("%s ended (%v); its log ends:\n%s", p.cmd.Path, p.cmd.ProcessState, log[max(0, len(log)-4096):])
+		tail := log[max(0, len(log)-4096):]
+		return fmt.Errorf("%s ended (%v); its log ends:\n%s", p.cmd.Path, p.cmd.ProcessState, tail)
 	default:
 		return nil
 	}
@@ -73,12 +76,12 @@ func (p *process) failure() error {
 
 // output runs a command and returns what it printed.
 func output(ctx context.Context, name string, args ...string) (string, error) {
-	var complaints bytes.Buffer
+	var stderr bytes.Buffer
 	cmd := exec.CommandContext(ctx, name, args...)
-	cmd.Stderr = &complaints
+	cmd.Stderr = &stderr
 	text, err := cmd.Output()
 	if err != nil {
-		return "", fmt.Errorf("%s: %w\n%s", cmd, err, &complaints)
+		return "", fmt.Errorf("%s: %w\n%s", cmd, err, &stderr)
 	}
 	return strings.TrimSpace(string(text)), nil
 }

@@ -36,7 +36,8 @@ func (t trial) profileNode(ctx context.Context, i int) error {
 	if s.leads {
 		role = "leader"
 	}
-	profile, err := httpGet(ctx, t.hosts[i], kvdHTTPPort, fmt.Sprintf("/debug/pprof/profile?seconds=%d", max(1, int(t.duration.Seconds()))))
+	path := fmt.Sprintf("/debug/pprof/profile?seconds=%d", max(1, int(t.duration.Seconds())))
+	profile, err := httpGet(ctx, t.hosts[i], kvdHTTPPort, path)
 	if err != nil {
 		return err
 	}
@@ -48,7 +49,8 @@ func (t trial) profileSelf(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err = pprof.StartCPUProfile(file); err == nil {
+	err = pprof.StartCPUProfile(file)
+	if err == nil {
 		err = sleep(ctx, t.duration)
 		pprof.StopCPUProfile()
 	}

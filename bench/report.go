@@ -8,6 +8,13 @@ import (
 	"strings"
 )
 
+var (
+	speedHeader = []string{"Workload", "A second", "Ratio", "Median, ms", "p99, ms", "Target"}
+	costHeader  = []string{
+		"Workload", "Server CPU, µs an operation", "Client CPU, µs an operation", "Memory, MiB",
+	}
+)
+
 // of summarizes a system's rounds. It is the zero sample if there were none.
 func (r results) of(system string, w workload) sample {
 	if system != "kvd" {
@@ -16,7 +23,8 @@ func (r results) of(system string, w workload) sample {
 	return summarize(r[resultKey{system, w.name}])
 }
 
-// write prints a table of speeds and targets, one of costs, and the mishaps.
+// write prints a table of speeds and targets, one of costs, and the counts of elections
+// and failed requests.
 func (r results) write(out io.Writer, workloads []workload, systems []system) {
 	names := each(systems, system.name)
 	var speeds, costs [][]string
@@ -25,23 +33,25 @@ func (r results) write(out io.Writer, workloads []workload, systems []system) {
 		if !slices.ContainsFunc(samples, sample.measured) {
 			continue
 		}
-		column := func(format func(sample) string) string { return strings.Join(each(samples, format), " / ") }
-		ours, etcd := r.of("kvd", w), r.of("etcd", w)
-		ratio := absent
-		if ours.rate > 0 && ours.baseline > 0 {
-			ratio = fmt.Sprintf("%.2f of %s", ours.rate/ours.baseline, figure(ours.baseline))
-		} else if ours.rate > 0 && etcd.rate > 0 {
-			ratio = fmt.Sprintf("%.2f", ours.rate/etcd.rate)
+		cell := func(format func(sample) string) string {
+			return strings.Join(each(samples, format), " / ")
 		}
+		ours := r.of("kvd", w)
+		etcd := r.of("etcd", w)
 		speeds = append(speeds, []string{
-			w.name, column(func(s sample) string { return figure(s.rate) }), ratio,
-			column(func(s sample) string { return millis(s.p50) }), column(func(s sample) string { return millis(s.p99) }),
+			w.name,
+			cell(func(s sample) string { return figure(s.rate) }),
+			ratio(ours, etcd),
+			cell(func(s sample) string { return millis(s.p50) }),
+			cell(func(s sample) string { return millis(s.p99) }),
 			w.target.judge(ours, etcd),
 		})
 		if w.callers > 0 {
 			costs = append(costs, []string{
-				w.name, column(func(s sample) string { return micros(s.serverCPU) }),
-				column(func(s sample) string { return micros(s.clientCPU) }), column(func(s sample) string { return mebibytes(s.memory) }),
+				w.name,
+				cell(func(s sample) string { return micros(s.serverCPU) }),
+				cell(func(s sample) string { return micros(s.clientCPU) }),
+				cell(func(s sample) string { return mebibytes(s.memory) }),
 			})
 		}
 	}
@@ -49,12 +59,24 @@ func (r results) write(out io.Writer, workloads []workload, systems []system) {
 		return
 	}
 	fmt.Fprintf(out, "Each cell is %s.\n\n", strings.Join(names, " / "))
-	writeTable(out, []string{"Workload", "A second", "Ratio", "Median, ms", "p99, ms", "Target"}, speeds)
-	writeTable(out, []string{"Workload", "Server CPU, µs an operation", "Client CPU, µs an operation", "Memory, MiB"}, costs)
+	writeTable(out, speedHeader, speeds)
+	writeTable(out, costHeader, costs)
 	for _, name := range names {
 		total := r.total(name)
-		fmt.Fprintf(out, "- %s under load: %d elections, %d failed requests.\n", name, total.elections, total.failed)
+		fmt.Fprintf(out, "- %s under load: %d elections, %d failed requests.\n",
+			name, total.elections, total.failed)
 	}
+}
+
+// ratio compares kvd's rate with its own baseline if it has one, and otherwise with etcd's.
+func ratio(ours, etcd sample) string {
+	switch {
+	case ours.rate > 0 && ours.baseline > 0:
+		return fmt.Sprintf("%.2f of %s", ours.rate/ours.baseline, figure(ours.baseline))
+	case ours.rate > 0 && etcd.rate > 0:
+		return fmt.Sprintf("%.2f", ours.rate/etcd.rate)
+	}
+	return absent
 }
 
 // total has the counts of all of a system's workloads.
@@ -70,7 +92,8 @@ func (r results) total(system string) sample {
 
 func (s sample) measured() bool { return s.p50 > 0 }
 
-// judge names each part of the target that can be judged from the samples, and says whether it is met.
+// judge names each part of the target that can be judged from the samples, and says
+// whether it is met.
 func (t target) judge(ours, etcd sample) string {
 	var parts []string
 	part := func(applies, met bool, format string, args ...any) {

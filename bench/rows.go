@@ -10,11 +10,14 @@ import (
 
 const cellSize = 32
 
-var columns = [20]string{"a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l", "m", "n", "o", "p", "q", "r", "s", "t"}
+var columns = [20]string{
+	"a", "b", "c", "d", "e", "f", "g", "h", "i", "j",
+	"k", "l", "m", "n", "o", "p", "q", "r", "s", "t",
+}
 
 // rowWrites writes whole rows. kvd's reply is a bare OK, so every row is read back afterwards.
 func (t trial) rowWrites(ctx context.Context, conns pool) (sample, error) {
-	stamps := make([]uint64, t.data.size()) // 0 for a row that holds nothing certain
+	stamps := make([]uint64, t.data.size()) // 0 for a row whose content is unknown
 	cell := func(buffer []byte, row int) []byte {
 		copy(buffer, t.data.key(row))
 		binary.BigEndian.PutUint64(buffer[keySize:], stamps[row])
@@ -50,7 +53,8 @@ func (t trial) rowWrites(ctx context.Context, conns pool) (sample, error) {
 }
 
 func checkRow(values [][]byte, want []byte) error {
-	if len(values) != len(columns) || slices.ContainsFunc(values, func(v []byte) bool { return !bytes.Equal(v, want) }) {
+	differs := func(value []byte) bool { return !bytes.Equal(value, want) }
+	if len(values) != len(columns) || slices.ContainsFunc(values, differs) {
 		return wrong("a row holds %q, want %d times %q", values, len(columns), want)
 	}
 	return nil

@@ -26,9 +26,17 @@ func describeSetting(ctx context.Context, o options, systems []system) (string, 
 	if err := syscall.Statfs(o.dir, &disk); err != nil {
 		return "", err
 	}
-	const tmpfs, ext4, xfs = 0x01021994, 0xef53, 0x58465342
-	fileSystem := map[int64]string{tmpfs: ", data on tmpfs (**fsync does nothing there**)", ext4: ", ext4", xfs: ", XFS"}[int64(disk.Type)] //nolint:unconvert // narrower on some architectures
+	fileSystem := fileSystems[int64(disk.Type)] //nolint:unconvert // narrower on some architectures
+	cpu := procField("/proc/cpuinfo", "model name")
+	gibibytes := (procBytes("/proc/meminfo", "MemTotal") + 1<<29) >> 30 // rounded
 	return fmt.Sprintf("%s. %d cores (%s), %d GiB, %s%s, %s. Rounds: %d, of %v a measurement.",
-		strings.Join(versions, ", "), runtime.NumCPU(), procField("/proc/cpuinfo", "model name"),
-		(procBytes("/proc/meminfo", "MemTotal")+1<<29)>>30, kernel, fileSystem, runtime.Version(), o.rounds, o.duration), nil
+		strings.Join(versions, ", "), runtime.NumCPU(), cpu, gibibytes, kernel, fileSystem,
+		runtime.Version(), o.rounds, o.duration), nil
+}
+
+// fileSystems has a remark for each magic number of statfs that is worth one.
+var fileSystems = map[int64]string{
+	0x01021994: ", data on tmpfs (**fsync does nothing there**)",
+	0xef53:     ", ext4",
+	0x58465342: ", XFS",
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// percentile is the least of the sorted values that p percent of them do not pass.
+// percentile is the least of the sorted values that p percent of them do not exceed.
 func percentile(sorted []time.Duration, p int) time.Duration {
 	return sorted[(len(sorted)*p+99)/100-1]
 }
@@ -19,6 +19,7 @@ func median[T ~int64 | ~float64](values []T) T {
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }
 
+// each returns part(item) for every item.
 func each[S, T any](items []S, part func(S) T) []T {
 	parts := make([]T, len(items))
 	for i, item := range items {
@@ -27,8 +28,8 @@ func each[S, T any](items []S, part func(S) T) []T {
 	return parts
 }
 
-// summarize takes each figure's median over the rounds, and adds up the mishaps.
-// The percentiles of pauses are over those of all rounds together.
+// summarize takes each figure's median over the rounds, and adds up the failed
+// requests and the elections. The percentiles of pauses are over all rounds together.
 func summarize(rounds []sample) sample {
 	s := sample{
 		rate:      median(each(rounds, func(s sample) float64 { return s.rate })),
@@ -46,7 +47,8 @@ func summarize(rounds []sample) sample {
 	}
 	if len(s.pauses) > 0 {
 		slices.Sort(s.pauses)
-		s.p50, s.p99 = median(s.pauses), percentile(s.pauses, 99)
+		s.p50 = median(s.pauses)
+		s.p99 = percentile(s.pauses, 99)
 	}
 	return s
 }

@@ -11,7 +11,8 @@ type system interface {
 	version(ctx context.Context) (string, error)
 	// ports lists what a node listens on.
 	ports() []string
-	// command prepares hosts[i]'s directory, and returns the command line that starts or restarts it.
+	// command prepares hosts[i]'s directory, and returns the command line that starts
+	// or restarts that node.
 	command(hosts []string, i int, dir string) ([]string, error)
 	status(ctx context.Context, host string) (status, error)
 	// dial opens one connection to one node.
@@ -19,7 +20,7 @@ type system interface {
 	supports(w workload) bool
 }
 
-// status is one node's view of Raft, or of its like.
+// status is one node's view of Raft, or of the system's own consensus protocol.
 type status struct {
 	leads bool
 	term  uint64

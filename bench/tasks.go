@@ -17,15 +17,22 @@ func sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// inParallel runs task for each of 0 to n-1, at most workers at a time, and stops at the first error.
-func inParallel(ctx context.Context, n, workers int, task func(ctx context.Context, i int) error) error {
+// inParallel runs task for each of 0 to n-1, at most workers at a time, and stops at
+// the first error.
+func inParallel(
+	ctx context.Context, n, workers int, task func(ctx context.Context, i int) error,
+) error {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	var next atomic.Int64
 	var running sync.WaitGroup
 	for range workers {
 		running.Go(func() {
-			for i := int(next.Add(1)) - 1; i < n && ctx.Err() == nil; i = int(next.Add(1)) - 1 {
+			for ctx.Err() == nil {
+				i := int(next.Add(1)) - 1
+				if i >= n {
+					return
+				}
 				if err := task(ctx, i); err != nil {
 					fail(err)
 				}

@@ -12,7 +12,9 @@ import (
 	"time"
 )
 
-// usage is the clocks at one moment.
+const memoryInterval = 50 * time.Millisecond
+
+// usage is the CPU time that the nodes together, and this program, had used at one moment.
 type usage struct {
 	at             time.Time
 	server, client time.Duration
@@ -31,23 +33,28 @@ func (c *cluster) usage() (usage, error) {
 // cpuTimes is the CPU time that each node has used.
 func (c *cluster) cpuTimes() (times [nodeCount]time.Duration, err error) {
 	for i, p := range c.nodes {
-		if times[i], err = cpuTime(p.cmd.Process.Pid); err != nil {
-			break
+		times[i], err = cpuTime(p.cmd.Process.Pid)
+		if err != nil {
+			return times, err
 		}
 	}
-	return times, err
+	return times, nil
 }
 
-// sampleMemory follows each node's own memory until the function it returns is called for the peaks.
+// sampleMemory starts sampling each node's own memory. The function that it returns
+// stops the sampling and gives each node's peak.
 func (c *cluster) sampleMemory() func() [nodeCount]int64 {
 	var peaks [nodeCount]int64
 	var sampler sync.WaitGroup
 	nodes := c.nodes
 	ctx, cancel := context.WithCancel(context.Background())
 	sampler.Go(func() {
-		for more := true; more; more = sleep(ctx, memoryInterval) == nil {
+		for {
 			for i, p := range nodes {
 				peaks[i] = max(peaks[i], ownMemory(p.cmd.Process.Pid))
+			}
+			if err := sleep(ctx, memoryInterval); err != nil {
+				return
 			}
 		}
 	})
@@ -92,7 +99,8 @@ func procField(path, name string) string {
 
 func field(text, name string) string {
 	for line := range strings.Lines(text) {
-		if left, right, _ := strings.Cut(line, ":"); strings.TrimSpace(left) == name {
+		left, right, _ := strings.Cut(line, ":")
+		if strings.TrimSpace(left) == name {
 			return strings.TrimSpace(right)
 		}
 	}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -23,28 +22,51 @@ type view interface {
 	Walk(ctx context.Context, glob string) iter.Seq2[client.File, error]
 }
 
-// versionWorkloads read a directory in which one key has many old versions. The baseline is a directory without.
+// A versionRead is a way to read a directory in which one key has many old versions.
+type versionRead struct {
+	name     string
+	scan     bool // walk the directory, rather than get the key
+	snapshot bool // read from before the key was overwritten, rather than at the present
+}
+
+// versionWorkloads compare each versionRead with the same read of a directory that has
+// no old versions.
 func versionWorkloads() []workload {
 	var all []workload
-	for i, name := range []string{"read-current", "scan-current", "read-snapshot", "scan-snapshot"} {
-		w := workload{name: "versions-" + name, callers: 1, at: onLeader, target: target{ownRate: 0.9}}
-		w.run = func(t trial, ctx context.Context, conns pool) (sample, error) {
-			return t.oldVersions(ctx, conns, fmt.Sprint(i), i%2 == 1, i >= 2)
-		}
-		all = append(all, w)
+	for i, how := range []versionRead{
+		{name: "read-current"},
+		{name: "scan-current", scan: true},
+		{name: "read-snapshot", snapshot: true},
+		{name: "scan-snapshot", scan: true, snapshot: true},
+	} {
+		all = append(all, workload{
+			name:    "versions-" + how.name,
+			callers: 1,
+			at:      onLeader,
+			target:  target{ownRate: 0.9},
+			run: func(t trial, ctx context.Context, conns pool) (sample, error) {
+				return t.oldVersions(ctx, conns, fmt.Sprint(i), how)
+			},
+		})
 	}
 	return all
 }
 
-// oldVersions reads at the present or, with a snapshot, from before the key was overwritten.
-func (t trial) oldVersions(ctx context.Context, conns pool, id string, scan, snapshot bool) (sample, error) {
-	plain, versioned := newDataset("/p"+id+"/", versionedDirSize), newDataset("/v"+id+"/", versionedDirSize)
-	if err := errors.Join(plain.load(ctx, conns, growthBatch), versioned.load(ctx, conns, growthBatch)); err != nil {
+// oldVersions measures one versionRead. id keeps its directories apart from the others'.
+func (t trial) oldVersions(
+	ctx context.Context, conns pool, id string, how versionRead,
+) (sample, error) {
+	plain := newDataset("/p"+id+"/", versionedDirSize)
+	if err := plain.load(ctx, conns, growthBatch); err != nil {
+		return sample{}, err
+	}
+	versioned := newDataset("/v"+id+"/", versionedDirSize)
+	if err := versioned.load(ctx, conns, growthBatch); err != nil {
 		return sample{}, err
 	}
 	c := conns[0].(kvdConn)
 	var from view = c
-	if snapshot {
+	if how.snapshot {
 		old, err := c.Snapshot(ctx)
 		if err != nil {
 			return sample{}, err
@@ -53,23 +75,25 @@ func (t trial) oldVersions(ctx context.Context, conns pool, id string, scan, sna
 		from = old
 	}
 	const stamp = 1
-	overwrite := client.OpSet(versioned.key(versionedKey), client.Any, versioned.fill(versioned.newValue(), versionedKey, stamp))
+	value := versioned.fill(versioned.newValue(), versionedKey, stamp)
+	overwrite := client.OpSet(versioned.key(versionedKey), client.Any, value)
 	for range oldVersions / growthBatch {
 		rev, err := c.Txn(ctx, slices.Repeat([]client.Op{overwrite}, growthBatch)...)
 		if err != nil {
 			return sample{}, err
 		}
-		if !snapshot {
+		if !how.snapshot {
 			versioned.acknowledged(versionedKey, rev, stamp)
 		}
 	}
-	if err := sleep(ctx, t.duration); err != nil { // or the first measurement would share the cores with a checkpoint
+	// Without this pause, the first measurement would share the cores with a checkpoint.
+	if err := sleep(ctx, t.duration); err != nil {
 		return sample{}, err
 	}
 	measure := func(d *dataset) (sample, error) {
 		return t.measure(ctx, 1, 1, func(int) operation {
 			return timed(func(ctx context.Context) error {
-				if scan {
+				if how.scan {
 					return d.checkScan(fileEntries(from.Walk(ctx, d.dir+"*")))
 				}
 				file, err := from.Get(ctx, d.key(versionedKey))

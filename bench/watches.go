@@ -9,9 +9,9 @@ import (
 	"time"
 )
 
-// An audience is a set of watchers whose keys are written in rounds. In round n,
+// A watcherSet is a set of watchers whose keys are written in rounds. In round n,
 // each key is written once, with stamp n.
-type audience struct {
+type watcherSet struct {
 	data    *dataset
 	size    int
 	round   uint32
@@ -23,28 +23,31 @@ type audience struct {
 	running sync.WaitGroup
 }
 
-// newAudience deals size watchers out over the keys and the connections. The caller must close it.
-func newAudience(ctx context.Context, conns pool, data *dataset, size int) (*audience, error) {
-	a := &audience{data: data, size: size, reached: make(chan time.Time, 1)}
-	a.ctx, a.end = context.WithCancelCause(ctx)
+// startWatchers spreads size watchers over the keys and the connections. The caller
+// must close the set.
+func startWatchers(ctx context.Context, conns pool, data *dataset, size int) (*watcherSet, error) {
+	ws := &watcherSet{data: data, size: size, reached: make(chan time.Time, 1)}
+	ws.ctx, ws.end = context.WithCancelCause(ctx)
 	err := inParallel(ctx, size, 64, func(_ context.Context, i int) error {
 		key := i % data.size()
-		events, err := conns.at(i).(watcher).watch(a.ctx, data.key(key))
-		if err == nil {
-			a.running.Go(func() { a.end(followEvents(data, key, events, a.seen)) })
+		events, err := conns.at(i).(watcher).watch(ws.ctx, data.key(key))
+		if err != nil {
+			return err
 		}
-		return err
+		ws.running.Go(func() { ws.end(followEvents(data, key, events, ws.seen)) })
+		return nil
 	})
 	if err != nil {
-		a.close()
+		ws.close()
 		return nil, err
 	}
-	return a, nil
+	return ws, nil
 }
 
-func (a *audience) seen() {
-	if a.waiting.Add(-1) == 0 {
-		a.reached <- time.Now()
+func (ws *watcherSet) seen() {
+	left := ws.waiting.Add(-1)
+	if left == 0 {
+		ws.reached <- time.Now()
 	}
 }
 
@@ -60,8 +63,10 @@ func followEvents(data *dataset, key int, events iter.Seq2[entry, error], seen f
 		if err != nil {
 			return err
 		}
-		if round++; stamp != round || e.rev <= rev || e.key != data.key(key) {
-			return wrong("event %d of %s is write %d of %s, at revision %d after %d", round, data.key(key), stamp, e.key, e.rev, rev)
+		round++
+		if stamp != round || e.rev <= rev || e.key != data.key(key) {
+			return wrong("event %d of %s is write %d of %s, at revision %d after %d",
+				round, data.key(key), stamp, e.key, e.rev, rev)
 		}
 		rev = e.rev
 		seen()
@@ -70,51 +75,54 @@ func followEvents(data *dataset, key int, events iter.Seq2[entry, error], seen f
 }
 
 // notify writes a round, and returns the time from then until every watcher has seen it.
-func (a *audience) notify(ctx context.Context, conns pool) (time.Duration, error) {
-	a.round++
-	a.waiting.Store(int64(a.size))
+func (ws *watcherSet) notify(ctx context.Context, conns pool) (time.Duration, error) {
+	ws.round++
+	ws.waiting.Store(int64(ws.size))
 	write := func(ctx context.Context, key int) error {
-		_, err := conns.at(key).put(ctx, a.data.key(key), a.data.fill(a.data.newValue(), key, a.round))
+		value := ws.data.fill(ws.data.newValue(), key, ws.round)
+		_, err := conns.at(key).put(ctx, ws.data.key(key), value)
 		return err
 	}
 	var err error
 	start := time.Now()
-	if a.data.size() == 1 {
+	if ws.data.size() == 1 {
 		err = write(ctx, 0)
 	} else {
-		err = inParallel(ctx, a.data.size(), 256, write)
+		err = inParallel(ctx, ws.data.size(), 256, write)
 	}
-	if err != nil { // and nobody knows which events are due
+	if err != nil {
+		// The run cannot go on, since it is unknown which events are still to come.
 		return 0, wrong("a watched write failed: %v", err)
 	}
 	select {
-	case at := <-a.reached:
+	case at := <-ws.reached:
 		return at.Sub(start), nil
-	case <-a.ctx.Done():
-		return 0, context.Cause(a.ctx)
+	case <-ws.ctx.Done():
+		return 0, context.Cause(ws.ctx)
 	case <-ctx.Done():
-		return 0, fmt.Errorf("%d watchers saw no event: %w", a.waiting.Load(), context.Cause(ctx))
+		left := ws.waiting.Load()
+		return 0, fmt.Errorf("%d watchers saw no event: %w", left, context.Cause(ctx))
 	}
 }
 
-func (a *audience) close() {
-	a.end(nil)
-	a.running.Wait()
+func (ws *watcherSet) close() {
+	ws.end(nil)
+	ws.running.Wait()
 }
 
-// fanOut has one caller on the leader write a key, and wait until t.callers watchers have seen that.
+// fanOut measures the time from a write on the leader until t.callers watchers have seen it.
 func (t trial) fanOut(ctx context.Context, conns pool) (sample, error) {
 	writer, err := t.connect(ctx, onLeader, 1, t.dial)
 	if err != nil {
 		return sample{}, err
 	}
 	defer writer.close()
-	a, err := newAudience(ctx, conns, newDataset("/w/", 1), t.callers)
+	ws, err := startWatchers(ctx, conns, newDataset("/w/", 1), t.callers)
 	if err != nil {
 		return sample{}, err
 	}
-	defer a.close()
+	defer ws.close()
 	return t.measure(ctx, 1, t.callers, func(int) operation {
-		return func(ctx context.Context) (time.Duration, error) { return a.notify(ctx, writer) }
+		return func(ctx context.Context) (time.Duration, error) { return ws.notify(ctx, writer) }
 	})
 }

@@ -11,7 +11,7 @@ import (
 // A workload is one row of the results.
 type workload struct {
 	name    string
-	run     func(trial, context.Context, pool) (sample, error)
+	run     runner
 	callers int
 	at      placement
 	target  target
@@ -24,6 +24,9 @@ type workload struct {
 	like string
 }
 
+// A runner takes the measurement of a workload, over the connections made for it.
+type runner func(trial, context.Context, pool) (sample, error)
+
 // A target is what kvd must reach. Its zero fields ask for nothing.
 type target struct {
 	rate      float64 // times etcd's
@@ -32,40 +35,64 @@ type target struct {
 	p50AtMost time.Duration
 }
 
-// workloads lists them in the order in which they run. Those that leave a cluster
-// changed, by more data or a restart, come last.
+// workloads lists the workloads in the order in which they run. Those that leave a
+// cluster changed, by more data or a restart, come last.
 func workloads() []workload {
 	var all []workload
 	add := func(kind string, w workload, placements ...placement) {
-		for _, w.at = range placements {
-			w.name = kind + "-" + w.at.name
+		for _, at := range placements {
+			w.at = at
+			w.name = kind + "-" + at.name
 			if w.doozer {
-				w.name, w.like, w.kvdOnly = "doozer-"+w.name, w.name, true
+				w.like = w.name
+				w.name = "doozer-" + w.name
+				w.kvdOnly = true
 			}
 			all = append(all, w)
 		}
 	}
-	basic := func(kind string, run func(trial, context.Context, pool) (sample, error), p99 bool, rates [3]float64) {
-		add(kind+"-1", workload{run: run, callers: 1, basic: true, target: target{rate: 1}}, onFollower)
+	// rates are the targets for 1, 64 and 1024 callers.
+	basic := func(kind string, run runner, p99 bool, rates [3]float64) {
+		lone := workload{run: run, callers: 1, basic: true, target: target{rate: 1}}
+		add(kind+"-1", lone, onFollower)
 		for i, callers := range []int{1, 64, 1024} {
-			w := workload{run: run, callers: callers, basic: true, target: target{rate: rates[i], p99: p99}}
+			goal := target{rate: rates[i], p99: p99}
+			w := workload{run: run, callers: callers, basic: true, target: goal}
 			add(fmt.Sprint(kind, "-", callers), w, onLeader, spread)
 		}
 		add(kind+"-64", workload{run: run, callers: 64, doozer: true}, onLeader, spread)
 	}
 	basic("write", trial.writes, true, [3]float64{1, 2, 3})
 	basic("read", trial.reads, false, [3]float64{2, 4, 5})
-	add("scan", workload{run: trial.scans, callers: 1, target: target{rate: 1}}, onLeader, spread)
-	add("watch-1000", workload{run: trial.fanOut, callers: 1000, target: target{rate: 2}}, onLeader, spread)
-	add("watch-delay", workload{run: trial.fanOut, callers: 1, target: target{p50: true}}, onFollower)
-	crowded := workload{run: trial.crowdedWrites, callers: 64, kvdOnly: true, target: target{ownRate: 0.8}}
-	crowded.doozer = true
+
+	scan := workload{run: trial.scans, callers: 1, target: target{rate: 1}}
+	add("scan", scan, onLeader, spread)
+	fanOut := workload{run: trial.fanOut, callers: 1000, target: target{rate: 2}}
+	add("watch-1000", fanOut, onLeader, spread)
+	delay := workload{run: trial.fanOut, callers: 1, target: target{p50: true}}
+	add("watch-delay", delay, onFollower)
+	crowded := workload{
+		run:     trial.crowdedWrites,
+		callers: 64,
+		kvdOnly: true,
+		doozer:  true,
+		target:  target{ownRate: 0.8},
+	}
 	add("crowded-64", crowded, onLeader, spread)
-	add("sput-64", workload{run: trial.rowWrites, callers: 64, target: target{rate: 3}}, onLeader, spread)
-	return append(all,
-		workload{name: "leader-killed", run: leaderStops(syscall.SIGKILL), target: target{p50: true, p50AtMost: 1500 * time.Millisecond}},
-		workload{name: "leader-stopped", run: leaderStops(syscall.SIGTERM), target: target{p50AtMost: 300 * time.Millisecond}},
-	)
+	rows := workload{run: trial.rowWrites, callers: 64, target: target{rate: 3}}
+	add("sput-64", rows, onLeader, spread)
+
+	killed := workload{
+		name:   "leader-killed",
+		run:    leaderStops(syscall.SIGKILL),
+		target: target{p50: true, p50AtMost: 1500 * time.Millisecond},
+	}
+	stopped := workload{
+		name:   "leader-stopped",
+		run:    leaderStops(syscall.SIGTERM),
+		target: target{p50AtMost: 300 * time.Millisecond},
+	}
+	return append(all, killed, stopped)
 }
 
 // perform connects the workload's callers, if it has any, and runs it.
@@ -87,21 +114,28 @@ func (t trial) dialer() dialer {
 
 func (t trial) writes(ctx context.Context, conns pool) (sample, error) {
 	return t.measure(ctx, t.callers, 1, func(caller int) operation {
-		w, conn := t.data.newWriter(), conns.of(caller, t.callers)
-		return timed(func(ctx context.Context) error { return w.write(ctx, conn(), rand.IntN(t.data.size())) })
+		w := t.data.newWriter()
+		conn := conns.of(caller, t.callers)
+		return timed(func(ctx context.Context) error {
+			return w.write(ctx, conn(), rand.IntN(t.data.size()))
+		})
 	})
 }
 
 func (t trial) reads(ctx context.Context, conns pool) (sample, error) {
 	return t.measure(ctx, t.callers, 1, func(caller int) operation {
 		conn := conns.of(caller, t.callers)
-		return timed(func(ctx context.Context) error { return t.data.read(ctx, conn(), rand.IntN(t.data.size())) })
+		return timed(func(ctx context.Context) error {
+			return t.data.read(ctx, conn(), rand.IntN(t.data.size()))
+		})
 	})
 }
 
 func (t trial) scans(ctx context.Context, conns pool) (sample, error) {
 	return t.measure(ctx, t.callers, t.data.size(), func(caller int) operation {
 		conn := conns.of(caller, t.callers)
-		return timed(func(ctx context.Context) error { return t.data.checkScan(conn().(scanner).scan(ctx, t.data.dir)) })
+		return timed(func(ctx context.Context) error {
+			return t.data.checkScan(conn().(scanner).scan(ctx, t.data.dir))
+		})
 	})
 }

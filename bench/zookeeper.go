@@ -18,7 +18,8 @@ import (
 )
 
 const (
-	zooKeeperClasses      = "/usr/share/java/zookeeper.jar:/usr/share/java/slf4j-nop.jar" // Debian's libzookeeper-java
+	// zooKeeperClasses come with Debian's libzookeeper-java.
+	zooKeeperClasses      = "/usr/share/java/zookeeper.jar:/usr/share/java/slf4j-nop.jar"
 	zooKeeperClientPort   = "2181"
 	zooKeeperPeerPort     = "2888"
 	zooKeeperElectionPort = "3888"
@@ -34,7 +35,8 @@ func (zooKeeper) ports() []string {
 }
 
 func (zooKeeper) version(ctx context.Context) (string, error) {
-	text, err := output(ctx, "java", "-cp", zooKeeperClasses, "org.apache.zookeeper.version.VersionInfoMain")
+	const mainClass = "org.apache.zookeeper.version.VersionInfoMain"
+	text, err := output(ctx, "java", "-cp", zooKeeperClasses, mainClass)
 	if err != nil {
 		return "", fmt.Errorf("ZooKeeper needs Java and Debian's libzookeeper-java: %w", err)
 	}
@@ -44,29 +46,43 @@ func (zooKeeper) version(ctx context.Context) (string, error) {
 }
 
 func (zooKeeper) command(hosts []string, i int, dir string) ([]string, error) {
-	config := fmt.Sprintf("tickTime=2000\ninitLimit=10\nsyncLimit=5\nadmin.enableServer=false\ndataDir=%s\nclientPortAddress=%s\nclientPort=%s\n",
+	config := "tickTime=2000\ninitLimit=10\nsyncLimit=5\nadmin.enableServer=false\n"
+	config += fmt.Sprintf("dataDir=%s\nclientPortAddress=%s\nclientPort=%s\n",
 		dir, hosts[i], zooKeeperClientPort)
 	for j, host := range hosts {
-		config += fmt.Sprintf("server.%d=%s:%s:%s\n", j+1, host, zooKeeperPeerPort, zooKeeperElectionPort)
+		config += fmt.Sprintf("server.%d=%s:%s:%s\n",
+			j+1, host, zooKeeperPeerPort, zooKeeperElectionPort)
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	id := []byte(strconv.Itoa(i + 1))
+	if err := os.WriteFile(filepath.Join(dir, "myid"), id, 0o600); err != nil {
+		return nil, err
 	}
 	configPath := filepath.Join(dir, "zoo.cfg")
-	err := errors.Join(
-		os.MkdirAll(dir, 0o700),
-		os.WriteFile(filepath.Join(dir, "myid"), []byte(strconv.Itoa(i+1)), 0o600),
-		os.WriteFile(configPath, []byte(config), 0o600),
-	)
-	// The heap is that of ZooKeeper's own start script. Without perf data, a killed JVM leaves no file behind.
-	return []string{"java", "-Xmx1000m", "-XX:-UsePerfData", "-cp", zooKeeperClasses, "org.apache.zookeeper.server.quorum.QuorumPeerMain", configPath}, err
+	if err := os.WriteFile(configPath, []byte(config), 0o600); err != nil {
+		return nil, err
+	}
+	return []string{
+		"java",
+		"-Xmx1000m",        // the heap that ZooKeeper's own start script sets
+		"-XX:-UsePerfData", // so that a killed JVM leaves no file behind
+		"-cp", zooKeeperClasses,
+		"org.apache.zookeeper.server.quorum.QuorumPeerMain", configPath,
+	}, nil
 }
 
 // status gives a term for the leader only: a follower's epoch lags until the next write.
 func (zooKeeper) status(ctx context.Context, host string) (status, error) {
-	socket, err := new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(host, zooKeeperClientPort))
+	addr := net.JoinHostPort(host, zooKeeperClientPort)
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
 	if err != nil {
 		return status{}, err
 	}
 	defer socket.Close()
-	defer context.AfterFunc(ctx, func() { socket.Close() })()
+	stop := context.AfterFunc(ctx, func() { socket.Close() })
+	defer stop()
 	if _, err := io.WriteString(socket, "srvr"); err != nil {
 		return status{}, err
 	}
@@ -82,7 +98,9 @@ func (zooKeeper) status(ctx context.Context, host string) (status, error) {
 }
 
 func (zooKeeper) dial(ctx context.Context, host string) (conn, error) {
-	c, _, err := zk.Connect([]string{net.JoinHostPort(host, zooKeeperClientPort)}, 30*time.Second, zk.WithLogger(log.New(io.Discard, "", 0)))
+	addr := net.JoinHostPort(host, zooKeeperClientPort)
+	silent := zk.WithLogger(log.New(io.Discard, "", 0))
+	c, _, err := zk.Connect([]string{addr}, 30*time.Second, silent)
 	if err != nil {
 		return nil, err
 	}
@@ -124,9 +142,13 @@ func (c zooKeeperConn) get(_ context.Context, key string) ([]byte, int64, error)
 
 func (c zooKeeperConn) create(_ context.Context, entries []entry) error {
 	open := zk.WorldACL(zk.PermAll)
-	if _, err := c.Create(path.Dir(entries[0].key), nil, 0, open); err != nil && !errors.Is(err, zk.ErrNodeExists) {
+	_, err := c.Create(path.Dir(entries[0].key), nil, 0, open)
+	if err != nil && !errors.Is(err, zk.ErrNodeExists) {
 		return err
 	}
-	_, err := c.Multi(each(entries, func(e entry) any { return &zk.CreateRequest{Path: e.key, Data: e.value, Acl: open} })...)
+	creates := each(entries, func(e entry) any {
+		return &zk.CreateRequest{Path: e.key, Data: e.value, Acl: open}
+	})
+	_, err = c.Multi(creates...)
 	return err
 }
