@@ -1,13 +1,9 @@
 package integration
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"maps"
-	"os"
-	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -17,7 +13,6 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/testutil"
 	"kvd/proto/doozer/doozertest"
-	"kvd/proto/doozer/streampb"
 )
 
 const (
@@ -135,81 +130,4 @@ func (w *writers) verify(n *harness.Node, streams ...*doozertest.Call) {
 	if !maps.Equal(walkFiles(w.t, conn, writtenGlob), result) {
 		w.t.Fatalf("the files of %s are not what its history leads to", n.Name)
 	}
-}
-
-func patiently(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), testutil.Patience)
-	t.Cleanup(cancel)
-	return ctx
-}
-
-func eventsUpTo(t *testing.T, stream *doozertest.Call, last int64) (events []check.Event, err error) {
-	for ctx := patiently(t); len(events) == 0 || events[len(events)-1].Rev < last; {
-		e, err := stream.Next(ctx)
-		if err != nil {
-			return events, err
-		}
-		events = append(events, check.Event{Rev: e.GetSeqn(), Path: e.GetPath(), Value: string(e.GetValue())})
-	}
-	return events, nil
-}
-
-func walkFiles(t *testing.T, conn *doozertest.Client, glob string) map[string]check.Event {
-	t.Helper()
-	files := map[string]check.Event{}
-	for ctx, walk := patiently(t), conn.Send(streampb.Request_WALK, &streampb.Request{Path: &glob}); ; {
-		file, err := walk.Next(ctx)
-		if err != nil {
-			t.Fatal(err)
-		}
-		if file.Path == nil {
-			return files
-		}
-		files[file.GetPath()] = check.Event{Rev: file.GetCas(), Path: file.GetPath(), Value: string(file.GetValue())}
-	}
-}
-
-func mustSet(t *testing.T, conn *doozertest.Client, path, value string) (cas int64) {
-	t.Helper()
-	cas, err := conn.Set(patiently(t), path, doozertest.Clobber, value)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return cas
-}
-
-// logSegments returns the numbers of a node's oldest and newest log file.
-func logSegments(t *testing.T, n *harness.Node) (oldest, newest int) {
-	t.Helper()
-	files, err := os.ReadDir(filepath.Join(n.Dir, "log"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	for _, file := range files {
-		if number, err := strconv.Atoi(strings.TrimSuffix(file.Name(), ".log")); err == nil {
-			if newest = number; oldest == 0 {
-				oldest = number
-			}
-		}
-	}
-	return oldest, newest
-}
-
-// awaitLogTrimmedPast waits, while something writes, until only a snapshot can bring an absent node back.
-func awaitLogTrimmedPast(t *testing.T, c *harness.Cluster, absent *harness.Node) {
-	t.Helper()
-	c.Leader(c.Others(absent)...)
-	ends := map[*harness.Node]int{}
-	for _, n := range c.Others(absent) {
-		_, ends[n] = logSegments(t, n)
-	}
-	testutil.Retry(t, "the logs to be trimmed", func() error {
-		for n, end := range ends {
-			// One file more, for an append that was on its way to the absent node.
-			if oldest, _ := logSegments(t, n); oldest <= end+1 {
-				return fmt.Errorf("%s still has file %d", n.Name, oldest)
-			}
-		}
-		return nil
-	})
 }
