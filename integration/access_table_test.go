@@ -13,11 +13,11 @@ import (
 	"kvd/proto/obig/obdump"
 )
 
-// standing is who a client is, and the least that a command needs.
-type standing int
+// accessLevel is the rights that a client has, or the least that a command needs.
+type accessLevel int
 
 const (
-	nobody standing = iota
+	nobody accessLevel = iota
 	reader
 	writer
 )
@@ -26,10 +26,10 @@ const (
 // hand, and not derived from the server's, so that it can disagree with that.
 type accessRow struct {
 	verb  string
-	needs standing
+	needs accessLevel
 	// request is given the handle of an existing keyspace, if the protocol has those.
 	request func(handle int64) talk.Request
-	// refusal is what one who may make the request is told, if not success.
+	// refusal is the error that even a permitted client gets, or "" if it succeeds.
 	refusal string
 }
 
@@ -38,8 +38,16 @@ func (r accessRow) refusedWith(text string) accessRow {
 	return r
 }
 
+// allowedResult reports whether err is what a permitted client should get.
+func (r accessRow) allowedResult(err error) bool {
+	if r.refusal == "" {
+		return err == nil
+	}
+	return strings.Contains(fmt.Sprint(err), r.refusal)
+}
+
 func accessTable(p *talk.Protocol) []accessRow {
-	file := func(verb string, needs standing, path string, cas int64) accessRow {
+	file := func(verb string, needs accessLevel, path string, cas int64) accessRow {
 		return accessRow{verb: verb, needs: needs, request: func(int64) talk.Request {
 			return talk.Request{Verb: verb, Path: path, Cas: cas, Value: "x"}
 		}}
@@ -90,7 +98,7 @@ func accessTable(p *talk.Protocol) []accessRow {
 }
 
 // textRow takes a request's words. H is the handle, and - an empty word.
-func textRow(needs standing, line string) accessRow {
+func textRow(needs accessLevel, line string) accessRow {
 	verb, _, _ := strings.Cut(line, " ")
 	return accessRow{verb: verb, needs: needs, request: func(handle int64) talk.Request {
 		words := strings.Split(strings.NewReplacer(" H", fmt.Sprint(" ", handle), " -", " ").Replace(line), " ")
@@ -147,9 +155,10 @@ func extprotString(s string) []byte {
 }
 
 // binaryRow takes a request's encoded fields. A nil one is the handle.
-func binaryRow(needs standing, verb string, fields ...[]byte) accessRow {
+func binaryRow(needs accessLevel, verb string, fields ...[]byte) accessRow {
 	return accessRow{verb: verb, needs: needs, request: func(handle int64) talk.Request {
-		requests, fields := obig.BinaryRequests(), slices.Clone(fields)
+		requests := obig.BinaryRequests()
+		fields := slices.Clone(fields)
 		tag := requests[slices.IndexFunc(requests, func(c obig.Command) bool { return c.Name == verb })].Tag
 		if fields[0] == nil {
 			fields[0] = extprot.Int(handle)
@@ -160,12 +169,13 @@ func binaryRow(needs standing, verb string, fields ...[]byte) accessRow {
 
 func binaryAccess() []accessRow {
 	var (
-		h        []byte
-		none, no = []byte{0x0a}, []byte{2, 0}
-		s        = extprotString("s")
-		list     = extprot.List(s)
-		keys     = extprot.Tuple(1, list)
-		cells    = extprot.List(extprot.Tuple(0, s, extprot.List(extprot.Tuple(0, s, s, none))))
+		h     []byte
+		none  = []byte{0x0a}
+		no    = []byte{2, 0}
+		s     = extprotString("s")
+		list  = extprot.List(s)
+		keys  = extprot.Tuple(1, list)
+		cells = extprot.List(extprot.Tuple(0, s, extprot.List(extprot.Tuple(0, s, s, none))))
 	)
 	return []accessRow{
 		binaryRow(reader, "Register_keyspace", extprotString("existing")),
@@ -214,9 +224,9 @@ func binaryAccess() []accessRow {
 	}
 }
 
-// httpAccess has a row for each route. status is what one who may ask is told.
+// httpAccess has a row for each route. status is what a permitted client gets.
 var httpAccess = map[string]struct {
-	needs  standing
+	needs  accessLevel
 	url    string
 	status int
 }{

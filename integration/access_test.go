@@ -62,9 +62,7 @@ func startSecuredNode(t *testing.T, env ...string) *securedNode {
 
 func (n *securedNode) write(name, content string) (path string) {
 	path = filepath.Join(n.files, name)
-	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
-		n.t.Fatal(err)
-	}
+	testutil.Must(n.t, os.WriteFile(path, []byte(content), 0o600))
 	return path
 }
 
@@ -73,9 +71,7 @@ func (n *securedNode) newCertificate() {
 	template := &x509.Certificate{IPAddresses: []net.IP{net.ParseIP(harness.Host())}, NotAfter: time.Now().Add(time.Hour)}
 	cert, err2 := x509.CreateCertificate(rand.Reader, template, template, public, private)
 	key, err3 := x509.MarshalPKCS8PrivateKey(private)
-	if err := errors.Join(err1, err2, err3); err != nil {
-		n.t.Fatal(err)
-	}
+	testutil.Must(n.t, errors.Join(err1, err2, err3))
 	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})
 	n.write("cert.pem", string(certPEM))
 	n.write("key.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
@@ -83,9 +79,9 @@ func (n *securedNode) newCertificate() {
 	n.tls.RootCAs.AppendCertsFromPEM(certPEM)
 }
 
-// as returns a login. As obigstore's handshake cannot be skipped, nobody is a
-// role without rights there.
-func (n *securedNode) as(who standing, p *talk.Protocol) talk.Login {
+// as returns the login of an access level. obigstore's handshake cannot be skipped, so
+// there the level nobody logs in with a role that has no rights.
+func (n *securedNode) as(who accessLevel, p *talk.Protocol) talk.Login {
 	role := [...]string{"", "reader", "writer"}[who]
 	if who == nobody && (p == talk.Text || p == talk.Binary) {
 		role = "idle"
@@ -104,7 +100,8 @@ func (n *securedNode) try(p *talk.Protocol, login talk.Login, row accessRow) err
 	}
 	defer c.Close()
 	var opened talk.Reply
-	switch p { // whoever is refused a handle goes on without
+	// A client that is refused a keyspace handle makes the request with handle 0.
+	switch p {
 	case talk.Text:
 		opened, _ = c.Do(textAccess[0].request(0))
 	case talk.Binary:
@@ -137,9 +134,7 @@ func (n *securedNode) fetch(login talk.Login, method, url string) (status int, b
 
 func (n *securedNode) revision() int64 {
 	status, err := n.Status()
-	if err != nil {
-		n.t.Fatal(err)
-	}
+	testutil.Must(n.t, err)
 	return status.Revision
 }
 
@@ -159,12 +154,10 @@ func TestEveryCommandAndRouteAsNobodyReaderAndWriter(t *testing.T) {
 	}
 
 	n := startSecuredNode(t)
-	if err := n.try(talk.Text, n.as(writer, talk.Text), textAccess[0]); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, n.try(talk.Text, n.as(writer, talk.Text), textAccess[0]))
 	before := n.revision()
 	for who, name := range []string{"nobody", "a reader", "a writer"} {
-		who := standing(who)
+		who := accessLevel(who)
 		var all sync.WaitGroup // a check-in takes seconds to be answered
 		for _, p := range talk.All() {
 			all.Go(func() {
@@ -172,7 +165,7 @@ func TestEveryCommandAndRouteAsNobodyReaderAndWriter(t *testing.T) {
 					err := n.try(p, n.as(who, p), row)
 					right := errors.Is(err, kverr.ErrDenied)
 					if who >= row.needs {
-						right = row.refusal == "" && err == nil || row.refusal != "" && strings.Contains(fmt.Sprint(err), row.refusal)
+						right = row.allowedResult(err)
 					}
 					if !right {
 						t.Errorf("%s %s as %s: %v", p.Name, row.verb, name, err)
@@ -236,9 +229,8 @@ func TestNoPortLetsInAWrongPasswordOrPlainTextAndNoSecretShows(t *testing.T) {
 	shown := map[string]string{}
 	for _, url := range []string{"/metrics", "/v1/status", "/v1/cluster"} {
 		body, err := n.Get(url)
-		if shown[url] = string(body); err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, err)
+		shown[url] = string(body)
 	}
 	n.Stop()
 	shown["the log"] = n.Log() + n.Stdout()
@@ -250,9 +242,7 @@ func TestNoPortLetsInAWrongPasswordOrPlainTextAndNoSecretShows(t *testing.T) {
 		shown[path] = string(content)
 		return err
 	})
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	for where, text := range shown {
 		if strings.Contains(text, secretMark) {
 			t.Errorf("%s holds a secret", where)

@@ -14,7 +14,6 @@ import (
 	"kvd/client"
 	"kvd/integration/internal/harness"
 	"kvd/internal/testutil"
-	"kvd/proto/doozer/doozertest"
 )
 
 // restoreInto makes n's directory from a backup, and returns the backup's revision.
@@ -30,18 +29,15 @@ func TestBackupUnderLoadRestoresTheSameContentsAndRevisions(t *testing.T) {
 	c := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()})
 	source := c.Follower()
 	row := client.Row{Key: "\x00key", Columns: []client.Column{{Name: "column", Value: []byte("\xff\n")}}}
-	if err := source.Client().Keyspace("shop").Put(t.Context(), "users", row); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, source.Client().Keyspace("shop").Put(t.Context(), "users", row))
 	session, err := source.Client().NewSession(t.Context())
 	if err == nil {
 		_, err = session.Lock(t.Context(), "/held")
 	}
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	load := startLedger(t, c.Leader())
-	before, file := load.acknowledged(), filepath.Join(t.TempDir(), "kvd.backup")
+	before := load.acknowledged()
+	file := filepath.Join(t.TempDir(), "kvd.backup")
 	mustRun(t, 0, "Saved", "backup", "--http", source.HTTPAddr, file)
 	load.advance()
 	load.stop()
@@ -91,9 +87,7 @@ func TestRestoreRefusesBadFilesAndNeverOverwrites(t *testing.T) {
 	file := filepath.Join(dir, "good")
 	mustRun(t, 0, "Saved", "backup", "--http", n.HTTPAddr, file)
 	good, err := os.ReadFile(file)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	changed := func(at int) []byte {
 		data := slices.Clone(good)
 		data[at]++
@@ -114,9 +108,7 @@ func TestRestoreRefusesBadFilesAndNeverOverwrites(t *testing.T) {
 		"huge":      {changed(versionAt + 1), "cut short"},
 		"newer":     {changed(versionAt), "use a newer kvd"},
 	} {
-		if err := os.WriteFile(filepath.Join(dir, name), bad.data, 0o600); err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, os.WriteFile(filepath.Join(dir, name), bad.data, 0o600))
 		mustRun(t, 1, bad.reason, "restore", "--data", target, filepath.Join(dir, name))
 		if left, _ := os.ReadDir(target); len(left) > 0 {
 			t.Fatalf("the %s file left %v behind", name, left)
@@ -135,7 +127,8 @@ func TestRestoreRefusesBadFilesAndNeverOverwrites(t *testing.T) {
 	if now, _ := os.ReadFile(file); !bytes.Equal(now, good) {
 		t.Fatal("a backup that failed changed the earlier one")
 	}
-	n.Dir, n.Seed = target, []string{"--join", harness.Addrs(t)[0]}
+	n.Dir = target
+	n.Seed = []string{"--join", harness.Addrs(t)[0]}
 	n.Start()
 	requireRefusalToRun(t, n, "holds a restored backup")
 }
@@ -155,7 +148,8 @@ func TestClusterComesBackFromALostQuorum(t *testing.T) {
 	load.stop()
 
 	mustRun(t, 0, "at revision", "backup", "--data", survivor.Dir, file)
-	survivor.Dir, survivor.Seed = survivor.Dir+"-restored", nil
+	survivor.Dir = survivor.Dir + "-restored"
+	survivor.Seed = nil
 	restoreInto(t, survivor, file)
 	survivor.Restart()
 	for _, n := range others {
@@ -169,23 +163,21 @@ func TestClusterComesBackFromALostQuorum(t *testing.T) {
 func TestCompactGivesSpaceBack(t *testing.T) {
 	t.Parallel()
 	n := harness.Start(t, harness.Options{Nodes: 1, Flags: []string{"--history", "1"}, Failpoints: harness.SmallSizes()}).Nodes[0]
-	load, kv := startLedger(t, n), n.Client()
+	load := startLedger(t, n)
+	kv := n.Client()
 	const files, size = 16, 512 << 10
 	for i := range 2 * files {
-		path, err := fmt.Sprint("/big/", i%files), error(nil)
+		path := fmt.Sprint("/big/", i%files)
+		var err error
 		if i < files {
 			_, err = kv.Set(t.Context(), path, client.Missing, make([]byte, size))
 		} else {
-			err = kv.Delete(t.Context(), path, doozertest.Clobber)
+			err = kv.Delete(t.Context(), path, client.Any)
 		}
-		if err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, err)
 	}
 	deleted, err := kv.Rev(t.Context())
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	testutil.Retry(t, "the history to let go of the files", func() error {
 		var status struct {
 			Oldest int64 `json:"oldest_revision"`
@@ -200,9 +192,7 @@ func TestCompactGivesSpaceBack(t *testing.T) {
 	n.Stop()
 	storeSize := func() int64 {
 		info, err := os.Stat(filepath.Join(n.Dir, "store.db"))
-		if err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, err)
 		return info.Size()
 	}
 	before := storeSize()

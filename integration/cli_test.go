@@ -25,7 +25,8 @@ func clientCommand(t *testing.T, c *harness.Cluster, args ...string) *harness.Pr
 
 func wantExit(t *testing.T, p *harness.Process, want int) string {
 	t.Helper()
-	if code := p.Wait(); code != want {
+	code := p.Wait()
+	if code != want {
 		t.Fatalf("exit code %d, want %d: %s", code, want, p.Log())
 	}
 	return p.Stdout()
@@ -53,7 +54,9 @@ func TestWatchCommandFollowsThroughItsNodesDeath(t *testing.T) {
 	second := strings.TrimSpace(wantExit(t, clientCommand(t, c, "set", "/config/db", "two"), 0))
 	awaitLines(t, watch, 2)
 	watch.Signal(syscall.SIGINT)
-	if got, want := wantExit(t, watch, 130), first+"\tset\t/config/db\tone\n"+second+"\tset\t/config/db\ttwo\n"; got != want {
+	got := wantExit(t, watch, 130)
+	want := first + "\tset\t/config/db\tone\n" + second + "\tset\t/config/db\ttwo\n"
+	if got != want {
 		t.Errorf("the watch printed %q, want %q", got, want)
 	}
 }
@@ -83,14 +86,10 @@ func TestLockCommandStopsItsWholeCommandWhenTheLockIsLost(t *testing.T) {
 	c := harness.Start(t, harness.Options{Nodes: 1})
 	// The shell's child ignores SIGTERM, and has the pipe open for as long as it lives.
 	pipe := filepath.Join(t.TempDir(), "pipe")
-	if err := syscall.Mkfifo(pipe, 0o600); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, syscall.Mkfifo(pipe, 0o600))
 	holder := clientCommand(t, c, "lock", "/job", "--", "sh", "-c", `(trap '' TERM; exec >"$0"; sleep 30; echo survived) & wait`, pipe)
 	child, err := os.Open(pipe)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	defer child.Close()
 
 	wantExit(t, clientCommand(t, c, "del", "/job"), 0)
@@ -105,9 +104,7 @@ func TestShellFailsOverButNotOutOfATransaction(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{})
 	in, typed, err := os.Pipe()
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	defer in.Close()
 	defer typed.Close()
 	addrs := c.Nodes[0].ObigAddr + "," + c.Nodes[1].ObigAddr

@@ -9,6 +9,7 @@ import (
 
 	"kvd/client"
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 	"kvd/proto/doozer/doozertest"
 )
 
@@ -16,21 +17,23 @@ const installedLine = "installed a snapshot"
 
 func TestWriteOnOneNodeIsReadAtOnceOnAnother(t *testing.T) {
 	t.Parallel()
-	c, ctx := harness.Start(t, harness.Options{}), patiently(t)
+	c := harness.Start(t, harness.Options{})
+	ctx := patiently(t)
 	var files []*doozertest.Client
 	var tables []*client.Keyspace
 	for _, n := range c.Nodes {
-		files, tables = append(files, n.Doozer()), append(tables, n.Client().Keyspace("k"))
+		files = append(files, n.Doozer())
+		tables = append(tables, n.Client().Keyspace("k"))
 	}
 	for i := range 45 {
-		writer, reader, value := i%3, i/3%3, fmt.Sprint(i)
+		writer := i % 3
+		reader := i / 3 % 3
+		value := fmt.Sprint(i)
 		cas := mustSet(t, files[writer], "/file", value)
 		if got, gotCas, err := files[reader].Get(ctx, "/file"); got != value || gotCas != cas || err != nil {
 			t.Fatalf("wrote %q at %d, then read %q at %d, %v", value, cas, got, gotCas, err)
 		}
-		if err := tables[writer].Put(ctx, "t", client.Row{Key: "key", Columns: []client.Column{{Name: "c", Value: []byte(value)}}}); err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, tables[writer].Put(ctx, "t", client.Row{Key: "key", Columns: []client.Column{{Name: "c", Value: []byte(value)}}}))
 		if row, err := tables[reader].Get(ctx, "t", "key"); string(row.Value("c")) != value || err != nil {
 			t.Fatalf("put %q, then read %v, %v", value, row, err)
 		}
@@ -39,7 +42,8 @@ func TestWriteOnOneNodeIsReadAtOnceOnAnother(t *testing.T) {
 
 func TestLeaderDeathIsOnlyAPauseOnOtherNodes(t *testing.T) {
 	t.Parallel()
-	c, w := harness.Start(t, harness.Options{}), newWriters(t, 16)
+	c := harness.Start(t, harness.Options{})
+	w := newWriters(t, 16)
 	for range 2 {
 		leader := c.Leader()
 		var streams []*doozertest.Call
@@ -50,9 +54,7 @@ func TestLeaderDeathIsOnlyAPauseOnOtherNodes(t *testing.T) {
 		w.await(300)
 		leader.Kill()
 		w.await(300)
-		if err := w.stop(); err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, w.stop())
 		leader.Restart()
 		w.verify(leader, streams...)
 	}
@@ -61,7 +63,8 @@ func TestLeaderDeathIsOnlyAPauseOnOtherNodes(t *testing.T) {
 
 func TestAcknowledgedWritesSurviveTheDeathOfAllNodes(t *testing.T) {
 	t.Parallel()
-	c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 100)
+	c := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()})
+	w := newWriters(t, 100)
 	ctx := patiently(t)
 	watch := c.Client().Watch(ctx, writtenGlob, 1)
 	for _, n := range c.Nodes {
@@ -81,14 +84,13 @@ func TestAcknowledgedWritesSurviveTheDeathOfAllNodes(t *testing.T) {
 	}
 
 	history, err := eventsUpTo(t, c.Nodes[0].Doozer().Watch(writtenGlob, 1), w.ops[len(w.ops)-1].Cas)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	for e, err := range watch {
 		if want := history[0]; e.Rev != want.Rev || string(e.Value) != want.Value || err != nil {
 			t.Fatalf("the Go client's watch gave %v, %v in place of %v", e, err, want)
 		}
-		if history = history[1:]; len(history) == 0 {
+		history = history[1:]
+		if len(history) == 0 {
 			break
 		}
 	}
@@ -100,7 +102,8 @@ func TestFollowerCatchesUpBySnapshotUnderFullLoad(t *testing.T) {
 	t.Parallel()
 	// Nearly every entry ends a log file, and the leader waits for a follower as long as it really does.
 	c := harness.Start(t, harness.Options{Failpoints: append(harness.SmallSizes(), "segment-bytes=4096", "follower-memory-ms=5000")})
-	w, follower := newWriters(t, 200), c.Follower()
+	w := newWriters(t, 200)
+	follower := c.Follower()
 	follower.Kill()
 	c.Leader().Restart() // so that it does not wait for this one yet
 	w.start(c.Leader(), 32)
@@ -124,7 +127,8 @@ func TestFollowerCatchesUpBySnapshotUnderFullLoad(t *testing.T) {
 // The leader retries a broken install with the record of the snapshot that it had then.
 func TestFollowerThatDiedInAnInstallNeedsOneMoreSnapshotOnly(t *testing.T) {
 	t.Parallel()
-	c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 2000)
+	c := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()})
+	w := newWriters(t, 2000)
 	follower := c.Follower()
 	follower.Kill()
 	w.start(c.Leader(), 1)
@@ -144,16 +148,20 @@ func TestFollowerRejoinsSoonAfterALongOutage(t *testing.T) {
 	const outage, promised = 12 * time.Second, 2 * time.Second
 	c := harness.Start(t, harness.Options{Nodes: 5, Proxied: true})
 	leader := c.Leader()
-	dead, cutOff := c.Others(leader)[0], c.Others(leader)[1]
+	dead := c.Others(leader)[0]
+	cutOff := c.Others(leader)[1]
 	dead.Kill()
 	c.Net.Isolate(cutOff)
 
 	// A busy machine gets an allowance, by how slow it makes a healthy write.
-	conn, slowest := leader.Doozer(), time.Duration(0)
-	for end := time.Now().Add(outage); time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
+	conn := leader.Doozer()
+	slowest := time.Duration(0)
+	end := time.Now().Add(outage)
+	for time.Now().Before(end) {
 		began := time.Now()
 		mustSet(t, conn, "/file", "missed")
 		slowest = max(slowest, time.Since(began))
+		time.Sleep(100 * time.Millisecond)
 	}
 	last := mustSet(t, conn, "/file", "last")
 	began := time.Now()

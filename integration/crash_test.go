@@ -12,7 +12,8 @@ func awaitReadyOrExit(t *testing.T, n *harness.Node) (ready bool) {
 	t.Helper()
 	testutil.Retry(t, n.Name+" to be ready or to exit", func() error {
 		_, err := n.Get("/readyz")
-		if ready = err == nil; !n.Running() {
+		ready = err == nil
+		if !n.Running() {
 			return nil
 		}
 		return err
@@ -23,7 +24,8 @@ func awaitReadyOrExit(t *testing.T, n *harness.Node) (ready bool) {
 // expectCrash waits for a node to die at a failpoint.
 func expectCrash(t *testing.T, n *harness.Node, point string) {
 	t.Helper()
-	if n.Wait(); !n.Hit(point) {
+	n.Wait()
+	if !n.Hit(point) {
 		t.Fatalf("%s exited before it reached %s", n.Name, point)
 	}
 }
@@ -37,13 +39,13 @@ func TestCrashAtAnyStepOfTheFirstStartLeavesANodeThatStarts(t *testing.T) {
 		"votes/before-write", "votes/after-write", "log/before-write", "log/after-write",
 	}
 	for name, start := range map[string]struct {
-		points []string
-		layOut func(*testing.T) *harness.Cluster
+		points  []string
+		prepare func(*testing.T) *harness.Cluster
 	}{
 		"alone": {points, func(t *testing.T) *harness.Cluster {
 			return harness.New(t, harness.Options{Nodes: 1, Flags: []string{"--peer-addr", "off"}})
 		}},
-		"founding": {points[:3], func(t *testing.T) *harness.Cluster {
+		"bootstrapping": {points[:3], func(t *testing.T) *harness.Cluster {
 			c := harness.New(t, harness.Options{Nodes: 2})
 			c.Nodes[0].Start()
 			return c
@@ -58,10 +60,11 @@ func TestCrashAtAnyStepOfTheFirstStartLeavesANodeThatStarts(t *testing.T) {
 			t.Parallel()
 			for _, point := range start.points {
 				for hit, crashed := 1, true; crashed && !t.Failed(); hit++ {
-					c := start.layOut(t)
+					c := start.prepare(t)
 					n := c.Nodes[len(c.Nodes)-1]
 					n.Start(fmt.Sprintf("%s=crash@%d", point, hit))
-					if crashed = !awaitReadyOrExit(t, n); crashed || hit == 1 {
+					crashed = !awaitReadyOrExit(t, n)
+					if crashed || hit == 1 {
 						expectCrash(t, n, point)
 						c.StartAll()
 						mustSet(t, n.Doozer(), "/file", "x")
@@ -78,7 +81,8 @@ func TestCrashAtAnyStepOfTheFirstStartLeavesANodeThatStarts(t *testing.T) {
 func TestCrashAtAnyStepOfACheckpointOrTrimLosesNothing(t *testing.T) {
 	t.Parallel()
 	options := harness.Options{Nodes: 1, Failpoints: append(harness.SmallSizes(), "tx-bytes=8192")}
-	n, w := harness.Start(t, options).Nodes[0], newWriters(t, 500)
+	n := harness.Start(t, options).Nodes[0]
+	w := newWriters(t, 500)
 	for _, step := range []struct {
 		point string
 		hits  int
@@ -102,7 +106,8 @@ func TestCrashAtAnyStepOfACheckpointOrTrimLosesNothing(t *testing.T) {
 
 func TestCrashAtAnyStepOfASnapshotInstallLosesNothing(t *testing.T) {
 	t.Parallel()
-	c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 2000)
+	c := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()})
+	w := newWriters(t, 2000)
 	for _, point := range installSteps {
 		n := c.Follower()
 		n.Kill()

@@ -17,7 +17,9 @@ func TestFileSetOverOneProtocolIsReadAndWatchedOverAllOnOtherNodes(t *testing.T)
 	for i, from := range talk.Files() {
 		for j, value := range values {
 			t.Run(fmt.Sprint(from.Name, "/", j), func(t *testing.T) {
-				writes, reads, watches := c.Nodes[(i+j)%3], c.Nodes[(i+j+1)%3], c.Nodes[(i+j+2)%3]
+				writes := c.Nodes[(i+j)%3]
+				reads := c.Nodes[(i+j+1)%3]
+				watches := c.Nodes[(i+j+2)%3]
 				path := fmt.Sprintf("/over/%s/%d", from.Name, j)
 				var watchers []*talk.Conn
 				for _, to := range talk.Files() {

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 )
 
 // expectRefusal waits for a node to exit with one line that has all the given parts.
@@ -29,8 +30,10 @@ func TestLeaderWithAFrozenDiskIsReplaced(t *testing.T) {
 	for _, point := range []string{"log/before-write", "store/before-write"} {
 		t.Run(point, func(t *testing.T) {
 			t.Parallel()
-			c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 1000)
-			frozen, follower := c.Leader(), c.Follower()
+			c := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()})
+			w := newWriters(t, 1000)
+			frozen := c.Leader()
+			follower := c.Follower()
 			frozen.Failpoint(point + "=stall")
 			w.start(follower, 1)
 			frozen.WaitLog("failpoint hit: " + point)
@@ -48,7 +51,8 @@ func TestLeaderWithAFrozenDiskIsReplaced(t *testing.T) {
 // The node is alone, so that no other copy can make a false acknowledgement come true.
 func TestDiskErrorStopsTheNodeAndLosesNothing(t *testing.T) {
 	t.Parallel()
-	n, w := harness.Start(t, harness.Options{Nodes: 1, Failpoints: harness.SmallSizes()}).Nodes[0], newWriters(t, 1000)
+	n := harness.Start(t, harness.Options{Nodes: 1, Failpoints: harness.SmallSizes()}).Nodes[0]
+	w := newWriters(t, 1000)
 	for _, c := range []struct{ setting, file, cause string }{
 		{"log/before-write=eio", "log", "input/output error"},
 		{"log/after-write=eio", "log", "input/output error"},
@@ -74,7 +78,8 @@ func TestDamagedFileIsReportedByName(t *testing.T) {
 	t.Parallel()
 	const marker = "a value that the test can find"
 	n := harness.Start(t, harness.Options{Nodes: 1, Failpoints: []string{"segment-bytes=32768"}}).Nodes[0]
-	for i, conn := 0, n.Doozer(); i < 80; i++ {
+	conn := n.Doozer()
+	for i := range 80 {
 		mustSet(t, conn, fmt.Sprint("/file", i), marker+strings.Repeat(".", 1000))
 	}
 	n.Stop()
@@ -98,33 +103,28 @@ func TestDamagedFileIsReportedByName(t *testing.T) {
 	for _, file := range []string{"node.json", "store.db", "raft.db", segment(oldest + 1), segment(newest)} {
 		for name, damage := range damages {
 			data, err := os.ReadFile(filepath.Join(intact, file))
-			if err != nil {
-				t.Fatal(err)
-			}
+			testutil.Must(t, err)
 			damaged := damage(data)
 			if bytes.Equal(damaged, data) {
 				continue
 			}
 			n.Dir = t.TempDir()
 			path := filepath.Join(n.Dir, file)
-			if err = os.CopyFS(n.Dir, os.DirFS(intact)); err == nil && damaged == nil {
-				err = os.Remove(path)
-			} else if err == nil {
-				err = os.WriteFile(path, damaged, 0o600)
-			}
-			if err != nil {
-				t.Fatal(err)
+			testutil.Must(t, os.CopyFS(n.Dir, os.DirFS(intact)))
+			if damaged == nil {
+				testutil.Must(t, os.Remove(path))
+			} else {
+				testutil.Must(t, os.WriteFile(path, damaged, 0o600))
 			}
 			n.Start()
-			if awaitReadyOrExit(t, n) {
+			ready := awaitReadyOrExit(t, n)
+			if ready {
 				t.Errorf("%s, %s: the node serves", file, name)
 				n.Kill()
 			} else {
 				expectRefusal(t, n, file+", "+name, path, "kvd restore")
 			}
-			if err := os.RemoveAll(n.Dir); err != nil {
-				t.Fatal(err)
-			}
+			testutil.Must(t, os.RemoveAll(n.Dir))
 		}
 	}
 }

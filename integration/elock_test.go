@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 	"kvd/proto/doozer/doozertest"
 	"kvd/proto/doozer/streampb"
 )
@@ -47,7 +48,8 @@ func (c contender) acquire(ctx context.Context) (token int64, err error) {
 func TestFiftyContendersTakeOneLockInTurn(t *testing.T) {
 	t.Parallel()
 	const contenders, expiringTurn = 50, 10
-	c, ctx := harness.Start(t, harness.Options{}), patiently(t)
+	c := harness.Start(t, harness.Options{})
+	ctx := patiently(t)
 	observer := c.Follower().Doozer()
 	changes := observer.Watch("/**", mustSet(t, observer, "/begin", ""))
 
@@ -62,13 +64,15 @@ func TestFiftyContendersTakeOneLockInTurn(t *testing.T) {
 				t.Errorf("%s never got the lock: %v", me.name, err)
 				return
 			}
-			together, earlier := holders.Add(1), lastToken.Swap(token)
+			together := holders.Add(1)
+			earlier := lastToken.Swap(token)
 			holder, cas, err := me.conn.Get(ctx, contendedLock)
 			if together != 1 || earlier >= token || holder != me.name || cas != token {
 				t.Errorf("%s has token %d after %d, with %d holders and the file %q at %d", me.name, token, earlier, together, holder, cas)
 			}
 			holders.Add(-1)
-			switch turn := turns.Add(1); {
+			turn := turns.Add(1)
+			switch {
 			case turn == expiringTurn:
 				dropped.Store(me.name, true)
 			case turn%3 == 0:
@@ -85,9 +89,7 @@ func TestFiftyContendersTakeOneLockInTurn(t *testing.T) {
 	running.Wait()
 
 	events, err := eventsUpTo(t, changes, mustSet(t, observer, "/end", ""))
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	holder, grants := "", 0
 	for i, e := range events {
 		switch {
@@ -95,7 +97,8 @@ func TestFiftyContendersTakeOneLockInTurn(t *testing.T) {
 		case e.Value != "" && holder != "":
 			t.Errorf("%s got the lock at %d while %s held it", e.Value, e.Rev, holder)
 		case e.Value != "":
-			holder, grants = e.Value, grants+1
+			holder = e.Value
+			grants = grants + 1
 		default:
 			before := events[i-1]
 			if _, ok := dropped.Load(holder); ok && (before.Path != "/session/"+holder || before.Value != "" || before.Rev != e.Rev-1) {

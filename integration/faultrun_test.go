@@ -17,7 +17,7 @@ var (
 	faultSeed   = flag.Uint64("faults.seed", 0, "the seed of the first cluster of a fault run (default: the clock)")
 )
 
-// roundsPerCluster bounds a history, and what has to be repeated to follow up a failure.
+// roundsPerCluster keeps a history short, and with it the run that reproduces a failure.
 const roundsPerCluster = 10
 
 // firstSeed decides the faults, their victims and lengths, and each client's
@@ -29,7 +29,7 @@ func firstSeed() uint64 {
 	return uint64(time.Now().UnixMilli())
 }
 
-// TestShortFaultRun has each fault once.
+// TestShortFaultRun injects each fault once.
 func TestShortFaultRun(t *testing.T) {
 	t.Parallel()
 	const clusters = 2
@@ -49,14 +49,17 @@ func TestLongFaultRun(t *testing.T) {
 	if *faultRounds == 0 {
 		t.Skip("needs -faults.rounds")
 	}
-	for seed, left := firstSeed(), *faultRounds; left > 0; seed, left = seed+1, left-roundsPerCluster {
-		dice, nodes := rand.New(rand.NewPCG(seed, 0)), 3
+	first := firstSeed()
+	for done := 0; done < *faultRounds; done += roundsPerCluster {
+		seed := first + uint64(done/roundsPerCluster)
+		random := rand.New(rand.NewPCG(seed, 0))
+		nodes := 3
 		if seed%4 == 0 {
 			nodes = 5
 		}
-		plan := make([]fault, min(left, roundsPerCluster))
+		plan := make([]fault, min(*faultRounds-done, roundsPerCluster))
 		for i := range plan {
-			plan[i] = faults[dice.IntN(len(faults))]
+			plan[i] = faults[random.IntN(len(faults))]
 		}
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { runFaults(t, seed, nodes, plan) })
 	}
@@ -66,17 +69,17 @@ func runFaults(t *testing.T, seed uint64, nodes int, plan []fault) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Nodes: nodes, Proxied: true, Failpoints: harness.SmallSizes()})
 	clients := workload.Start(t, c, seed)
-	s := &saboteur{t: t, Cluster: c, Rand: rand.New(rand.NewPCG(seed, 1<<32))}
+	inj := &injector{t: t, Cluster: c, Rand: rand.New(rand.NewPCG(seed, 1<<32))}
 	for _, f := range plan {
 		clients.AwaitProgress()
 		clients.NextEpoch()
-		s.leader = c.Leader()
-		t.Logf("%s %s (leader %s)", time.Now().Format("15:04:05.000"), f.name, s.leader.Name)
-		if s.IntN(3) == 0 {
-			s.addNoise()
+		inj.leader = c.Leader()
+		t.Logf("%s %s (leader %s)", time.Now().Format("15:04:05.000"), f.name, inj.leader.Name)
+		if inj.IntN(3) == 0 {
+			inj.addNoise()
 		}
-		f.inflict(s)
-		s.repair()
+		f.inject(inj)
+		inj.repair()
 	}
 	if err := clients.Finish(); err != nil {
 		t.Error(err)

@@ -10,161 +10,203 @@ import (
 	"kvd/integration/internal/harness"
 )
 
-// A fault does its harm and lets it last. Repairs follow by themselves.
+// A fault harms the cluster, and returns when the harm has lasted long enough. It does
+// not undo it: the caller does that with injector.repair.
 type fault struct {
-	name    string
-	inflict func(*saboteur)
+	name   string
+	inject func(*injector)
 }
 
 var faults = []fault{
-	{"kill the leader", func(s *saboteur) { s.kill(s.leader) }},
-	{"kill one node", func(s *saboteur) { s.kill(s.pick(1)...) }},
-	{"kill two nodes", func(s *saboteur) { s.kill(s.pick(2)...) }},
-	{"kill all nodes", func(s *saboteur) { s.kill(s.Nodes...) }},
-	{"stop the leader cleanly", func(s *saboteur) { s.leader.Stop(); s.doomed = append(s.doomed, s.leader) }},
-	{"pause the leader past an election", func(s *saboteur) { s.leader.Pause(); s.awaitSuccessor() }},
-	{"cut the leader off", func(s *saboteur) { s.Net.Isolate(s.leader); s.awaitSuccessor() }},
-	{"cut a node off until it loses its locks", func(s *saboteur) { s.Net.Isolate(s.pick(1)[0]); time.Sleep(6 * time.Second); s.linger() }},
-	{"cut the leader's links one way", (*saboteur).cutOneWay},
-	{"cut links at random", (*saboteur).cutAtRandom},
-	{"delay and drop on every link", (*saboteur).degradeLinks},
-	{"crash in a checkpoint", func(s *saboteur) { s.failAt("crash", "checkpoint/partial", "store/before-write", "store/after-write") }},
-	{"crash in a log trim", func(s *saboteur) { s.failAt("crash", "log/trimming", "log/trimmed") }},
-	{"crash in a log write", func(s *saboteur) { s.failAt("crash", "log/before-write", "log/after-write") }},
-	{"crash in a snapshot install", (*saboteur).crashInInstall},
-	{"freeze the leader's disk", func(s *saboteur) { s.stall(s.leader, "log/before-write"); s.awaitSuccessor() }},
-	{"stall a disk briefly", func(s *saboteur) { s.stall(s.pick(1)[0], s.oneOf(diskWrites...)); s.linger() }},
-	{"fail a disk", func(s *saboteur) { s.failAt("eio", diskWrites...) }},
-	{"fill a disk", (*saboteur).fillDisk},
+	{"kill the leader", func(inj *injector) { inj.kill(inj.leader) }},
+	{"kill one node", func(inj *injector) { inj.kill(inj.pick(1)...) }},
+	{"kill two nodes", func(inj *injector) { inj.kill(inj.pick(2)...) }},
+	{"kill all nodes", func(inj *injector) { inj.kill(inj.Nodes...) }},
+	{"stop the leader cleanly", func(inj *injector) {
+		inj.leader.Stop()
+		inj.stopped = append(inj.stopped, inj.leader)
+	}},
+	{"pause the leader past an election", func(inj *injector) {
+		inj.leader.Pause()
+		inj.awaitNewLeader()
+	}},
+	{"cut the leader off", func(inj *injector) {
+		inj.Net.Isolate(inj.leader)
+		inj.awaitNewLeader()
+	}},
+	{"cut a node off until it loses its locks", func(inj *injector) {
+		inj.Net.Isolate(inj.pick(1)[0])
+		time.Sleep(6 * time.Second)
+		inj.holdFault()
+	}},
+	{"cut the leader's links one way", (*injector).cutOneWay},
+	{"cut links at random", (*injector).cutAtRandom},
+	{"delay and drop on every link", (*injector).degradeLinks},
+	{"crash in a checkpoint", func(inj *injector) {
+		inj.failAt("crash", "checkpoint/partial", "store/before-write", "store/after-write")
+	}},
+	{"crash in a log trim", func(inj *injector) { inj.failAt("crash", "log/trimming", "log/trimmed") }},
+	{"crash in a log write", func(inj *injector) {
+		inj.failAt("crash", "log/before-write", "log/after-write")
+	}},
+	{"crash in a snapshot install", (*injector).crashInInstall},
+	{"freeze the leader's disk", func(inj *injector) {
+		inj.stall(inj.leader, "log/before-write")
+		inj.awaitNewLeader()
+	}},
+	{"stall a disk briefly", func(inj *injector) {
+		inj.stall(inj.pick(1)[0], inj.oneOf(diskWrites...))
+		inj.holdFault()
+	}},
+	{"fail a disk", func(inj *injector) { inj.failAt("eio", diskWrites...) }},
+	{"fill a disk", (*injector).fillDisk},
 }
 
 var (
 	diskWrites = []string{
-		"log/before-write", "log/after-write", "store/before-write", "store/after-write", "votes/before-write", "votes/after-write",
+		"log/before-write", "log/after-write",
+		"store/before-write", "store/after-write",
+		"votes/before-write", "votes/after-write",
 	}
-	installSteps = []string{"install/receiving", "install/received", "install/recorded", "install/adopted"}
+	installSteps = []string{
+		"install/receiving", "install/received", "install/recorded", "install/adopted",
+	}
 )
 
-type saboteur struct {
+// An injector applies faults to a cluster. All its choices come from its seeded Rand.
+type injector struct {
 	*harness.Cluster
 	*rand.Rand
-	t      *testing.T
-	leader *harness.Node // when the round began
-	doomed []*harness.Node
-	undo   []func()
+	t       *testing.T
+	leader  *harness.Node   // when the round began
+	stopped []*harness.Node // the nodes that this round's fault has stopped
+	undo    []func()        // turn off this round's failpoints
 }
 
-func (s *saboteur) pick(count int) (nodes []*harness.Node) {
-	for _, i := range s.Perm(len(s.Nodes))[:count] {
-		nodes = append(nodes, s.Nodes[i])
+// pick returns so many different nodes, at random.
+func (inj *injector) pick(count int) (nodes []*harness.Node) {
+	for _, i := range inj.Perm(len(inj.Nodes))[:count] {
+		nodes = append(nodes, inj.Nodes[i])
 	}
 	return nodes
 }
 
-func (s *saboteur) oneOf(choices ...string) string { return choices[s.IntN(len(choices))] }
+func (inj *injector) oneOf(choices ...string) string { return choices[inj.IntN(len(choices))] }
 
-// linger lets a fault last for less or more than an election.
-func (s *saboteur) linger() { time.Sleep(time.Duration(100+s.IntN(1200)) * time.Millisecond) }
-
-func (s *saboteur) awaitSuccessor() {
-	s.Leader(s.Others(s.leader)...)
-	s.linger()
+// holdFault lets a fault last for a random time, which may be shorter or longer than
+// an election.
+func (inj *injector) holdFault() {
+	time.Sleep(time.Duration(100+inj.IntN(1200)) * time.Millisecond)
 }
 
-func (s *saboteur) kill(nodes ...*harness.Node) {
+func (inj *injector) awaitNewLeader() {
+	inj.Leader(inj.Others(inj.leader)...)
+	inj.holdFault()
+}
+
+func (inj *injector) kill(nodes ...*harness.Node) {
 	for _, n := range nodes {
 		n.Signal(syscall.SIGKILL)
 	}
 	for _, n := range nodes {
 		n.Wait()
 	}
-	s.doomed = append(s.doomed, nodes...)
-	s.linger()
+	inj.stopped = append(inj.stopped, nodes...)
+	inj.holdFault()
 }
 
-// addNoise puts a bad link under whatever else the round brings.
-func (s *saboteur) addNoise() {
-	pair := s.pick(2)
-	s.Net.Set(pair[0], pair[1], harness.Fault{Delay: time.Duration(s.IntN(10)) * time.Millisecond, Drop: 0.005})
+// addNoise makes one link slow and lossy, in addition to the round's fault.
+func (inj *injector) addNoise() {
+	pair := inj.pick(2)
+	inj.Net.Set(pair[0], pair[1], harness.Fault{Delay: time.Duration(inj.IntN(10)) * time.Millisecond, Drop: 0.005})
 }
 
-func (s *saboteur) degradeLinks() {
-	s.eachLink(func() harness.Fault {
-		return harness.Fault{Delay: time.Duration(s.IntN(80)) * time.Millisecond, Drop: s.Float64() / 10}
+func (inj *injector) degradeLinks() {
+	inj.eachLink(func() harness.Fault {
+		return harness.Fault{Delay: time.Duration(inj.IntN(80)) * time.Millisecond, Drop: inj.Float64() / 10}
 	})
 }
 
-func (s *saboteur) cutAtRandom() {
+func (inj *injector) cutAtRandom() {
 	for range 2 {
-		s.eachLink(func() harness.Fault { return harness.Fault{Cut: s.IntN(4) == 0, CutCalls: s.IntN(4) == 0} })
+		inj.eachLink(func() harness.Fault { return harness.Fault{Cut: inj.IntN(4) == 0, CutCalls: inj.IntN(4) == 0} })
 	}
 }
 
-func (s *saboteur) eachLink(draw func() harness.Fault) {
-	for _, from := range s.Nodes {
-		for _, to := range s.Others(from) {
-			s.Net.Set(from, to, draw())
+func (inj *injector) eachLink(draw func() harness.Fault) {
+	for _, from := range inj.Nodes {
+		for _, to := range inj.Others(from) {
+			inj.Net.Set(from, to, draw())
 		}
 	}
-	s.linger()
+	inj.holdFault()
 }
 
-func (s *saboteur) cutOneWay() {
-	outbound := s.IntN(2) == 0
-	for _, other := range s.Others(s.leader) {
+func (inj *injector) cutOneWay() {
+	outbound := inj.IntN(2) == 0
+	for _, other := range inj.Others(inj.leader) {
 		if outbound {
-			s.Net.Set(s.leader, other, harness.Fault{Cut: true})
+			inj.Net.Set(inj.leader, other, harness.Fault{Cut: true})
 		} else {
-			s.Net.Set(other, s.leader, harness.Fault{Cut: true})
+			inj.Net.Set(other, inj.leader, harness.Fault{Cut: true})
 		}
 	}
-	s.awaitSuccessor()
+	inj.awaitNewLeader()
 }
 
-func (s *saboteur) stall(n *harness.Node, point string) {
+func (inj *injector) stall(n *harness.Node, point string) {
 	n.Failpoint(point + "=stall")
 	n.WaitLog("failpoint hit: " + point + "\n")
-	s.undo = append(s.undo, func() { n.Failpoint(point + "=off") })
+	inj.undo = append(inj.undo, func() { n.Failpoint(point + "=off") })
 }
 
-func (s *saboteur) failAt(action string, points ...string) {
-	n := s.pick(1)[0]
-	s.awaitDeath(n, s.oneOf(points...)+"="+action)
+// failAt gives a random node the action at one of the failpoints, and waits for its exit.
+func (inj *injector) failAt(action string, points ...string) {
+	n := inj.pick(1)[0]
+	inj.stopByFailpoint(n, inj.oneOf(points...)+"="+action)
 }
 
-func (s *saboteur) fillDisk() {
-	s.awaitDeath(s.pick(1)[0], s.oneOf("max-file-bytes=20000", "max-file-bytes=40000", "log/before-write=enospc", "store/before-write=enospc"))
+func (inj *injector) fillDisk() {
+	n := inj.pick(1)[0]
+	setting := inj.oneOf("max-file-bytes=20000", "max-file-bytes=40000",
+		"log/before-write=enospc", "store/before-write=enospc")
+	inj.stopByFailpoint(n, setting)
 }
 
-func (s *saboteur) awaitDeath(n *harness.Node, setting string) {
+// stopByFailpoint applies a setting that is fatal to the node, and waits for its exit.
+func (inj *injector) stopByFailpoint(n *harness.Node, setting string) {
 	n.Failpoint(setting)
-	if code := n.Wait(); code != 1 && !strings.HasSuffix(setting, "=crash") {
-		s.t.Errorf("%s exited with %d on %s", n.Name, code, setting)
+	code := n.Wait()
+	if code != 1 && !strings.HasSuffix(setting, "=crash") {
+		inj.t.Errorf("%s exited with %d on %s", n.Name, code, setting)
 	}
-	s.doomed = append(s.doomed, n)
-	s.linger()
+	inj.stopped = append(inj.stopped, n)
+	inj.holdFault()
 }
 
-func (s *saboteur) crashInInstall() {
-	n := s.pick(1)[0]
+func (inj *injector) crashInInstall() {
+	n := inj.pick(1)[0]
 	n.Kill()
-	awaitLogTrimmedPast(s.t, s.Cluster, n)
-	n.Start(s.oneOf(installSteps...) + "=crash")
+	awaitLogTrimmedPast(inj.t, inj.Cluster, n)
+	n.Start(inj.oneOf(installSteps...) + "=crash")
 	n.Wait()
-	s.doomed = append(s.doomed, n)
+	inj.stopped = append(inj.stopped, n)
 }
 
-// repair also makes sure that no node has stopped without being told to.
-func (s *saboteur) repair() {
-	s.Net.Heal()
-	for _, n := range s.Others(s.doomed...) {
-		if n.Resume(); !n.Running() {
-			s.t.Fatalf("%s has exited by itself", n.Name)
+// repair ends every fault and restarts the stopped nodes. It fails the test if any
+// other node has exited.
+func (inj *injector) repair() {
+	inj.Net.Heal()
+	for _, n := range inj.Others(inj.stopped...) {
+		n.Resume()
+		if !n.Running() {
+			inj.t.Fatalf("%s has exited by itself", n.Name)
 		}
 	}
-	for _, undo := range s.undo {
+	for _, undo := range inj.undo {
 		undo()
 	}
-	s.doomed, s.undo = nil, nil
-	s.StartAll()
+	inj.stopped = nil
+	inj.undo = nil
+	inj.StartAll()
 }

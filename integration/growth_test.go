@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
 	"kvd/proto/doozer/doozertest"
 )
 
@@ -31,9 +32,7 @@ func footprint(t *testing.T, n *harness.Node) map[string]int64 {
 	sizes["heap"], _ = strconv.ParseInt(string(match[1]), 10, 64)
 	for _, name := range []string{"store.db", "log"} {
 		_ = filepath.WalkDir(filepath.Join(n.Dir, name), func(_ string, entry fs.DirEntry, err error) error {
-			if err != nil {
-				t.Fatal(err)
-			}
+			testutil.Must(t, err)
 			if info, err := entry.Info(); err == nil { // or else just trimmed
 				sizes[name] += info.Size()
 			}
@@ -54,8 +53,10 @@ func TestOverwritesLevelOff(t *testing.T) {
 		Nodes: 2, Flags: []string{"--history", "200", "--pprof"},
 		Failpoints: []string{"layer-bytes=1000000", "segment-bytes=1000000", "trailing-bytes=1000000", "snapshot-bytes=1000000"},
 	})
-	leader, value := c.Leader(), strings.Repeat(".", 4000)
-	conn, warm := leader.Doozer(), map[*harness.Node]map[string]int64{}
+	leader := c.Leader()
+	value := strings.Repeat(".", 4000)
+	conn := leader.Doozer()
+	warm := map[*harness.Node]map[string]int64{}
 	for round := 1; round <= *overwriteRounds; round++ {
 		var callers sync.WaitGroup
 		for key := range keys {

@@ -16,6 +16,7 @@ import (
 	"kvd/proto/doozer/streampb"
 )
 
+// patiently returns a context that ends with the test, or after testutil.Patience.
 func patiently(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), testutil.Patience)
 	t.Cleanup(cancel)
@@ -23,7 +24,8 @@ func patiently(t *testing.T) context.Context {
 }
 
 func eventsUpTo(t *testing.T, stream *doozertest.Call, last int64) (events []check.Event, err error) {
-	for ctx := patiently(t); len(events) == 0 || events[len(events)-1].Rev < last; {
+	ctx := patiently(t)
+	for len(events) == 0 || events[len(events)-1].Rev < last {
 		e, err := stream.Next(ctx)
 		if err != nil {
 			return events, err
@@ -36,11 +38,11 @@ func eventsUpTo(t *testing.T, stream *doozertest.Call, last int64) (events []che
 func walkFiles(t *testing.T, conn *doozertest.Client, glob string) map[string]check.Event {
 	t.Helper()
 	files := map[string]check.Event{}
-	for ctx, walk := patiently(t), conn.Send(streampb.Request_WALK, &streampb.Request{Path: &glob}); ; {
+	ctx := patiently(t)
+	walk := conn.Send(streampb.Request_WALK, &streampb.Request{Path: &glob})
+	for {
 		file, err := walk.Next(ctx)
-		if err != nil {
-			t.Fatal(err)
-		}
+		testutil.Must(t, err)
 		if file.Path == nil {
 			return files
 		}
@@ -51,9 +53,7 @@ func walkFiles(t *testing.T, conn *doozertest.Client, glob string) map[string]ch
 func mustSet(t *testing.T, conn *doozertest.Client, path, value string) (cas int64) {
 	t.Helper()
 	cas, err := conn.Set(patiently(t), path, doozertest.Clobber, value)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	return cas
 }
 
@@ -61,12 +61,11 @@ func mustSet(t *testing.T, conn *doozertest.Client, path, value string) (cas int
 func logSegments(t *testing.T, n *harness.Node) (oldest, newest int) {
 	t.Helper()
 	files, err := os.ReadDir(filepath.Join(n.Dir, "log"))
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	for _, file := range files {
 		if number, err := strconv.Atoi(strings.TrimSuffix(file.Name(), ".log")); err == nil {
-			if newest = number; oldest == 0 {
+			newest = number
+			if oldest == 0 {
 				oldest = number
 			}
 		}

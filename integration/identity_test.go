@@ -13,19 +13,19 @@ func TestWipedNodeNeitherVotesNorFoundsACluster(t *testing.T) {
 	wiped := c.Others(keeper)
 	mustSet(t, keeper.Doozer(), "/file", "x")
 
-	n, founders := wiped[0], wiped[0].Seed
-	for _, seed := range [][]string{founders, {"--join", keeper.Advertised}, nil} {
+	n, clusterFlag := wiped[0], wiped[0].Seed
+	for _, seed := range [][]string{clusterFlag, {"--join", keeper.Advertised}, nil} {
 		n.Wipe()
 		n.Seed = seed
 		n.Start()
 		expectRefusal(t, n, "wiped", "already has a member "+n.Name, "kvd member remove")
 	}
 
-	// Two wiped nodes are a majority of --cluster, and the one that knows better is down.
+	// Two wiped nodes are a majority of --cluster, and the node that has the data is down.
 	keeper.Kill()
 	for _, n := range wiped {
 		n.Wipe()
-		n.Seed = founders
+		n.Seed = clusterFlag
 		n.Start()
 	}
 	for _, n := range wiped {
@@ -40,7 +40,8 @@ func TestWipedNodeNeitherVotesNorFoundsACluster(t *testing.T) {
 
 func TestNodeOfAnotherClusterCannotVote(t *testing.T) {
 	t.Parallel()
-	c, other := harness.Start(t, harness.Options{}), harness.Start(t, harness.Options{})
+	c := harness.Start(t, harness.Options{})
+	other := harness.Start(t, harness.Options{})
 	mustSet(t, c.Nodes[0].Doozer(), "/file", "ours")
 	mustSet(t, other.Nodes[0].Doozer(), "/file", "theirs")
 	for _, n := range other.Nodes {
@@ -53,7 +54,7 @@ func TestNodeOfAnotherClusterCannotVote(t *testing.T) {
 	stray.Start()
 	expectRefusal(t, stray, "another cluster's directory", stray.Dir, "belongs to another cluster")
 
-	// Without a leader to tell it so it stays up, and its vote would make a majority.
+	// With no leader to turn it away, the stray node stays up. Its vote would make a majority.
 	absent.Kill()
 	awaitLeaderless(t, lone)
 	stray.Start()

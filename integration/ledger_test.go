@@ -30,12 +30,15 @@ func startLedger(t *testing.T, nodes ...*harness.Node) *ledger {
 		cfg.Addrs = append(cfg.Addrs, n.ObigAddr)
 	}
 	kv, err := client.Dial(t.Context(), cfg)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	ctx, cancel := context.WithCancel(t.Context())
 	var writers sync.WaitGroup
-	l := &ledger{t: t, written: map[string]int64{}, stop: func() { cancel(); writers.Wait(); kv.Close() }}
+	l := &ledger{t: t, written: map[string]int64{}}
+	l.stop = func() {
+		cancel()
+		writers.Wait()
+		kv.Close()
+	}
 	t.Cleanup(l.stop)
 	for w := range 4 {
 		writers.Go(func() {
@@ -56,7 +59,8 @@ func startLedger(t *testing.T, nodes ...*harness.Node) *ledger {
 func (l *ledger) record(path string, cas int64, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.latest = err; err == nil {
+	l.latest = err
+	if err == nil {
 		l.written[path] = cas
 	}
 }

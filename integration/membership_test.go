@@ -18,7 +18,8 @@ func joinThrough(n, member *harness.Node) {
 
 func requireRefusalToRun(t *testing.T, n *harness.Node, reason string) {
 	t.Helper()
-	if code := n.Wait(); code == 0 || !strings.Contains(n.Log(), reason) {
+	code := n.Wait()
+	if code == 0 || !strings.Contains(n.Log(), reason) {
 		t.Fatalf("%s ended with %d, and should have said %q:\n%s", n.Name, code, reason, n.Log())
 	}
 }
@@ -59,7 +60,8 @@ func TestGrowingToThreeAndReplacingEachNodeLosesNothing(t *testing.T) {
 func TestReplicaServesAndNeverVotes(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Nodes: 1})
-	voter, replica := c.Nodes[0], c.Join("r1", "--replica")
+	voter := c.Nodes[0]
+	replica := c.Join("r1", "--replica")
 	load := startLedger(t, replica)
 	requireEqualReplicas(t, replica, 2)
 	load.stop()
@@ -110,7 +112,10 @@ func TestNodeReturnsOnANewAddress(t *testing.T) {
 	load := startLedger(t, survivor)
 	moved.Kill()
 	addrs := harness.Addrs(t)
-	moved.PeerAddr, moved.Advertised, moved.ObigAddr, moved.Seed = addrs[0], addrs[0], addrs[1], nil
+	moved.PeerAddr = addrs[0]
+	moved.Advertised = addrs[0]
+	moved.ObigAddr = addrs[1]
+	moved.Seed = nil
 	load.advance()
 	moved.Restart()
 	testutil.Retry(t, "the new addresses to be listed", func() error {
@@ -131,7 +136,8 @@ func TestRemovalThatWouldLoseTheQuorumIsRefused(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{})
 	leader := c.Leader()
-	dead, alive := c.Others(leader)[0], c.Others(leader)[1]
+	dead := c.Others(leader)[0]
+	alive := c.Others(leader)[1]
 	dead.Kill()
 	mustRun(t, 1, dead.Name+" does not answer", "status", "--http", alive.HTTPAddr)
 	for _, n := range []*harness.Node{alive, leader} {
@@ -150,7 +156,8 @@ func TestRemovedNodeStopsAndStaysOut(t *testing.T) {
 		t.Run(when, func(t *testing.T) {
 			t.Parallel()
 			c := harness.Start(t, harness.Options{})
-			leader, removed := c.Leader(), c.Follower()
+			leader := c.Leader()
+			removed := c.Follower()
 			if when == "down" {
 				removed.Kill()
 			}

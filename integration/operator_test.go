@@ -31,7 +31,11 @@ func awaitMembers(t *testing.T, n *harness.Node, want string) {
 		}
 		var got []string
 		for _, m := range status.Members {
-			got = append(got, m.ID+map[bool]string{false: "*"}[m.Voter])
+			id := m.ID
+			if !m.Voter {
+				id += "*"
+			}
+			got = append(got, id)
 		}
 		if strings.Join(got, " ") != want {
 			return fmt.Errorf("%s lists %q", n.Name, got)

@@ -15,13 +15,13 @@ import (
 	"kvd/internal/testutil"
 )
 
-// BenchmarkOverload reports a node's peak memory under besiege, and how long a
+// BenchmarkOverload reports a node's peak memory under overload, and how long a
 // normal client then needs for a connection, a write and a read on every port.
 func BenchmarkOverload(b *testing.B) {
 	for _, sent := range []int{1 << 10, 1 << 20} {
 		b.Run(fmt.Sprint("sent=", sent), func(b *testing.B) {
 			n := startSingleNode(b)
-			besiege(b, n, sent)
+			overload(b, n, sent)
 			time.Sleep(10 * time.Second) // several rounds of filling the buffers and evicting
 			for b.Loop() {
 				checkServes(b, n)
@@ -32,7 +32,8 @@ func BenchmarkOverload(b *testing.B) {
 			if _, scanErr := fmt.Sscan(peak, &kib); scanErr != nil {
 				b.Fatal(err, scanErr)
 			}
-			if b.ReportMetric(kib/1024, "peak-MiB"); kib > 1<<20 {
+			b.ReportMetric(kib/1024, "peak-MiB")
+			if kib > 1<<20 {
 				b.Errorf("the node took %.0f MiB", kib/1024)
 			}
 		})
@@ -45,9 +46,7 @@ func TestRunningOutOfFileDescriptorsIsSurvived(t *testing.T) {
 	const allowed = 300
 	n := startSingleNode(t, harness.SmallSizes()...)
 	early := talk.Text.Dial(t, n, talk.Login{})
-	if err := unix.Prlimit(n.Pid(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: allowed, Max: allowed}, nil); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, unix.Prlimit(n.Pid(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: allowed, Max: allowed}, nil))
 	var crowd []net.Conn
 	for range allowed {
 		for _, addr := range []string{n.DoozerAddr, n.HTTPAddr, n.PeerAddr} {

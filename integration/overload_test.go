@@ -44,9 +44,9 @@ func checkServes(t testing.TB, n *harness.Node) {
 	n.WaitReady()
 }
 
-// besiege opens 1,000 connections that announce the largest frame, send so many
+// overload opens 1,000 connections that announce the largest frame, send so many
 // bytes of it and stall, and 1,000 that ask for the largest value and never read.
-func besiege(t testing.TB, n *harness.Node, sent int) {
+func overload(t testing.TB, n *harness.Node, sent int) {
 	const each = 1000
 	big := talk.Request{Verb: "SET", Path: "/big", Value: strings.Repeat("x", limits.Value)}
 	if _, err := talk.Text.Dial(t, n, talk.Login{}).Do(big); err != nil {
@@ -71,10 +71,10 @@ func besiege(t testing.TB, n *harness.Node, sent int) {
 	}
 }
 
-func TestStalledSendersAndDeafReadersDoNotStopANormalClient(t *testing.T) {
+func TestStalledSendersAndReadersDoNotStopANormalClient(t *testing.T) {
 	t.Parallel()
 	n := startSingleNode(t)
-	besiege(t, n, 1024)
+	overload(t, n, 1024)
 	checkServes(t, n)
 	n.WaitLog("closing a stalled connection")
 	checkServes(t, n)
@@ -128,9 +128,7 @@ func TestBrokenAndOversizedFramesOnEveryPort(t *testing.T) {
 func dialPlain(t testing.TB, addr string) net.Conn {
 	t.Helper()
 	c, err := net.Dial("tcp", addr)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	t.Cleanup(func() { c.Close() })
 	_ = c.SetDeadline(time.Now().Add(testutil.Patience))
 	return c
@@ -157,7 +155,8 @@ func TestValueAndPathLimitsOnEveryPort(t *testing.T) {
 				requests = append(requests, talk.Request{Path: "/" + strings.Repeat("p", limits.Path-1+over), Value: "v"})
 			}
 			for _, r := range requests {
-				r.Verb, r.Cas = "SET", doozertest.Clobber
+				r.Verb = "SET"
+				r.Cas = doozertest.Clobber
 				if _, err := c.Do(r); !errors.Is(err, want) {
 					t.Errorf("%s, a path of %d bytes and a value of %d: %v", p.Name, len(r.Path), len(r.Value), err)
 				}

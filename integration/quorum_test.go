@@ -18,14 +18,10 @@ import (
 func dialObigText(t *testing.T, n *harness.Node) *obigclient.Conn {
 	t.Helper()
 	dialer, err := obigclient.NewDialer([]string{n.ObigAddr}, "", "", nil)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	t.Cleanup(dialer.Close)
 	conn, err := dialer.Dial(patiently(t), 0)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	return conn
 }
 
@@ -46,15 +42,17 @@ func awaitLeaderless(t *testing.T, n *harness.Node) {
 
 func TestDeposedLeaderServesNoStaleRead(t *testing.T) {
 	t.Parallel()
-	c, ctx := harness.Start(t, harness.Options{Proxied: true}), patiently(t)
+	c := harness.Start(t, harness.Options{Proxied: true})
+	ctx := patiently(t)
 	for _, paused := range []bool{true, false} {
 		old := c.Leader()
-		files, text := old.Doozer(), dialObigText(t, old)
+		files := old.Doozer()
+		text := dialObigText(t, old)
 		mustSet(t, files, "/file", "stale")
 		if paused {
 			old.Pause()
 		}
-		// Either way it cannot hear of its successor, and goes on as long as it sees fit.
+		// Paused or not, the old leader cannot hear of the new one, and must step down by itself.
 		c.Net.Isolate(old)
 		mustSet(t, c.Leader(c.Others(old)...).Doozer(), "/file", "fresh")
 
@@ -76,9 +74,11 @@ func TestDeposedLeaderServesNoStaleRead(t *testing.T) {
 func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 	t.Parallel()
 	const allowance = 2 * time.Second // for a busy machine
-	c, ctx := harness.Start(t, harness.Options{}), patiently(t)
+	c := harness.Start(t, harness.Options{})
+	ctx := patiently(t)
 	lone := c.Leader()
-	files, text := lone.Doozer(), dialObigText(t, lone)
+	files := lone.Doozer()
+	text := dialObigText(t, lone)
 	stream := files.Watch("/never", 0)
 	mustSet(t, files, "/before", "x")
 
@@ -92,11 +92,17 @@ func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 		})
 	}
 	viaDoozer := func(call *doozertest.Call) func() error {
-		return func() error { _, err := call.Next(ctx); return err }
+		return func() error {
+			_, err := call.Next(ctx)
+			return err
+		}
 	}
 	viaText := func(words ...string) func() error {
 		call := sendObigText(text, words...)
-		return func() error { _, err := call.Wait(ctx); return err }
+		return func() error {
+			_, err := call.Wait(ctx)
+			return err
+		}
 	}
 	set := func(path string) func() error {
 		return viaDoozer(files.Send(streampb.Request_SET, &streampb.Request{Path: &path, Cas: new(int64(doozertest.Clobber))}))
@@ -109,9 +115,7 @@ func TestWithoutAQuorumRequestsFailTruthfullyAndThenResume(t *testing.T) {
 	expect("a doozer write in the log", kverr.ErrUnknown, set("/logged"))
 	c.Others(lone)[0].WaitLog("failpoint hit: log/before-write")
 	expect("an obigstore write on its way there", obigclient.Code(504), viaText("SET", "/handed-over", "-1", "x"))
-	if err := viaText("GET", "/before")(); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, viaText("GET", "/before")())
 	for _, n := range c.Others(lone) {
 		n.Kill()
 	}

@@ -15,9 +15,9 @@ import (
 	"kvd/internal/testutil"
 )
 
-// rider is a Go client that holds a lock, waits for it in a second session, and
+// busyClient is a Go client that holds a lock, waits for it in a second session, and
 // counts upwards in several files while it watches them.
-type rider struct {
+type busyClient struct {
 	t       *testing.T
 	client  *client.Client
 	session *client.Session
@@ -30,30 +30,30 @@ type rider struct {
 	written, seen atomic.Int64
 }
 
-const riderCounters = 8
+const counterFiles = 8
 
-// startRider fails at any error, unless crashes may leave an outcome unknown.
-func startRider(t *testing.T, c *client.Client, crashes bool) *rider {
-	r := &rider{t: t, client: c, granted: make(chan error, 1)}
+// startBusyClient starts a client that fails the test at any error. With crashes, it
+// tolerates an unknown outcome, and finds out what happened.
+func startBusyClient(t *testing.T, c *client.Client, crashes bool) *busyClient {
+	b := &busyClient{t: t, client: c, granted: make(chan error, 1)}
 	rival, err := c.NewSession(t.Context())
 	if err == nil {
-		r.session, err = c.NewSession(t.Context())
+		b.session, err = c.NewSession(t.Context())
 	}
 	if err == nil {
-		r.lock, err = r.session.Lock(t.Context(), "/lock")
+		b.lock, err = b.session.Lock(t.Context(), "/lock")
 	}
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	go func() {
 		_, err := rival.Lock(t.Context(), "/lock")
-		r.granted <- err
+		b.granted <- err
 	}()
 
 	work, ctx := errgroup.WithContext(t.Context())
-	r.work, r.failed = work, ctx.Done()
+	b.work = work
+	b.failed = ctx.Done()
 	counting, stop := context.WithCancel(ctx)
-	r.stop = stop
+	b.stop = stop
 	changes := c.Watch(ctx, "/count/*", 0)
 	work.Go(func() error {
 		last := map[string]int{}
@@ -61,16 +61,17 @@ func startRider(t *testing.T, c *client.Client, crashes bool) *rider {
 			if err != nil || event.Path == "/count/end" {
 				return err
 			}
-			if last[event.Path]++; string(event.Value) != strconv.Itoa(last[event.Path]) {
+			last[event.Path]++
+			if string(event.Value) != strconv.Itoa(last[event.Path]) {
 				return fmt.Errorf("the watch saw %s at %s, want %d", event.Path, event.Value, last[event.Path])
 			}
-			r.seen.Add(1)
+			b.seen.Add(1)
 		}
 		return nil
 	})
 	var counters errgroup.Group
-	for i := range riderCounters {
-		counters.Go(func() error { return r.count(counting, fmt.Sprint("/count/", i), crashes) })
+	for i := range counterFiles {
+		counters.Go(func() error { return b.count(counting, fmt.Sprint("/count/", i), crashes) })
 	}
 	work.Go(func() error {
 		if err := counters.Wait(); err != nil {
@@ -79,98 +80,100 @@ func startRider(t *testing.T, c *client.Client, crashes bool) *rider {
 		_, err := c.Set(ctx, "/count/end", client.Any, nil)
 		return err
 	})
-	return r
+	return b
 }
 
 // count writes with a cas, so a write that the client sent twice would fail.
-func (r *rider) count(until context.Context, path string, crashes bool) error {
-	ctx, cas := r.t.Context(), int64(client.Missing)
+func (b *busyClient) count(until context.Context, path string, crashes bool) error {
+	ctx := b.t.Context()
+	cas := int64(client.Missing)
 	for n := 1; until.Err() == nil; n++ {
 		value := []byte(strconv.Itoa(n))
-		next, err := r.client.Set(ctx, path, cas, value)
+		next, err := b.client.Set(ctx, path, cas, value)
 		for crashes && errors.Is(err, client.ErrOutcomeUnknown) {
-			if next, err = r.client.Set(ctx, path, cas, value); errors.Is(err, client.ErrCASMismatch) {
+			next, err = b.client.Set(ctx, path, cas, value)
+			if errors.Is(err, client.ErrCASMismatch) {
 				var file client.File
-				file, err = r.client.Get(ctx, path)
+				file, err = b.client.Get(ctx, path)
 				next = file.CAS
 			}
 		}
 		if err != nil {
-			r.stop()
+			b.stop()
 			return err
 		}
 		cas = next
-		r.written.Add(1)
+		b.written.Add(1)
 	}
 	return nil
 }
 
-func (r *rider) awaitProgress() {
-	r.t.Helper()
-	goal := r.written.Load() + 10*riderCounters
-	testutil.Retry(r.t, "the client writes and watches", func() error {
+func (b *busyClient) awaitProgress() {
+	b.t.Helper()
+	goal := b.written.Load() + 10*counterFiles
+	testutil.Retry(b.t, "the client writes and watches", func() error {
 		select {
-		case <-r.failed:
-			r.t.Fatal(r.work.Wait())
+		case <-b.failed:
+			b.t.Fatal(b.work.Wait())
 		default:
 		}
-		if seen := r.seen.Load(); seen < goal {
+		if seen := b.seen.Load(); seen < goal {
 			return fmt.Errorf("saw %d changes of %d", seen, goal)
 		}
 		return nil
 	})
 }
 
-func (r *rider) finish() {
-	r.t.Helper()
-	r.stop()
-	if err := r.work.Wait(); err != nil || r.seen.Load() != r.written.Load() {
-		r.t.Fatalf("wrote %d changes and saw %d: %v", r.written.Load(), r.seen.Load(), err)
+func (b *busyClient) finish() {
+	b.t.Helper()
+	b.stop()
+	if err := b.work.Wait(); err != nil || b.seen.Load() != b.written.Load() {
+		b.t.Fatalf("wrote %d changes and saw %d: %v", b.written.Load(), b.seen.Load(), err)
 	}
-	file, err := r.client.Get(r.t.Context(), "/lock")
-	if err = errors.Join(err, r.session.Err(), r.lock.Err()); err != nil || file.CAS != r.lock.Token() || len(r.granted) > 0 {
-		r.t.Fatalf("the lock has cas %d, its token was %d: %v", file.CAS, r.lock.Token(), err)
+	file, err := b.client.Get(b.t.Context(), "/lock")
+	err = errors.Join(err, b.session.Err(), b.lock.Err())
+	if err != nil || file.CAS != b.lock.Token() || len(b.granted) > 0 {
+		b.t.Fatalf("the lock has cas %d, its token was %d: %v", file.CAS, b.lock.Token(), err)
 	}
-	if err := r.lock.Unlock(r.t.Context()); err != nil {
-		r.t.Fatal(err)
-	}
-	if err := <-r.granted; err != nil {
-		r.t.Fatal("the waiter:", err)
+	testutil.Must(b.t, b.lock.Unlock(b.t.Context()))
+	if err := <-b.granted; err != nil {
+		b.t.Fatal("the waiter:", err)
 	}
 }
 
-// Nodes go down in the order in which the client tries them, so each is its own.
+// Nodes go down in the order in which the client tries them, so each stop hits the
+// node that it is connected to.
 func TestGoClientRidesOutARollingRestart(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{})
-	r := startRider(t, c.Client(), false)
+	b := startBusyClient(t, c.Client(), false)
 	for _, n := range c.Nodes {
-		r.awaitProgress()
+		b.awaitProgress()
 		n.Stop()
-		r.awaitProgress()
+		b.awaitProgress()
 		n.Restart()
 	}
-	r.finish()
+	b.finish()
 }
 
 func TestGoClientOutlivesALeaderThatCrashes(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{})
 	leader := c.Leader()
-	r := startRider(t, c.Client(append([]*harness.Node{leader}, c.Others(leader)...)...), true)
-	r.awaitProgress()
+	b := startBusyClient(t, c.Client(append([]*harness.Node{leader}, c.Others(leader)...)...), true)
+	b.awaitProgress()
 	leader.Kill()
-	r.awaitProgress()
-	r.finish()
+	b.awaitProgress()
+	b.finish()
 }
 
 func TestGoClientLeavesANodeWithoutAQuorum(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Proxied: true})
 	leader := c.Leader()
-	r := startRider(t, c.Client(append([]*harness.Node{leader}, c.Others(leader)...)...), true)
-	r.awaitProgress()
+	b := startBusyClient(t, c.Client(append([]*harness.Node{leader}, c.Others(leader)...)...), true)
+	b.awaitProgress()
 	c.Net.Isolate(leader)
-	r.awaitProgress()
-	r.finish()
+	b.awaitProgress()
+	b.finish()
 }

@@ -28,13 +28,16 @@ func openSession(t *testing.T, conn *doozertest.Client, name string) (checkin *d
 // keepSession checks in after each reply, as doozer's clients do, until the test ends.
 func keepSession(t *testing.T, n *harness.Node, name string) {
 	t.Helper()
-	conn, ended := n.Doozer(), make(chan struct{})
+	conn := n.Doozer()
+	ended := make(chan struct{})
 	checkin := openSession(t, conn, name)
 	t.Cleanup(func() { <-ended })
 	go func() {
 		defer close(ended)
-		for refusal := new(doozertest.Error); ; {
-			if _, err := checkin.Next(t.Context()); err != nil && !errors.As(err, &refusal) {
+		for {
+			_, err := checkin.Next(t.Context())
+			_, refused := errors.AsType[*doozertest.Error](err)
+			if err != nil && !refused {
 				return
 			}
 			checkin = conn.Checkin(name, doozertest.Clobber)
@@ -45,9 +48,7 @@ func keepSession(t *testing.T, n *harness.Node, name string) {
 func sessionLives(t *testing.T, conn *doozertest.Client, name string) bool {
 	t.Helper()
 	_, cas, err := conn.Get(patiently(t), "/owned/"+name)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	return cas != 0
 }
 
@@ -65,25 +66,23 @@ func sessionDeadline(t *testing.T, conn *doozertest.Client, name string) time.Ti
 	t.Helper()
 	text, _, err := conn.Get(patiently(t), "/session/"+name)
 	nanos, parseErr := strconv.ParseInt(text, 10, 64)
-	if err := errors.Join(err, parseErr); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, errors.Join(err, parseErr))
 	return time.Unix(0, nanos)
 }
 
 // The expiry of a session that began later proves that the others were due too.
 func TestSessionOutlivesTheLeader(t *testing.T) {
 	t.Parallel()
-	c, ctx := harness.Start(t, harness.Options{}), patiently(t)
-	leader, follower := c.Leader(), c.Follower()
+	c := harness.Start(t, harness.Options{})
+	ctx := patiently(t)
+	leader := c.Leader()
+	follower := c.Follower()
 	keepSession(t, follower, "staying")
 	moving, err := c.Client(leader, follower).NewSession(ctx)
 	if err == nil {
 		_, err = moving.Set(ctx, "/owned/moving", 0, nil)
 	}
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	leader.Kill()
 
 	conn := follower.Doozer()
@@ -101,7 +100,10 @@ func TestSessionOutlivesTheLeader(t *testing.T) {
 
 func TestStalledLeaderExpiresNoLiveSession(t *testing.T) {
 	t.Parallel()
-	pause := func(n *harness.Node) func() { n.Pause(); return n.Resume }
+	pause := func(n *harness.Node) func() {
+		n.Pause()
+		return n.Resume
+	}
 	for name, stall := range map[string]struct {
 		nodes int
 		begin func(leader *harness.Node) (end func())
@@ -135,15 +137,16 @@ func TestStalledLeaderExpiresNoLiveSession(t *testing.T) {
 	}
 }
 
-// No leader here lasts as long as the grace that a new one gives.
+// A new leader gives every session a grace period. Each term here is shorter than that.
 func TestRepeatedElectionsDoNotKeepADeadSessionAlive(t *testing.T) {
 	t.Parallel()
-	const reign = time.Second
+	const termLength = time.Second
 	c := harness.Start(t, harness.Options{})
 	openSession(t, c.Nodes[0].Doozer(), "dead")
-	for elections, giveUp := 0, time.Now().Add(testutil.Patience); ; elections++ {
+	giveUp := time.Now().Add(testutil.Patience)
+	for elections := 0; ; elections++ {
 		leader := c.Leader()
-		time.Sleep(reign)
+		time.Sleep(termLength)
 		if !sessionLives(t, leader.Doozer(), "dead") {
 			t.Logf("it expired after %d elections", elections)
 			return

@@ -29,14 +29,13 @@ func startStalledWatcher(t *testing.T, n *harness.Node) (stream *doozertest.Call
 
 func TestWatcherThatDoesNotReadHoldsUpNobodyAndMissesNothing(t *testing.T) {
 	t.Parallel()
-	n, w := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0], newWriters(t, floodBytes)
+	n := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0]
+	w := newWriters(t, floodBytes)
 	slow, resume := startStalledWatcher(t, n)
 	prompt := n.Doozer().Watch(writtenGlob, 1)
 	w.start(n, 32)
 	w.await(floodWrites)
-	if err := w.stop(); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, w.stop())
 	w.verify(n, prompt)
 	resume()
 	w.verify(n, slow)
@@ -45,14 +44,13 @@ func TestWatcherThatDoesNotReadHoldsUpNobodyAndMissesNothing(t *testing.T) {
 func TestWatcherThatFallsBehindTheHistoryIsTold(t *testing.T) {
 	t.Parallel()
 	n := harness.Start(t, harness.Options{Nodes: 1, Flags: []string{"--history", "100"}}).Nodes[0]
-	conn, w := n.Doozer(), newWriters(t, floodBytes)
+	conn := n.Doozer()
+	w := newWriters(t, floodBytes)
 	slow, resume := startStalledWatcher(t, n)
 	first := mustSet(t, conn, "/w/first", "x")
 	w.start(n, 32)
 	w.await(floodWrites)
-	if err := w.stop(); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, w.stop())
 	last := mustSet(t, conn, "/w/last", "x")
 	awaitHorizon(t, n, last-200)
 
@@ -83,7 +81,8 @@ func awaitHorizon(t *testing.T, n *harness.Node, rev int64) {
 
 func TestWatcherMissesNothingWhenItsNodeInstallsASnapshot(t *testing.T) {
 	t.Parallel()
-	c, w := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()}), newWriters(t, 1000)
+	c := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()})
+	w := newWriters(t, 1000)
 	follower := c.Follower()
 	stream := follower.Doozer().Watch(writtenGlob, 1)
 	w.start(c.Leader(), 2)
@@ -93,8 +92,6 @@ func TestWatcherMissesNothingWhenItsNodeInstallsASnapshot(t *testing.T) {
 	follower.Resume()
 	follower.WaitLog(installedLine)
 	w.await(50)
-	if err := w.stop(); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, w.stop())
 	w.verify(follower, stream)
 }

@@ -46,7 +46,8 @@ func (w *writers) start(n *harness.Node, callers int) {
 	conn := n.Doozer()
 	for range callers {
 		w.running.Go(func() {
-			for w.write(conn) {
+			for again := true; again; {
+				again = w.write(conn)
 			}
 		})
 	}
@@ -65,8 +66,12 @@ func (w *writers) write(conn *doozertest.Client) (again bool) {
 	defer w.mu.Unlock()
 	if err == nil {
 		w.acked++
-	} else if w.failures, op.Outcome = append(w.failures, err), check.Unknown; errors.Is(err, kverr.ErrUnavailable) {
-		op.Outcome = check.Refused
+	} else {
+		w.failures = append(w.failures, err)
+		op.Outcome = check.Unknown
+		if errors.Is(err, kverr.ErrUnavailable) {
+			op.Outcome = check.Refused
+		}
 	}
 	w.ops = append(w.ops, op)
 	return err == nil && !w.stopped
@@ -95,22 +100,21 @@ func (w *writers) stop() error {
 	w.mu.Unlock()
 	w.running.Wait()
 	err := errors.Join(w.failures...)
-	w.stopped, w.failures = false, nil
+	w.stopped = false
+	w.failures = nil
 	return err
 }
 
 // verify checks, after stop, that a node's history has every acknowledged write
 // once and with its cas, that its files are the result, and that each of the
-// streams, which watch writtenGlob from the first write on, tells the same story.
+// streams, which watch writtenGlob from the first write on, has the same events.
 func (w *writers) verify(n *harness.Node, streams ...*doozertest.Call) {
 	w.t.Helper()
 	conn := n.Doozer()
 	defer conn.Close()
 	w.stopped = true
 	w.write(conn)
-	if err := w.stop(); err != nil {
-		w.t.Fatal(err)
-	}
+	testutil.Must(w.t, w.stop())
 	last := w.ops[len(w.ops)-1].Cas
 	seen := map[string][]check.Event{}
 	for i, stream := range append([]*doozertest.Call{conn.Watch(writtenGlob, 1)}, streams...) {

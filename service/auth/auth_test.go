@@ -159,7 +159,8 @@ func TestReloadChangesLiveGrants(t *testing.T) {
 		{"admin", "successor", true, "nothing"},
 	} {
 		save(t, path, strings.ReplaceAll(roleLines, step.old, step.new))
-		if problem, got := r.Reload(), describe(g, err); (problem == nil) != step.loads || got != step.want {
+		problem := r.Reload()
+		if got := describe(g, err); (problem == nil) != step.loads || got != step.want {
 			t.Errorf("%+v: reload gave %v, and the grant allows %s", step, problem, got)
 		}
 	}
@@ -200,11 +201,14 @@ func TestGuessingIsSlowAcrossConnections(t *testing.T) {
 		if _, err := r.Login(hungUp, "[2001:db8::1]:1", "rw", "guess"); err == nil {
 			t.Error("a guess passed")
 		}
-		if other, same := timed(client), timed("[2001:db8::2]:2"); other != 0 || same != longestDelay {
+		other := timed(client)
+		same := timed("[2001:db8::2]:2")
+		if other != 0 || same != longestDelay {
 			t.Errorf("another host waited %v and the guesser's %v", other, same)
 		}
 		time.Sleep(2 * forgetAfter)
-		if timed(client); len(r.throttle.penalties) != 0 {
+		timed(client)
+		if len(r.throttle.penalties) != 0 {
 			t.Error("the penalty was never forgotten")
 		}
 	})

@@ -11,7 +11,7 @@ import (
 
 func expect(t *testing.T, name string, err error, complaint string) {
 	t.Helper()
-	if (err == nil) != (complaint == "") || err != nil && !strings.Contains(err.Error(), complaint) {
+	if (err == nil) != (complaint == "") || (err != nil && !strings.Contains(err.Error(), complaint)) {
 		t.Errorf("%s: got %v, want %q", name, err, complaint)
 	}
 }

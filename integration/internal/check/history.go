@@ -14,9 +14,9 @@ type Outcome string
 const (
 	Done     Outcome = "done"
 	Mismatch Outcome = "cas mismatch"
-	// Refused promises that nothing was written.
+	// Refused means that the server promised that nothing was written.
 	Refused Outcome = "refused"
-	// Unknown may have happened, at any time after its call, or never.
+	// Unknown means that the request may take effect at any time after its call, or never.
 	Unknown Outcome = "unknown"
 )
 

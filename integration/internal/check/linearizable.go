@@ -15,7 +15,8 @@ import (
 const (
 	searchTime = time.Minute // for one key
 	shownOps   = 12
-	// unseenCas belongs to a write that nobody heard of, so no request names it.
+	// unseenCas stands for the cas of a write that no client has seen. No request
+	// can demand it.
 	unseenCas = -2
 )
 
@@ -24,6 +25,8 @@ var register = porcupine.Model{
 	Step: func(state, input, _ any) (bool, any) { return step(state.(Version), input.(Op)) },
 }
 
+// step is the model of a register. It reports whether op is legal in the state now,
+// and returns the state that follows.
 func step(now Version, op Op) (legal bool, next Version) {
 	if op.Action == Get {
 		return op.Version == now, now
@@ -46,31 +49,41 @@ func step(now Version, op Op) (legal bool, next Version) {
 // request takes effect at one instant between its call and its return.
 func Linearizable(ops []Op) error {
 	byKey := map[string][]Op{}
-	for _, op := range settle(ops) {
+	for _, op := range resolveOutcomes(ops) {
 		byKey[op.Key] = append(byKey[op.Key], op)
 	}
 	for _, key := range slices.Sorted(maps.Keys(byKey)) {
 		ops := byKey[key]
 		history := make([]porcupine.Operation, len(ops))
 		for i, op := range ops {
-			history[i] = porcupine.Operation{Input: op, Call: int64(op.Call), Return: int64(op.Return)}
+			history[i] = porcupine.Operation{
+				Input:  op,
+				Call:   int64(op.Call),
+				Return: int64(op.Return),
+			}
 		}
 		switch porcupine.CheckOperationsTimeout(register, history, searchTime) {
 		case porcupine.Illegal:
 			return fmt.Errorf("%s is not linearizable:\n%s", key, explain(ops, history))
 		case porcupine.Unknown:
-			return fmt.Errorf("the %d requests for %s could not be judged in %v", len(ops), key, searchTime)
+			return fmt.Errorf("the %d requests for %s could not be judged in %v",
+				len(ops), key, searchTime)
 		}
 	}
 	return nil
 }
 
-// settle drops the requests that had no effect. A write of unknown outcome
-// stays open for ever, unless a read saw it: then it happened before that returned.
-func settle(ops []Op) (settled []Op) {
-	firstRead := map[string]Op{}
+// resolveOutcomes prepares a history for the search. It drops the requests that had
+// no effect. A write of unknown outcome gets no return time, so that it may be placed
+// anywhere after its call. But if a read saw its value, then the write did happen,
+// and before that read returned.
+func resolveOutcomes(ops []Op) (resolved []Op) {
+	firstRead := map[string]Op{} // by the value that it saw
 	for _, op := range ops {
-		if first, ok := firstRead[op.Value]; op.Action == Get && op.Outcome == Done && (!ok || op.Return < first.Return) {
+		if op.Action != Get || op.Outcome != Done {
+			continue
+		}
+		if first, ok := firstRead[op.Value]; !ok || op.Return < first.Return {
 			firstRead[op.Value] = op
 		}
 	}
@@ -80,13 +93,15 @@ func settle(ops []Op) (settled []Op) {
 		case op.Outcome == Refused, op.Outcome == Unknown && op.Action == Get:
 			continue
 		case op.Outcome == Unknown && op.Action == Set && seen && read.Return >= op.Call:
-			op.Outcome, op.Cas, op.Return = Done, read.Cas, read.Return
+			op.Outcome = Done
+			op.Cas = read.Cas
+			op.Return = read.Return
 		case op.Outcome == Unknown:
 			op.Return = math.MaxInt64
 		}
-		settled = append(settled, op)
+		resolved = append(resolved, op)
 	}
-	return settled
+	return resolved
 }
 
 // explain shows the end of the longest legal order, and the requests that cannot follow it.

@@ -47,7 +47,7 @@ func OneHolder(turns []Turn, final int64) error {
 		switch {
 		case turn.Saw >= final:
 			return fmt.Errorf("the commit of %+v was lost: the counter ends at %d", turn, final)
-		case i == 0:
+		case i == 0: // there is no earlier turn to compare with
 		case turn.Saw == committed[i-1].Saw:
 			return fmt.Errorf("two holders committed: %+v and %+v", committed[i-1], turn)
 		case turn.Token != 0 && turn.Token <= committed[i-1].Token:

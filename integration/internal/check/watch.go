@@ -19,7 +19,8 @@ func Watches(streams map[string][]Event, ops []Op) error {
 	for name, events := range streams {
 		for i := 1; i < len(events); i++ {
 			if events[i].Rev <= events[i-1].Rev {
-				return fmt.Errorf("%s got revision %d after %d", name, events[i].Rev, events[i-1].Rev)
+				return fmt.Errorf("%s got revision %d after %d",
+					name, events[i].Rev, events[i-1].Rev)
 			}
 		}
 		if first == "" {
@@ -39,35 +40,52 @@ func Watches(streams map[string][]Event, ops []Op) error {
 	return matchWrites(streams[first], ops)
 }
 
+// matchWrites checks that each event has a request that may have caused it, and that
+// each acknowledged write has its event.
 func matchWrites(events []Event, ops []Op) error {
-	possible, deletes := map[[2]string]bool{}, map[string]int{}
+	type write struct{ path, value string }
+	possible := map[write]bool{}
+	deletesLeft := map[string]int{} // by path
 	for _, op := range ops {
-		switch {
-		case op.Outcome != Done && op.Outcome != Unknown:
-		case op.Action == Set:
-			possible[[2]string{op.Key, op.Value}] = true
-		case op.Action == Delete:
-			deletes[op.Key]++
+		if op.Outcome != Done && op.Outcome != Unknown {
+			continue
+		}
+		switch op.Action {
+		case Set:
+			possible[write{op.Key, op.Value}] = true
+		case Delete:
+			deletesLeft[op.Key]++
 		}
 	}
-	written, newest, deleted := map[string]int64{}, map[string]int64{}, map[int64]bool{}
+
+	written := map[string]int64{} // the revision of each value
+	newest := map[string]int64{}  // the revision of each path's latest value
+	deleted := map[int64]bool{}   // the revisions whose values were deleted
 	for _, e := range events {
 		switch {
 		case e.Value == "":
-			if deletes[e.Path]--; deletes[e.Path] < 0 {
-				return fmt.Errorf("nobody asked for the deletion of %s at revision %d", e.Path, e.Rev)
+			if deletesLeft[e.Path] == 0 {
+				return fmt.Errorf("nobody asked for the deletion of %s at revision %d",
+					e.Path, e.Rev)
 			}
+			deletesLeft[e.Path]--
 			deleted[newest[e.Path]] = true
 		case written[e.Value] != 0:
-			return fmt.Errorf("%q was applied twice, at revisions %d and %d", e.Value, written[e.Value], e.Rev)
-		case !possible[[2]string{e.Path, e.Value}]:
+			return fmt.Errorf("%q was applied twice, at revisions %d and %d",
+				e.Value, written[e.Value], e.Rev)
+		case !possible[write{e.Path, e.Value}]:
 			return fmt.Errorf("%v is of a write that was refused or never sent", e)
 		default:
-			written[e.Value], newest[e.Path] = e.Rev, e.Rev
+			written[e.Value] = e.Rev
+			newest[e.Path] = e.Rev
 		}
 	}
+
 	for _, op := range ops {
-		if op.Outcome == Done && (op.Action == Set && written[op.Value] != op.Cas || op.Action == Delete && op.If > 0 && !deleted[op.If]) {
+		missedSet := op.Action == Set && written[op.Value] != op.Cas
+		// Only a delete that names a cas is sure to have removed something.
+		missedDelete := op.Action == Delete && op.If > 0 && !deleted[op.If]
+		if op.Outcome == Done && (missedSet || missedDelete) {
 			return fmt.Errorf("no event for an acknowledged write: %v", op)
 		}
 	}

@@ -1,7 +1,6 @@
 package harness
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -23,9 +22,10 @@ type Options struct {
 	Nodes int
 	// Flags, Env and Failpoints are given to every node.
 	Flags, Env, Failpoints []string
-	// Proxied leads the links between peers through Cluster.Net. It rules out a cluster key.
+	// Proxied routes the links between peers through Cluster.Net. It cannot be used with
+	// a cluster key.
 	Proxied bool
-	// Role, Password and TLS are what the harness itself needs to get in, if Flags lock the nodes.
+	// Role, Password and TLS are the harness's own login, if Flags make the nodes ask for one.
 	Role, Password string
 	TLS            *tls.Config
 }
@@ -34,8 +34,8 @@ type Options struct {
 // checkpoints, snapshots, log trims and snapshot installs.
 func SmallSizes() []string {
 	return []string{
-		"layer-bytes=65536", "tx-bytes=32768", "segment-bytes=32768", "trailing-bytes=65536", "snapshot-bytes=32768",
-		"follower-memory-ms=500",
+		"layer-bytes=65536", "tx-bytes=32768", "segment-bytes=32768",
+		"trailing-bytes=65536", "snapshot-bytes=32768", "follower-memory-ms=500",
 	}
 }
 
@@ -52,7 +52,7 @@ type Cluster struct {
 	scheme  string
 }
 
-// Start founds a cluster of nodes n1, n2... and waits until all are ready.
+// Start bootstraps a cluster of nodes n1, n2... and waits until all are ready.
 func Start(t testing.TB, options Options) *Cluster {
 	t.Helper()
 	c := New(t, options)
@@ -60,11 +60,12 @@ func Start(t testing.TB, options Options) *Cluster {
 	return c
 }
 
-// New lays a cluster out and starts nothing.
+// New gives a cluster's nodes their names, directories and addresses, and starts nothing.
 func New(t testing.TB, options Options) *Cluster {
 	t.Helper()
 	c := &Cluster{t: t, options: options, scheme: "http"}
-	c.http = &http.Client{Transport: &http.Transport{TLSClientConfig: options.TLS, DisableKeepAlives: true}}
+	transport := &http.Transport{TLSClientConfig: options.TLS, DisableKeepAlives: true}
+	c.http = &http.Client{Transport: transport}
 	if options.TLS != nil {
 		c.scheme = "https"
 	}
@@ -74,28 +75,39 @@ func New(t testing.TB, options Options) *Cluster {
 	if options.Nodes == 0 {
 		options.Nodes = 3
 	}
-	var founders []string
+	var members []string
 	for i := range options.Nodes {
 		n := c.Add(fmt.Sprint("n", i+1))
-		founders = append(founders, n.Name+"="+n.Advertised)
+		members = append(members, n.Name+"="+n.Advertised)
 	}
-	if len(founders) > 1 {
+	if len(members) > 1 {
 		for _, n := range c.Nodes {
-			n.Seed = []string{"--cluster", strings.Join(founders, ",")}
+			n.Seed = []string{"--cluster", strings.Join(members, ",")}
 		}
 	}
 	return c
 }
 
-// Add lays out one more node, without a Seed, and does not start it.
+// Add prepares one more node, without a Seed, and does not start it.
 func (c *Cluster) Add(name string) *Node {
 	c.t.Helper()
 	addrs := Addrs(c.t)
 	n := &Node{
-		Name: name, Dir: filepath.Join(c.t.TempDir(), name), cluster: c, t: c.t,
-		DoozerAddr: addrs[0], Doozer08Addr: addrs[1], ObigAddr: addrs[2], SHPAddr: addrs[3], PacketAddr: addrs[4],
-		HTTPAddr: addrs[5], PeerAddr: addrs[6], Advertised: addrs[6],
-		Flags: slices.Clone(c.options.Flags), Env: slices.Clone(c.options.Env), Failpoints: slices.Clone(c.options.Failpoints),
+		Name:         name,
+		Dir:          filepath.Join(c.t.TempDir(), name),
+		cluster:      c,
+		t:            c.t,
+		DoozerAddr:   addrs[0],
+		Doozer08Addr: addrs[1],
+		ObigAddr:     addrs[2],
+		SHPAddr:      addrs[3],
+		PacketAddr:   addrs[4],
+		HTTPAddr:     addrs[5],
+		PeerAddr:     addrs[6],
+		Advertised:   addrs[6],
+		Flags:        slices.Clone(c.options.Flags),
+		Env:          slices.Clone(c.options.Env),
+		Failpoints:   slices.Clone(c.options.Failpoints),
 	}
 	if c.Net != nil {
 		n.Advertised = addrs[7]
@@ -110,7 +122,8 @@ func (c *Cluster) Join(name string, flags ...string) *Node {
 	c.t.Helper()
 	through := c.Leader()
 	n := c.Add(name)
-	n.Seed, n.Flags = []string{"--join", through.Advertised}, append(n.Flags, flags...)
+	n.Seed = []string{"--join", through.Advertised}
+	n.Flags = append(n.Flags, flags...)
 	n.Start()
 	n.WaitReady()
 	return n
@@ -122,9 +135,11 @@ func (c *Cluster) Forget(n *Node) {
 	c.Nodes = c.Others(n)
 }
 
-// Others returns the nodes that are not named.
+// Others returns all nodes but the given ones.
 func (c *Cluster) Others(but ...*Node) []*Node {
-	return slices.DeleteFunc(slices.Clone(c.Nodes), func(n *Node) bool { return slices.Contains(but, n) })
+	return slices.DeleteFunc(slices.Clone(c.Nodes), func(n *Node) bool {
+		return slices.Contains(but, n)
+	})
 }
 
 // StartAll starts the nodes that do not run and waits until all are ready.
@@ -156,7 +171,8 @@ func (c *Cluster) Leader(among ...*Node) (leader *Node) {
 			if err != nil {
 				return err
 			}
-			if names = append(names, status.Leader); status.Leader == n.Name {
+			names = append(names, status.Leader)
+			if status.Leader == n.Name {
 				leader = n
 			}
 		}
@@ -178,7 +194,8 @@ func (c *Cluster) Follower() *Node {
 	return others[slices.IndexFunc(others, (*Node).Up)]
 }
 
-// CompareReplicas has all members hash their data at one revision, and fails the test if they differ.
+// CompareReplicas has all members hash their data at one revision, and fails the test
+// if they differ.
 func (c *Cluster) CompareReplicas() {
 	c.t.Helper()
 	var replicas []check.Replica
@@ -188,7 +205,10 @@ func (c *Cluster) CompareReplicas() {
 			Members  []struct{ ID, Hash, Error string }
 		}
 		body, err := c.Leader().fetch(http.MethodPost, "/v1/hashes")
-		if err := cmp.Or(err, json.Unmarshal(body, &reply)); err != nil {
+		if err != nil {
+			return err
+		}
+		if err := json.Unmarshal(body, &reply); err != nil {
 			return err
 		}
 		replicas = nil
@@ -196,7 +216,8 @@ func (c *Cluster) CompareReplicas() {
 			if m.Hash == "" {
 				return fmt.Errorf("%s: %s", m.ID, m.Error)
 			}
-			replicas = append(replicas, check.Replica{Node: m.ID, Rev: reply.Revision, Hash: m.Hash})
+			replica := check.Replica{Node: m.ID, Rev: reply.Revision, Hash: m.Hash}
+			replicas = append(replicas, replica)
 		}
 		return nil
 	})

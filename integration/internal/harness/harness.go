@@ -35,7 +35,8 @@ func Main(m *testing.M) {
 		_ = flag.Set("test.parallel", parallelTests)
 	}
 	var err error
-	if buildDir, err = os.MkdirTemp("", "kvd-test-"); err != nil {
+	buildDir, err = os.MkdirTemp("", "kvd-test-")
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -63,7 +64,8 @@ var build = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	binary := filepath.Join(buildDir, "kvd")
-	cmd := exec.Command("go", "build", "-tags=faults", fmt.Sprint("-race=", Race()), "-buildvcs=false", "-ldflags=-w", "-o", binary, "./cmd/kvd")
+	cmd := exec.Command("go", "build", "-tags=faults", fmt.Sprint("-race=", Race()),
+		"-buildvcs=false", "-ldflags=-w", "-o", binary, "./cmd/kvd")
 	cmd.Dir = root
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("%w\n%s", err, out)
@@ -87,7 +89,9 @@ func visitSources(root string) error {
 	sources = append(sources, filepath.Join(root, "go.mod"))
 	for _, source := range sources {
 		// Walking also reaches embedded files, which may lie in folders below.
-		err := filepath.WalkDir(source, func(_ string, _ fs.DirEntry, err error) error { return err })
+		err := filepath.WalkDir(source, func(_ string, _ fs.DirEntry, err error) error {
+			return err
+		})
 		if err != nil {
 			return err
 		}

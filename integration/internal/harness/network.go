@@ -27,9 +27,11 @@ type route struct{ from, to string }
 
 // Fault is what happens to the bytes that one node sends to another.
 type Fault struct {
-	// Cut holds them back, as TCP does. What nobody has given up on arrives late, when the cut ends.
+	// Cut holds the bytes back, as TCP does during a partition. They arrive when the
+	// cut ends, unless either node has closed the connection by then.
 	Cut bool
-	// CutCalls is Cut for only the connections that the sender opened, as a firewall would have it.
+	// CutCalls is like Cut, but only for the connections that the sender opened, as
+	// with a firewall.
 	CutCalls bool
 	Delay    time.Duration
 	// Drop is the chance that a piece is lost, and its connection with it.
@@ -72,6 +74,7 @@ func (n *Network) fault(r route) (Fault, <-chan struct{}) {
 	return n.faults[r], n.changed
 }
 
+// proxy accepts the calls for the named node at front, and passes them on to back.
 func (n *Network) proxy(name, front, back string) {
 	listener, err := net.Listen("tcp", front)
 	if err != nil {
@@ -100,7 +103,10 @@ func (n *Network) link(caller net.Conn, name, addr string) {
 	if err != nil {
 		return
 	}
-	hangUp := func() { caller.Close(); callee.Close() }
+	hangUp := func() {
+		caller.Close()
+		callee.Close()
+	}
 	n.work.Go(func() {
 		defer hangUp()
 		n.carry(route{name, from}, false, callee, caller)
@@ -109,6 +115,8 @@ func (n *Network) link(caller net.Conn, name, addr string) {
 	n.carry(route{from, name}, true, io.MultiReader(strings.NewReader(greeting), caller), callee)
 }
 
+// readGreeting reads a peer's first frame. It returns the name of the peer, and the
+// frame itself for passing on.
 func readGreeting(caller io.Reader) (name, raw string, err error) {
 	var seen strings.Builder
 	caller = io.TeeReader(caller, &seen)
@@ -126,13 +134,14 @@ func readGreeting(caller io.Reader) (name, raw string, err error) {
 	return name, seen.String(), err
 }
 
-// carry copies one direction of a connection. A cut holds back its end as well as its bytes.
+// carry copies one direction of a connection. dialled says whether the sender opened
+// it. A cut holds back the end of the stream as well as its bytes.
 func (n *Network) carry(r route, dialled bool, from io.Reader, to io.Writer) {
 	buffer := make([]byte, 32<<10)
 	for {
 		size, readErr := from.Read(buffer)
 		f, changed := n.fault(r)
-		for f.Cut || f.CutCalls && dialled {
+		for f.Cut || (f.CutCalls && dialled) {
 			select {
 			case <-changed:
 				f, changed = n.fault(r)

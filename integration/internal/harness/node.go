@@ -53,15 +53,24 @@ func (n *Node) Start(failpoints ...string) {
 	n.t.Helper()
 	args := []string{
 		"serve", "--id", n.Name, "--data", n.Dir, "--host", Host(),
-		"--doozer-addr", n.DoozerAddr, "--doozer08-addr", n.Doozer08Addr, "--obig-addr", n.ObigAddr,
-		"--shp-addr", n.SHPAddr, "--packet-addr", n.PacketAddr, "--http-addr", n.HTTPAddr, "--peer-addr", n.PeerAddr,
+		"--doozer-addr", n.DoozerAddr,
+		"--doozer08-addr", n.Doozer08Addr,
+		"--obig-addr", n.ObigAddr,
+		"--shp-addr", n.SHPAddr,
+		"--packet-addr", n.PacketAddr,
+		"--http-addr", n.HTTPAddr,
+		"--peer-addr", n.PeerAddr,
 	}
 	if n.Advertised != n.PeerAddr {
 		args = append(args, "--advertise", n.Advertised)
 	}
 	settings := "FAILPOINTS=" + strings.Join(slices.Concat(n.Failpoints, failpoints), " ")
 	n.paused.Store(false)
-	n.Process = Command{Args: slices.Concat(args, n.Seed, n.Flags), Env: append([]string{settings}, n.Env...)}.Start(n.t)
+	command := Command{
+		Args: slices.Concat(args, n.Seed, n.Flags),
+		Env:  append([]string{settings}, n.Env...),
+	}
+	n.Process = command.Start(n.t)
 	n.name = n.Name
 }
 
@@ -103,7 +112,8 @@ func (n *Node) Get(path string) ([]byte, error) { return n.fetch(http.MethodGet,
 func (n *Node) fetch(method, path string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, method, n.cluster.scheme+"://"+n.HTTPAddr+path, nil)
+	url := n.cluster.scheme + "://" + n.HTTPAddr + path
+	request, err := http.NewRequestWithContext(ctx, method, url, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -2,5 +2,7 @@ package harness
 
 import "syscall"
 
-// diesWithParent reaches even a process that is paused.
-func diesWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
+// diesWithParent has the kernel kill a process, even a paused one, when its parent dies.
+func diesWithParent() *syscall.SysProcAttr {
+	return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+}

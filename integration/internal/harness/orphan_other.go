@@ -4,5 +4,6 @@ package harness
 
 import "syscall"
 
-// diesWithParent has no help from the kernel here: a process ends when its failpoint pipe does.
+// diesWithParent asks nothing of the kernel on these systems. An orphaned process
+// still exits, when its failpoint pipe closes.
 func diesWithParent() *syscall.SysProcAttr { return nil }

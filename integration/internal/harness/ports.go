@@ -21,7 +21,8 @@ const (
 
 var nextBlock atomic.Int64
 
-// Host returns the loopback address of this test run: one of its own if the system has more than 127.0.0.1.
+// Host returns the loopback address of this test run. The run has one of its own, unless
+// the system offers only 127.0.0.1.
 var Host = sync.OnceValue(func() string {
 	host := fmt.Sprintf("127.%d.%d.1", 128+os.Getpid()/256%127, os.Getpid()%256)
 	probe, err := net.Listen("tcp", host+":0")
@@ -37,7 +38,8 @@ func Addrs(t testing.TB) (addrs []string) {
 	t.Helper()
 	addr := func(port int) string { return net.JoinHostPort(Host(), strconv.Itoa(port)) }
 	for range blocks {
-		base := firstPort + blockSize*int(nextBlock.Add(1)%blocks)
+		block := nextBlock.Add(1) % blocks
+		base := firstPort + blockSize*int(block)
 		claim, err := net.Listen("tcp", addr(base))
 		if err != nil {
 			continue

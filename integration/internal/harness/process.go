@@ -19,7 +19,7 @@ import (
 	"kvd/internal/testutil"
 )
 
-// shownLines of a process's log follow a failed test.
+// shownLines is how much of the end of a process's log a failed test shows.
 const shownLines = 60
 
 var crashReport = regexp.MustCompile(`(?m)^(WARNING: DATA RACE|panic: |fatal error: )`)
@@ -42,6 +42,7 @@ type Process struct {
 	exited         chan struct{}
 }
 
+// transcript is an output that can be read while the process writes it.
 type transcript struct {
 	mu   sync.Mutex
 	text bytes.Buffer
@@ -70,26 +71,41 @@ func Run(t testing.TB, args ...string) *Process {
 // Start runs the command in the background.
 func (c Command) Start(t testing.TB) *Process {
 	t.Helper()
-	p := &Process{t: t, name: "kvd " + strings.Join(c.Args, " "), cmd: exec.Command(Binary(t), c.Args...), exited: make(chan struct{})}
+	// Failpoint settings reach the process through a pipe, as its descriptor 3.
 	theirs, ours, err := os.Pipe()
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	defer theirs.Close()
-	p.failpoints = ours
-	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "KVD_") || strings.HasPrefix(v, "DOOZER_") })
-	p.cmd.Env = slices.Concat(inherited, []string{"FAILPOINT_FD=3", "GORACE=atexit_sleep_ms=0"}, c.Env)
-	p.cmd.Dir, p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = c.Dir, c.Stdin, &p.stdout, &p.stderr
-	p.cmd.ExtraFiles, p.cmd.SysProcAttr, p.cmd.WaitDelay = []*os.File{theirs}, diesWithParent(), time.Second
+	p := &Process{
+		t:          t,
+		name:       "kvd " + strings.Join(c.Args, " "),
+		cmd:        exec.Command(Binary(t), c.Args...),
+		failpoints: ours,
+		exited:     make(chan struct{}),
+	}
+	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool {
+		return strings.HasPrefix(v, "KVD_") || strings.HasPrefix(v, "DOOZER_")
+	})
+	own := []string{"FAILPOINT_FD=3", "GORACE=atexit_sleep_ms=0"}
+	p.cmd.Env = slices.Concat(inherited, own, c.Env)
+	p.cmd.Dir = c.Dir
+	p.cmd.Stdin = c.Stdin
+	p.cmd.Stdout = &p.stdout
+	p.cmd.Stderr = &p.stderr
+	p.cmd.ExtraFiles = []*os.File{theirs}
+	p.cmd.SysProcAttr = diesWithParent()
+	p.cmd.WaitDelay = time.Second
 
 	started := make(chan error)
 	go func() {
 		defer close(p.exited)
 		defer ours.Close()
-		runtime.LockOSThread() // the parent that a process dies with is a thread
+		// Linux kills the process when the thread that started it ends, so that thread
+		// must last until the process has exited.
+		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := p.cmd.Start()
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			_ = p.cmd.Wait()
 		}
 	}()
@@ -100,6 +116,8 @@ func (c Command) Start(t testing.TB) *Process {
 	return p
 }
 
+// finish kills the process, fails the test if it crashed, and shows its log if the
+// test has failed.
 func (p *Process) finish() {
 	p.Kill()
 	log := p.Log()
@@ -108,7 +126,8 @@ func (p *Process) finish() {
 	}
 	if p.t.Failed() {
 		lines := strings.SplitAfter(log, "\n")
-		p.t.Logf("log of %s (%v):\n%s", p.name, p.cmd.ProcessState, strings.Join(lines[max(0, len(lines)-shownLines):], ""))
+		tail := strings.Join(lines[max(0, len(lines)-shownLines):], "")
+		p.t.Logf("log of %s (%v):\n%s", p.name, p.cmd.ProcessState, tail)
 	}
 }
 
@@ -144,7 +163,8 @@ func (p *Process) Kill() {
 func (p *Process) Stop() {
 	p.t.Helper()
 	p.Signal(syscall.SIGTERM)
-	if code := p.Wait(); code != 0 {
+	code := p.Wait()
+	if code != 0 {
 		p.t.Errorf("%s exited with %d on SIGTERM", p.name, code)
 	}
 }

@@ -14,30 +14,35 @@ import (
 
 // SHP is SHP-1.0 in its textual form.
 var SHP = &Protocol{
-	Name: "shp", Label: "shp", Addr: shpAddr, Verbs: shpVerbs,
-	Encode: func(r Request) []byte {
-		return []byte(strings.Join(attributes(r), "\n") + "\nx" + hex.EncodeToString([]byte(r.Value)) + "\n\n")
-	},
+	Name:     "shp",
+	Label:    "shp",
+	Addr:     shpAddr,
+	Verbs:    shpVerbs,
+	Encode:   encodeObject,
 	Announce: func(int) []byte { return []byte("!SET\nv") }, // a line has no length
-	greet:    func(c *Conn, login Login) error { return initialise(c, login, "") },
+	greet:    func(c *Conn, login Login) error { return greetSHP(c, login, "") },
 	read:     readObject,
 }
 
 // SHPBinary is SHP-1.0 in BINARY mode. It takes only attributes of under 127 bytes.
 var SHPBinary = &Protocol{
-	Name: "shp-binary", Label: "shp", Addr: shpAddr, Verbs: shpVerbs,
-	Encode: func(r Request) []byte {
-		frame := []byte(shpHeader + "\x03")
-		for _, a := range attributes(r) {
-			frame = append(append(append(frame, byte(len(a))), a[1:]...), a[0])
-		}
-		return append(binary.BigEndian.AppendUint32(append(frame, 0), uint32(len(r.Value))), r.Value...)
-	},
-	Announce: func(size int) []byte { return binary.BigEndian.AppendUint32([]byte(shpHeader+"\x02"), uint32(size)) },
+	Name:     "shp-binary",
+	Label:    "shp",
+	Addr:     shpAddr,
+	Verbs:    shpVerbs,
+	Encode:   encodeSHPPacket,
+	Announce: announceSHPPacket,
 	Garbage:  "!SET\np/a\nr0\nvx\n\n",
-	greet:    func(c *Conn, login Login) error { return initialise(c, login, "CBINARY\n") },
+	greet:    func(c *Conn, login Login) error { return greetSHP(c, login, "CBINARY\n") },
 	read:     readPackets,
 }
+
+// The flags of a packet in BINARY mode.
+const (
+	shpHasObject = 1
+	shpHasData   = 2
+	shpContinued = 4
+)
 
 // shpHeader lacks the last byte of the flags.
 const shpHeader = "\xca\xfe\xf0\x0d\x00\x00\x00\x01\x00\x00\x00"
@@ -46,15 +51,41 @@ var shpVerbs = without(shp.New(nil, nil, "").Verbs, "INIT")
 
 func shpAddr(n *harness.Node) string { return n.SHPAddr }
 
+func encodeObject(r Request) []byte {
+	lines := append(attributes(r), "x"+hex.EncodeToString([]byte(r.Value)))
+	return []byte(strings.Join(lines, "\n") + "\n\n")
+}
+
+func encodeSHPPacket(r Request) []byte {
+	frame := append([]byte(shpHeader), shpHasObject|shpHasData)
+	for _, a := range attributes(r) {
+		// In this mode an attribute is its length, its value, and then its one-letter name.
+		frame = append(frame, byte(len(a)))
+		frame = append(frame, a[1:]...)
+		frame = append(frame, a[0])
+	}
+	frame = append(frame, 0)
+	frame = binary.BigEndian.AppendUint32(frame, uint32(len(r.Value)))
+	return append(frame, r.Value...)
+}
+
+func announceSHPPacket(size int) []byte {
+	frame := append([]byte(shpHeader), shpHasData)
+	return binary.BigEndian.AppendUint32(frame, uint32(size))
+}
+
+// attributes returns a request's attributes without its value, each with its name first.
 func attributes(r Request) []string {
-	path, cas := "p"+r.Path, fmt.Sprint(r.Cas)
+	path := "p" + r.Path
+	cas := fmt.Sprint(r.Cas)
 	if r.Verb == "TXN" {
 		return []string{"!TXN", "(o", "cSET", path, "r" + cas, "v" + r.Value, ")"}
 	}
 	return []string{"!" + r.Verb, path, "r" + cas, "n" + cas, "s0", "t0"}
 }
 
-func initialise(c *Conn, login Login, more string) error {
+// greetSHP sends INIT, with more attributes if any, and reads its reply.
+func greetSHP(c *Conn, login Login, more string) error {
 	if login.Role != "" {
 		more += "u" + login.Role + "\nk" + login.Password + "\n"
 	}
@@ -68,6 +99,7 @@ func initialise(c *Conn, login Login, more string) error {
 	return err
 }
 
+// object holds the attributes of a message by their names.
 type object map[byte]string
 
 func (o object) reply() (Reply, error) {
@@ -81,7 +113,8 @@ func (o object) reply() (Reply, error) {
 }
 
 func readObject(in *bufio.Reader) (Reply, error) {
-	for o := (object{}); ; {
+	o := object{}
+	for {
 		line, err := in.ReadString('\n')
 		if err != nil {
 			return Reply{}, err
@@ -95,12 +128,13 @@ func readObject(in *bufio.Reader) (Reply, error) {
 
 func readPackets(in *bufio.Reader) (Reply, error) {
 	var data []byte
-	for o := (object{}); ; {
+	o := object{}
+	for {
 		var header struct{ Sync, ID, Flags uint32 }
 		if err := binary.Read(in, binary.BigEndian, &header); err != nil {
 			return Reply{}, err
 		}
-		for header.Flags&1 != 0 {
+		for header.Flags&shpHasObject != 0 {
 			size, _, err := in.ReadRune() // short lengths are plain UTF-8
 			if err != nil || size == 0 {
 				break
@@ -111,14 +145,14 @@ func readPackets(in *bufio.Reader) (Reply, error) {
 			}
 			o[a[size-1]] = string(a[:size-1])
 		}
-		if header.Flags&2 != 0 {
+		if header.Flags&shpHasData != 0 {
 			piece, err := readSized(in, 4)
 			if err != nil {
 				return Reply{}, err
 			}
 			data = append(data, piece...)
 		}
-		if header.Flags&4 == 0 {
+		if header.Flags&shpContinued == 0 {
 			o['v'] = string(data)
 			return o.reply()
 		}

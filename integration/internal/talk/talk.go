@@ -6,7 +6,6 @@ package talk
 import (
 	"bufio"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -45,7 +44,14 @@ func (r *Refusal) Error() string { return "refused: " + r.Text }
 func (r *Refusal) Unwrap() error { return r.kind }
 
 func refusal(code int, message string) error {
-	return &Refusal{fmt.Sprint(code, " ", message), map[int]error{403: kverr.ErrDenied, 413: kverr.ErrTooLarge}[code]}
+	r := &Refusal{Text: fmt.Sprint(code, " ", message)}
+	switch code {
+	case 403:
+		r.kind = kverr.ErrDenied
+	case 413:
+		r.kind = kverr.ErrTooLarge
+	}
+	return r
 }
 
 // Protocol is a way to talk to a node.
@@ -54,12 +60,12 @@ type Protocol struct {
 	// Label is the protocol's name in metrics.
 	Label string
 	Addr  func(*harness.Node) string
-	// Verbs lists all that the server knows, but for logging in.
+	// Verbs lists every verb that the server knows, except the one for logging in.
 	Verbs  []string
 	Encode func(Request) []byte
 	// Announce begins a frame whose body is to have that size.
 	Announce func(size int) []byte
-	// Garbage breaks the framing, unless nothing can.
+	// Garbage is input that breaks the framing. It is empty if there is no such input.
 	Garbage string
 
 	greet func(*Conn, Login) error
@@ -72,7 +78,7 @@ func Files() []*Protocol { return []*Protocol{Doozer, Doozer08, Text, SHP, SHPBi
 // All returns every protocol.
 func All() []*Protocol { return append(Files(), Binary) }
 
-// Login says how to get in. With no role there is no login, where one can be left out.
+// Login says how to log in. If Role is empty, the protocols that allow it skip the login.
 type Login struct {
 	Role, Password string
 	TLS            *tls.Config
@@ -105,8 +111,12 @@ func (p *Protocol) Connect(n *harness.Node, login Login) (*Conn, error) {
 	if login.TLS != nil {
 		socket = tls.Client(socket, login.TLS)
 	}
-	c := &Conn{socket, p, bufio.NewReader(socket)}
-	if err := errors.Join(c.SetDeadline(time.Now().Add(testutil.Patience)), p.greet(c, login)); err != nil {
+	c := &Conn{Conn: socket, protocol: p, in: bufio.NewReader(socket)}
+	if err := c.SetDeadline(time.Now().Add(testutil.Patience)); err != nil {
+		c.Close()
+		return nil, err
+	}
+	if err := p.greet(c, login); err != nil {
 		c.Close()
 		return nil, err
 	}

@@ -29,6 +29,7 @@ type fileStore interface {
 	Del(ctx context.Context, path string, cas int64) error
 }
 
+// doozerFiles goes through the streaming doozer port, and never retries.
 type doozerFiles struct{ *doozertest.Client }
 
 func (d doozerFiles) Get(ctx context.Context, path string) (string, int64, error) {
@@ -66,6 +67,8 @@ func (c clientFiles) Del(ctx context.Context, path string, cas int64) error {
 
 type fileStep func(context.Context, actor, fileStore) error
 
+// onDoozer starts a client that repeats step on one node, and redials when its
+// connection is lost.
 func (w *Workload) onDoozer(kind string, n *harness.Node, step fileStep) {
 	var conn *doozertest.Client
 	hangUp := func() {
@@ -76,13 +79,15 @@ func (w *Workload) onDoozer(kind string, n *harness.Node, step fileStep) {
 	}
 	w.repeat(kind, n.Name, func(a actor) (err error) {
 		if conn == nil {
-			if conn, err = doozertest.Dial(w.t.Context(), n.DoozerAddr); err != nil {
+			conn, err = doozertest.Dial(w.t.Context(), n.DoozerAddr)
+			if err != nil {
 				return kverr.ErrUnavailable
 			}
 		}
 		ctx, cancel := w.request()
 		defer cancel()
-		if err = step(ctx, a, doozerFiles{conn}); errors.Is(err, errLink) {
+		err = step(ctx, a, doozerFiles{conn})
+		if errors.Is(err, errLink) {
 			hangUp()
 		}
 		return err
@@ -90,7 +95,8 @@ func (w *Workload) onDoozer(kind string, n *harness.Node, step fileStep) {
 }
 
 func (w *Workload) startFailoverClient() {
-	files, step := clientFiles{w.cluster.Client()}, w.fileRequests(writeShare)
+	files := clientFiles{w.cluster.Client()}
+	step := w.fileRequests(writeShare)
 	w.repeat("Go client", "any node", func(a actor) error {
 		ctx, cancel := w.request()
 		defer cancel()
@@ -102,13 +108,19 @@ func key(epoch int64, i int) string { return fmt.Sprintf("/k/%d.%d", epoch, i) }
 
 // draw picks a request. Of writes, one in eight deletes.
 func (w *Workload) draw(a actor, writeShare int) check.Op {
-	op := check.Op{Client: a.name, Key: key(w.epoch.Load(), a.IntN(keysPerEpoch)), Action: check.Get, If: check.Any}
+	op := check.Op{
+		Client: a.name,
+		Key:    key(w.epoch.Load(), a.IntN(keysPerEpoch)),
+		If:     check.Any,
+	}
 	switch {
 	case a.IntN(100) >= writeShare:
+		op.Action = check.Get
 	case a.IntN(8) == 0:
 		op.Action = check.Delete
 	default:
-		op.Action, op.Value = check.Set, fmt.Sprint("v", w.values.Add(1))
+		op.Action = check.Set
+		op.Value = fmt.Sprint("v", w.values.Add(1))
 	}
 	return op
 }
@@ -131,6 +143,7 @@ func (w *Workload) fileRequests(writeShare int) fileStep {
 	}
 }
 
+// doFile makes a request, fills in its result and times, and adds it to the history.
 func (w *Workload) doFile(ctx context.Context, files fileStore, op *check.Op) (err error) {
 	op.Call = w.now()
 	switch op.Action {
@@ -141,12 +154,16 @@ func (w *Workload) doFile(ctx context.Context, files fileStore, op *check.Op) (e
 	case check.Delete:
 		err = files.Del(ctx, op.Key, op.If)
 	}
-	op.Return, op.Outcome = w.now(), w.outcomeOf(op.Client, err)
+	op.Return = w.now()
+	op.Outcome = w.recordOutcome(op.Client, err)
 	w.record(func() { w.files = append(w.files, *op) })
 	return err
 }
 
+// ballast writes files that nobody checks, only to make the data grow.
 func (w *Workload) ballast(ctx context.Context, a actor, files fileStore) error {
-	_, err := files.Set(ctx, fmt.Sprint("/ballast/", a.IntN(64)), check.Any, strings.Repeat(fmt.Sprint(a.IntN(10)), a.IntN(ballastBytes)))
+	path := fmt.Sprint("/ballast/", a.IntN(64))
+	value := strings.Repeat(fmt.Sprint(a.IntN(10)), a.IntN(ballastBytes))
+	_, err := files.Set(ctx, path, check.Any, value)
 	return err
 }

@@ -23,8 +23,8 @@ const (
 	counterFile = "/turns/count"
 )
 
-func (w *Workload) noteTurn(lock string, turn check.Turn, err error) {
-	turn.Outcome = w.outcomeOf(turn.Client, err)
+func (w *Workload) recordTurn(lock string, turn check.Turn, err error) {
+	turn.Outcome = w.recordOutcome(turn.Client, err)
 	w.record(func() { w.turns[lock] = append(w.turns[lock], turn) })
 }
 
@@ -34,13 +34,14 @@ func (w *Workload) tableTurn(ctx context.Context, a actor, tables handle) error 
 		if _, err := tx.do(ctx, "LOCK", 0, counterKey); err != nil {
 			return err
 		}
-		if turn.Saw, err = tx.getNumber(ctx, counterTable, counterKey); err != nil {
+		turn.Saw, err = tx.getNumber(ctx, counterTable, counterKey)
+		if err != nil {
 			return err
 		}
 		return tx.put(ctx, counterTable, counterKey, turn.Saw+1)
 	})
 	if committing {
-		w.noteTurn(tableLock, turn, err)
+		w.recordTurn(tableLock, turn, err)
 	}
 	return err
 }
@@ -60,11 +61,13 @@ func (w *Workload) startFileLocker(n *harness.Node) {
 		ctx, cancel := w.request()
 		defer cancel()
 		if session == nil {
-			if session, err = kv.NewSession(ctx); err != nil {
+			session, err = kv.NewSession(ctx)
+			if err != nil {
 				return err
 			}
 		}
-		if err = w.fileTurn(ctx, a, kv, session); err != nil {
+		err = w.fileTurn(ctx, a, kv, session)
+		if err != nil {
 			leave()
 		}
 		if errors.Is(err, client.ErrLapsed) {
@@ -74,17 +77,23 @@ func (w *Workload) startFileLocker(n *harness.Node) {
 	}, leave)
 }
 
-func (w *Workload) fileTurn(ctx context.Context, a actor, kv *client.Client, session *client.Session) error {
+func (w *Workload) fileTurn(
+	ctx context.Context, a actor, kv *client.Client, session *client.Session,
+) error {
 	lock, err := session.Lock(ctx, lockFile)
 	if err != nil {
 		return err
 	}
 	turn := check.Turn{Client: a.name, Token: lock.Token()}
-	if turn.Saw, err = readCounter(ctx, clientFiles{kv}); err != nil {
+	turn.Saw, err = readCounter(ctx, clientFiles{kv})
+	if err != nil {
 		return err
 	}
-	_, err = kv.Txn(ctx, client.OpCheck(lockFile, turn.Token), client.OpSet(counterFile, client.Any, fmt.Append(nil, turn.Saw+1)))
-	if w.noteTurn(fileLock, turn, err); err != nil {
+	_, err = kv.Txn(ctx,
+		client.OpCheck(lockFile, turn.Token),
+		client.OpSet(counterFile, client.Any, fmt.Append(nil, turn.Saw+1)))
+	w.recordTurn(fileLock, turn, err)
+	if err != nil {
 		return err
 	}
 	return lock.Unlock(ctx)

@@ -23,7 +23,9 @@ type handle struct {
 }
 
 // do sends a command on the handle. An argument is a string, an int or nil.
-func (h handle) do(ctx context.Context, command string, arguments ...any) (obigclient.Reply, error) {
+func (h handle) do(
+	ctx context.Context, command string, arguments ...any,
+) (obigclient.Reply, error) {
 	args := []obigclient.Arg{obigclient.Text(command), obigclient.Int(h.id)}
 	for _, argument := range arguments {
 		if argument == nil {
@@ -38,7 +40,8 @@ func (h handle) do(ctx context.Context, command string, arguments ...any) (obigc
 // get returns "" for a missing cell.
 func (h handle) get(ctx context.Context, table, key string) (string, error) {
 	reply, err := h.do(ctx, "SGETDD", table, 1, nil, 1, key, 1, column)
-	// The last key, then this key, its number of columns, and the column's name, value and time.
+	// The reply has the last key, this key, its number of columns, and then the
+	// column's name, value and time.
 	if err != nil || len(reply.Elements) < 5 {
 		return "", err
 	}
@@ -50,8 +53,11 @@ func (h handle) put(ctx context.Context, table, key string, value any) error {
 	return err
 }
 
-// transaction commits if body succeeds. Only then can its outcome be unknown.
-func (h handle) transaction(ctx context.Context, level string, body func(tx handle) error) (committing bool, err error) {
+// transaction runs body and commits if it succeeds. committing reports whether COMMIT
+// was sent, since only then can the outcome be unknown.
+func (h handle) transaction(
+	ctx context.Context, level string, body func(tx handle) error,
+) (committing bool, err error) {
 	reply, err := h.do(ctx, "BEGIN", level)
 	if err != nil {
 		return false, err
@@ -104,6 +110,8 @@ func (w *Workload) withTables(n *harness.Node, use func(context.Context, handle)
 
 type tableStep func(context.Context, actor, handle) error
 
+// onTables starts a client that repeats step on one node, and redials when its
+// connection is lost.
 func (w *Workload) onTables(kind string, n *harness.Node, step tableStep) {
 	dialer := w.dialer(n)
 	var tables handle
@@ -111,7 +119,8 @@ func (w *Workload) onTables(kind string, n *harness.Node, step tableStep) {
 		ctx, cancel := w.request()
 		defer cancel()
 		if tables.conn == nil || tables.conn.Err() != nil {
-			if tables, err = open(ctx, dialer); err != nil {
+			tables, err = open(ctx, dialer)
+			if err != nil {
 				return err
 			}
 		}
@@ -135,7 +144,8 @@ func (w *Workload) doCell(ctx context.Context, tables handle, op check.Op) (err 
 	case check.Delete:
 		_, err = tables.do(ctx, "CDEL", cellTable, op.Key, column)
 	}
-	op.Return, op.Outcome = w.now(), w.outcomeOf(op.Client, err)
+	op.Return = w.now()
+	op.Outcome = w.recordOutcome(op.Client, err)
 	w.record(func() { w.cells = append(w.cells, op) })
 	return err
 }

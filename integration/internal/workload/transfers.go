@@ -45,7 +45,8 @@ func (h handle) getNumber(ctx context.Context, table, key string) (int64, error)
 	return strconv.ParseInt(text, 10, 64)
 }
 
-// transfer guards its accounts one at a time and in any order, so it meets deadlocks too.
+// transfer moves an amount between two accounts. It guards them one at a time and in
+// any order, so it meets deadlocks too.
 func (w *Workload) transfer(bank string) tableStep {
 	return func(ctx context.Context, a actor, tables handle) error {
 		amount := 1 + a.Int64N(20)
@@ -74,6 +75,7 @@ func (w *Workload) transfer(bank string) tableStep {
 	}
 }
 
+// audit records the balances of each bank, all read at one revision.
 func (w *Workload) audit(ctx context.Context, _ actor, tables handle) error {
 	time.Sleep(auditPause)
 	_, err := tables.transaction(ctx, "RR", func(tx handle) error {

@@ -32,7 +32,10 @@ func (w *Workload) AwaitProgress() {
 func (w *Workload) AwaitRequests(count int) {
 	w.t.Helper()
 	var files, cells int
-	w.record(func() { files, cells = len(w.files), len(w.cells) })
+	w.record(func() {
+		files = len(w.files)
+		cells = len(w.cells)
+	})
 	testutil.Retry(w.t, "more requests", func() (err error) {
 		w.record(func() {
 			if ended := min(len(w.files)-files, len(w.cells)-cells); ended < count {
@@ -51,30 +54,40 @@ func (w *Workload) Finish() error {
 	w.stop()
 	w.clients.Wait()
 	counters := map[string]int64{}
-	var silentWatcher error
+	var watchersErr error
 	for i, n := range w.cluster.Nodes {
 		files := doozerFiles{n.Doozer()}
 		w.withTables(n, func(ctx context.Context, tables handle) (err error) {
 			if i == 0 {
-				silentWatcher = w.endWatchers(ctx, files)
+				watchersErr = w.endWatchers(ctx, files)
 			}
-			if counters[fileLock], err = readCounter(ctx, files); err != nil {
+			counters[fileLock], err = readCounter(ctx, files)
+			if err != nil {
 				return err
 			}
-			if counters[tableLock], err = tables.getNumber(ctx, counterTable, counterKey); err != nil {
+			counters[tableLock], err = tables.getNumber(ctx, counterTable, counterKey)
+			if err != nil {
 				return err
 			}
-			return errors.Join(w.readAll(ctx, "the last reader on "+n.Name, files, tables), w.audit(ctx, actor{}, tables))
+			if err := w.readAll(ctx, "the last reader on "+n.Name, files, tables); err != nil {
+				return err
+			}
+			return w.audit(ctx, actor{}, tables)
 		})
 	}
-	return errors.Join(silentWatcher, w.judge(counters))
+	return errors.Join(watchersErr, w.judge(counters))
 }
 
-func (w *Workload) readAll(ctx context.Context, client string, files fileStore, tables handle) error {
+func (w *Workload) readAll(
+	ctx context.Context, client string, files fileStore, tables handle,
+) error {
 	for epoch := range w.epoch.Load() + 1 {
 		for i := range keysPerEpoch {
 			op := check.Op{Client: client, Key: key(epoch, i), Action: check.Get}
-			if err := errors.Join(w.doCell(ctx, tables, op), w.doFile(ctx, files, &op)); err != nil {
+			if err := w.doCell(ctx, tables, op); err != nil {
+				return err
+			}
+			if err := w.doFile(ctx, files, &op); err != nil {
 				return err
 			}
 		}
@@ -85,7 +98,7 @@ func (w *Workload) readAll(ctx context.Context, client string, files fileStore, 
 func (w *Workload) judge(counters map[string]int64) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	violations := slices.Clone(w.surprises[:min(len(w.surprises), 5)])
+	violations := slices.Clone(w.unexpected[:min(len(w.unexpected), 5)])
 	note := func(subject string, err error) {
 		if err != nil {
 			violations = append(violations, fmt.Errorf("%s: %w", subject, err))

@@ -20,8 +20,10 @@ func (w *Workload) startWatchers() {
 	for _, n := range w.cluster.Nodes {
 		w.watchers.Go(func() {
 			name := "the doozer watcher on " + n.Name
-			for next := int64(1); next != 0 && w.t.Context().Err() == nil; time.Sleep(redialTime) {
+			next := int64(1)
+			for next != 0 && w.t.Context().Err() == nil {
 				next = w.followDoozer(name, n.DoozerAddr, next)
+				time.Sleep(redialTime)
 			}
 		})
 	}
@@ -30,10 +32,11 @@ func (w *Workload) startWatchers() {
 		const name = "the Go client's watcher"
 		for e, err := range kv.Watch(w.t.Context(), watched, 1) {
 			if err != nil {
-				w.outcomeOf(name, err)
+				w.recordOutcome(name, err)
 				return
 			}
-			if w.note(name, check.Event{Rev: e.Rev, Path: e.Path, Value: string(e.Value)}) {
+			w.recordEvent(name, check.Event{Rev: e.Rev, Path: e.Path, Value: string(e.Value)})
+			if e.Path == lastFile {
 				return
 			}
 		}
@@ -47,26 +50,35 @@ func (w *Workload) followDoozer(name, addr string, next int64) int64 {
 		return next
 	}
 	defer conn.Close()
-	for stream := conn.Watch(watched, next); ; {
+	stream := conn.Watch(watched, next)
+	for {
 		e, err := stream.Next(w.t.Context())
 		if err != nil {
-			w.outcomeOf(name, doozerError(err))
+			w.recordOutcome(name, doozerError(err))
 			return next
 		}
-		if w.note(name, check.Event{Rev: e.GetSeqn(), Path: e.GetPath(), Value: string(e.GetValue())}) {
+		event := check.Event{Rev: e.GetSeqn(), Path: e.GetPath(), Value: string(e.GetValue())}
+		w.recordEvent(name, event)
+		if e.GetPath() == lastFile {
 			return 0
 		}
 		next = e.GetSeqn() + 1
 	}
 }
 
-func (w *Workload) note(watcher string, e check.Event) (last bool) {
+func (w *Workload) recordEvent(watcher string, e check.Event) {
 	w.record(func() { w.streams[watcher] = append(w.streams[watcher], e) })
-	return e.Path == lastFile
 }
 
+// endWatchers writes lastFile and waits until every watcher has seen it.
 func (w *Workload) endWatchers(ctx context.Context, files fileStore) error {
-	if err := w.doFile(ctx, files, &check.Op{Client: "the last writer", Key: lastFile, Action: check.Set, Version: check.Version{Value: "last"}}); err != nil {
+	op := check.Op{
+		Client:  "the last writer",
+		Key:     lastFile,
+		Action:  check.Set,
+		Version: check.Version{Value: "last"},
+	}
+	if err := w.doFile(ctx, files, &op); err != nil {
 		return err
 	}
 	ended := make(chan struct{})

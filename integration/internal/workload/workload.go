@@ -38,9 +38,9 @@ type Workload struct {
 	stop     context.CancelFunc
 	clients  sync.WaitGroup
 	watchers sync.WaitGroup
-	started  uint64
+	started  uint64 // how many clients; each is seeded with its number
 	epoch    atomic.Int64
-	values   atomic.Int64
+	values   atomic.Int64 // numbers the values, so that no two writes are alike
 
 	mu           sync.Mutex
 	files, cells []check.Op
@@ -48,15 +48,21 @@ type Workload struct {
 	audits       map[string][][]int64    // by bank
 	turns        map[string][]check.Turn // by kind of lock
 	successes    map[string]int          // by kind of client
-	surprises    []error
+	unexpected   []error                 // errors that no fault explains
 }
 
 // Start runs the clients against every node of a ready cluster.
 func Start(t testing.TB, c *harness.Cluster, seed uint64) *Workload {
 	t.Helper()
 	w := &Workload{
-		t: t, cluster: c, seed: seed, began: time.Now(),
-		streams: map[string][]check.Event{}, audits: map[string][][]int64{}, turns: map[string][]check.Turn{}, successes: map[string]int{},
+		t:         t,
+		cluster:   c,
+		seed:      seed,
+		began:     time.Now(),
+		streams:   map[string][]check.Event{},
+		audits:    map[string][][]int64{},
+		turns:     map[string][]check.Turn{},
+		successes: map[string]int{},
 	}
 	w.ctx, w.stop = context.WithCancel(t.Context())
 	t.Cleanup(w.clients.Wait)
@@ -83,13 +89,13 @@ func Start(t testing.TB, c *harness.Cluster, seed uint64) *Workload {
 // doubles the orders that a checker may have to try, so no key should gather many.
 func (w *Workload) NextEpoch() { w.epoch.Add(1) }
 
-// An actor is one client's identity and dice.
+// An actor is one client's name and its source of random numbers.
 type actor struct {
 	name string
 	*rand.Rand
 }
 
-// repeat runs step until the workload stops.
+// repeat starts a client that runs step until the workload stops, and then finish.
 func (w *Workload) repeat(kind, where string, step func(actor) error, finish func()) {
 	w.started++
 	a := actor{kind + " on " + where, rand.New(rand.NewPCG(w.seed, w.started))}
@@ -101,7 +107,7 @@ func (w *Workload) repeat(kind, where string, step func(actor) error, finish fun
 			if err := step(a); err == nil {
 				w.count(kind, 1)
 			} else {
-				w.outcomeOf(a.name, err)
+				w.recordOutcome(a.name, err)
 				pause = redialTime
 			}
 			time.Sleep(pause)
@@ -131,25 +137,32 @@ var errLink = fmt.Errorf("%w: connection lost", kverr.ErrUnknown)
 
 // doozerError makes the loss of a connection an unknown outcome.
 func doozerError(err error) error {
-	if refusal := (*doozertest.Error)(nil); err == nil || errors.As(err, &refusal) {
+	_, refused := errors.AsType[*doozertest.Error](err)
+	if err == nil || refused {
 		return err
 	}
 	return fmt.Errorf("%w: %w", errLink, err)
 }
 
-// outcomeOf also notes any error that no fault excuses, such as a request that hangs.
-func (w *Workload) outcomeOf(client string, err error) check.Outcome {
+// recordOutcome returns what err says about a request. If no fault explains err, it
+// also records it as a violation.
+func (w *Workload) recordOutcome(client string, err error) check.Outcome {
 	switch {
 	case err == nil:
 		return check.Done
 	case errors.Is(err, context.DeadlineExceeded):
+		// A node must answer even during a fault, so a request that hangs is unexpected.
 	case errors.Is(err, kverr.ErrCASMismatch):
 		return check.Mismatch
 	case errors.Is(err, kverr.ErrUnknown), errors.Is(err, context.Canceled):
 		return check.Unknown
-	case errors.Is(err, kverr.ErrUnavailable), errors.Is(err, kverr.ErrConflict), errors.Is(err, kverr.ErrDeadlock):
+	case errors.Is(err, kverr.ErrUnavailable),
+		errors.Is(err, kverr.ErrConflict),
+		errors.Is(err, kverr.ErrDeadlock):
 		return check.Refused
 	}
-	w.record(func() { w.surprises = append(w.surprises, fmt.Errorf("at %v, %s: %w", w.now(), client, err)) })
+	w.record(func() {
+		w.unexpected = append(w.unexpected, fmt.Errorf("at %v, %s: %w", w.now(), client, err))
+	})
 	return check.Unknown
 }

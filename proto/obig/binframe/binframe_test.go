@@ -47,7 +47,10 @@ func TestEveryDamagedByteIsNoticed(t *testing.T) {
 func TestMemoryFollowsBytesReceived(t *testing.T) {
 	header, _ := Begin(nil, ID{}, 1<<30)
 	charged := 0
-	_, _, err := Read(bufio.NewReader(bytes.NewReader(header)), 1<<30, func(n int) error { charged += n; return nil })
+	_, _, err := Read(bufio.NewReader(bytes.NewReader(header)), 1<<30, func(n int) error {
+		charged += n
+		return nil
+	})
 	if err == nil || charged == 0 || charged > readAhead {
 		t.Errorf("charged %d bytes, error %v", charged, err)
 	}

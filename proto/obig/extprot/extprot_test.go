@@ -25,7 +25,8 @@ func TestMissingElementsTakeDefaults(t *testing.T) {
 	if _, present := fields.Option(); present || fields.Bool() || list.Len() != 0 || fields.Constant(2) != 0 || d.Err() != nil {
 		t.Errorf("error %v", d.Err())
 	}
-	if fields.Int(); !errors.Is(d.Err(), ErrMalformed) {
+	fields.Int()
+	if !errors.Is(d.Err(), ErrMalformed) {
 		t.Errorf("a missing int: %v", d.Err())
 	}
 }

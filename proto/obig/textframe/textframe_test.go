@@ -107,7 +107,7 @@ func TestParseIntAgreesWithStrconv(t *testing.T) {
 	for _, text := range []string{"", "-", "0", "-0", "007", "1x", " 1", "/", "9223372036854775807", "9223372036854775808",
 		"-9223372036854775808", "-9223372036854775809", "99999999999999999999"} {
 		want, err := strconv.ParseInt(text, 10, 64)
-		if got, ok := ParseInt([]byte(text)); ok != (err == nil) || ok && got != want {
+		if got, ok := ParseInt([]byte(text)); ok != (err == nil) || (ok && got != want) {
 			t.Errorf("%q: got %d, %v", text, got, ok)
 		}
 	}
