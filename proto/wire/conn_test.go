@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -63,7 +64,7 @@ func TestHalfClosedClientIsNotKeptForEver(t *testing.T) {
 
 func TestLastReplySurvivesUnreadInput(t *testing.T) {
 	p := startToy(t, wire.Limits{Frame: 10000}).dial().SendRaw(put(50000)).Expect("too large...")
-	if _, err := p.In.ReadByte(); err != io.EOF {
+	if _, err := p.In.ReadByte(); !errors.Is(err, io.EOF) {
 		t.Errorf("got %v, want a clean end", err)
 	}
 }
