@@ -7,38 +7,40 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
-	"kvd/internal/failpoint"
+	"github.com/hashicorp/raft"
+
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/peer"
 	"kvd/store"
+)
+
+const (
+	helloTime = time.Second
+	// misdialWait is longer than a leader's pause between two calls to a member that is down.
+	misdialWait = 6 * retryInterval
+	// seedCheckTime is how long a start may be delayed by asking the seeds for their cluster.
+	seedCheckTime = 2 * tickInterval
+	// reportInterval is the least time between two log lines about a lasting problem.
+	reportInterval = 5 * time.Second
 )
 
 // introduction is what a node tells any caller that knows the cluster key.
 type introduction struct {
 	ID          string
 	Cluster     string
-	Seeds       []Seed // its --cluster
+	Seeds       []Seed // the node's --cluster flag
 	Founders    []datadir.Founder
 	Members     []string // ids, once raft runs
-	LeadingTerm uint64   // 0 unless it leads
+	LeadingTerm uint64   // 0 unless the node leads
 }
 
-func (n *Node) introduce() introduction {
-	id := n.identity.Load()
-	intro := introduction{ID: n.id, Cluster: id.Cluster, Seeds: n.cfg.Founders, Founders: id.Founders}
-	if n.hasStarted() {
-		intro.LeadingTerm = n.leadingTerm()
-		for _, s := range n.servers() {
-			intro.Members = append(intro.Members, string(s.ID))
-		}
-	}
-	return intro
-}
-
-func (n *Node) hello(to peer.Target) (intro introduction, err error) {
-	err = n.network.Exchange(to, time.Second, func(c *peer.Conn) error {
+// hello asks a node for its introduction.
+func hello(network *peer.Network, to peer.Target) (introduction, error) {
+	var intro introduction
+	err := network.Exchange(to, helloTime, func(c *peer.Conn) error {
 		if err := c.Send(kindHello); err != nil {
 			return err
 		}
@@ -47,182 +49,225 @@ func (n *Node) hello(to peer.Target) (intro introduction, err error) {
 	return intro, err
 }
 
-func (n *Node) claimIdentity() error {
-	id, err := n.dir.Identity()
-	if err != nil {
-		return err
-	}
-	if id.Cluster != "" && id.Name != n.cfg.Name {
-		return fmt.Errorf("the data directory %s belongs to node %s, not %s: correct --id or --data", n.dir.Path, id.Name, n.cfg.Name)
-	}
-	n.identity.Store(&id)
-	err = n.saveIdentity(func(id *datadir.Identity) { id.Name, id.Boots = n.cfg.Name, id.Boots+1 })
-	n.id = n.identity.Load().ID()
-	return err
+// bootstrapper decides which cluster a new node belongs to, and records that in
+// the node's identity. Its main care is a member whose directory was wiped: such
+// a node looks new, and must not bootstrap a second cluster beside the first.
+type bootstrapper struct {
+	cfg      *Config
+	dir      *datadir.Dir
+	identity *identity
+	network  *peer.Network
+	spawn    func(func()) // runs a goroutine that the node waits for when it closes
+
+	expected atomic.Bool // an existing cluster expects a member of this name here
 }
 
-func (n *Node) saveIdentity(change func(*datadir.Identity)) error {
-	id := *n.identity.Load()
-	change(&id)
-	if err := cmp.Or(n.dir.Save(id), failpoint.Hit("start/identity-saved")); err != nil {
-		return err
+// noteMisdial is told the id that a member of another cluster expected at this address.
+func (b *bootstrapper) noteMisdial(id string) {
+	if b.hasMyName(id) {
+		b.expected.Store(true)
 	}
-	n.identity.Store(&id)
-	return nil
 }
 
-// findCluster settles which cluster a new node belongs to.
-func (n *Node) findCluster(ctx context.Context) error {
-	if n.identity.Load().Cluster != "" {
+// settleCluster returns once the node's identity names a cluster.
+func (b *bootstrapper) settleCluster(ctx context.Context) error {
+	if b.identity.load().Cluster != "" {
 		return nil
 	}
-	attempt := n.foundAlone
-	switch {
-	case len(n.cfg.Join) > 0:
-		attempt = n.chooseCluster
-	case len(n.cfg.Founders) > 1:
-		attempt = n.foundTogether
+	if err := b.checkRestoredAlone(); err != nil {
+		return err
 	}
-	if len(n.cfg.Join) > 0 || len(n.cfg.Founders) > 1 {
-		if pos, err := store.Inspect(n.dir.StorePath()); err == nil && pos.Applied > 0 {
-			return fmt.Errorf("%s holds a restored backup: start it without --cluster and --join, and let the other nodes --join it", n.dir.Path)
-		}
-	}
+	began := time.Now()
 	var reported time.Time
-	for began := time.Now(); ; {
-		obstacle, err := attempt(time.Since(began))
+	for {
+		obstacle, err := b.attempt(time.Since(began))
 		if obstacle == nil || err != nil {
 			return err
 		}
-		if time.Since(began) > time.Second && time.Since(reported) > 5*time.Second {
+		if time.Since(began) > time.Second && time.Since(reported) > reportInterval {
 			reported = time.Now()
-			n.cfg.Logger.Info("waiting for other nodes", "reason", obstacle)
+			b.cfg.Logger.Info("waiting for other nodes", "reason", obstacle)
 		}
-		if !sleep(ctx, retryInterval) {
-			return ctx.Err()
+		if err := sleep(ctx, retryInterval); err != nil {
+			return err
 		}
 	}
 }
 
-// foundAlone first listens for as long as a leader leaves a lost member
-// uncalled, in case this is such a member with a wiped directory.
-func (n *Node) foundAlone(waited time.Duration) (obstacle, err error) {
+// checkRestoredAlone refuses to let a restored backup start together with other nodes.
+func (b *bootstrapper) checkRestoredAlone() error {
+	if len(b.cfg.Join) == 0 && len(b.cfg.Founders) <= 1 {
+		return nil
+	}
+	pos, err := store.Inspect(b.dir.StorePath())
+	if err == nil && pos.Applied > 0 {
+		return fmt.Errorf("%s holds a restored backup: start it without --cluster and --join, "+
+			"and let the other nodes --join it", b.dir.Path)
+	}
+	return nil
+}
+
+// attempt tries once to settle the cluster. An obstacle is a reason to try
+// again later, and err a reason to give up.
+func (b *bootstrapper) attempt(waited time.Duration) (obstacle, err error) {
 	switch {
-	case n.misdialled.Load():
-		return nil, n.errWiped()
-	case n.cfg.Listener != nil && waited < 6*retryInterval:
+	case len(b.cfg.Join) > 0:
+		return b.findClusterToJoin()
+	case len(b.cfg.Founders) > 1:
+		return b.bootstrapTogether()
+	default:
+		return b.bootstrapAlone(waited)
+	}
+}
+
+// bootstrapAlone first listens for misdialWait. If this node is a wiped member,
+// its cluster's leader calls within that time.
+func (b *bootstrapper) bootstrapAlone(waited time.Duration) (obstacle, err error) {
+	if b.expected.Load() {
+		return nil, b.errWiped()
+	}
+	if b.cfg.Listener != nil && waited < misdialWait {
 		return errNoLeader, nil
 	}
-	return nil, n.found([]datadir.Founder{{ID: n.id, Addr: n.cfg.Addr}})
+	return nil, b.saveFounders([]datadir.Founder{{ID: b.identity.id, Addr: b.cfg.Addr}})
 }
 
-// foundTogether needs every founder to answer. With less, two wiped nodes could
-// not be told from two new ones, and would found a second cluster.
-func (n *Node) foundTogether(time.Duration) (obstacle, err error) {
+// bootstrapTogether needs every founder to answer. With only a majority, two
+// wiped nodes could not be told from two new ones.
+func (b *bootstrapper) bootstrapTogether() (obstacle, err error) {
 	var founders []datadir.Founder
-	for _, seed := range n.cfg.Founders {
-		intro, err := n.hello(peer.Target{Addr: seed.Addr})
-		switch {
-		case err != nil:
-			obstacle = cmp.Or(obstacle, fmt.Errorf("a new cluster needs all of --cluster, and %s does not answer: %w", seed.Name, err))
-		case datadir.NameOf(intro.ID) != seed.Name:
-			return nil, fmt.Errorf("--cluster puts %s at %s, but the node there is %s", seed.Name, seed.Addr, datadir.NameOf(intro.ID))
-		case slices.ContainsFunc(intro.Founders, func(f datadir.Founder) bool { return f.ID == n.id }):
-			return nil, n.found(intro.Founders)
-		case intro.Cluster != "" && n.knowsMyName(intro):
-			return nil, n.errWiped()
-		case intro.Cluster != "":
-			return nil, fmt.Errorf("--cluster names %s, which already belongs to a cluster: use --join %s", seed.Name, seed.Addr)
-		case !slices.Equal(sortedSeeds(intro.Seeds), sortedSeeds(n.cfg.Founders)):
-			return nil, fmt.Errorf("--cluster differs between the nodes: %s was given %q", seed.Name, formatSeeds(intro.Seeds))
-		default:
-			founders = append(founders, datadir.Founder{ID: intro.ID, Addr: seed.Addr})
+	for _, seed := range b.cfg.Founders {
+		intro, err := hello(b.network, peer.Target{Addr: seed.Addr})
+		if err != nil {
+			if obstacle == nil {
+				obstacle = fmt.Errorf(
+					"a new cluster needs all of --cluster, and %s does not answer: %w",
+					seed.Name, err)
+			}
+			continue
 		}
+		if name := datadir.NameOf(intro.ID); name != seed.Name {
+			return nil, fmt.Errorf("--cluster puts %s at %s, but the node there is %s",
+				seed.Name, seed.Addr, name)
+		}
+		if slices.ContainsFunc(intro.Founders, b.isMe) {
+			// That node has heard from every founder already.
+			return nil, b.saveFounders(intro.Founders)
+		}
+		if err := b.checkNewFounder(seed, intro); err != nil {
+			return nil, err
+		}
+		founders = append(founders, datadir.Founder{ID: intro.ID, Addr: seed.Addr})
 	}
 	if obstacle != nil {
 		return obstacle, nil
 	}
-	slices.SortFunc(founders, func(a, b datadir.Founder) int { return cmp.Compare(a.ID, b.ID) })
-	return nil, n.found(founders)
+	slices.SortFunc(founders, func(x, y datadir.Founder) int { return cmp.Compare(x.ID, y.ID) })
+	return nil, b.saveFounders(founders)
 }
 
-func (n *Node) found(founders []datadir.Founder) error {
+// checkNewFounder requires that a seed has no cluster yet, and was given the same --cluster.
+func (b *bootstrapper) checkNewFounder(seed Seed, intro introduction) error {
+	switch {
+	case intro.Cluster != "" && b.knowsMyName(intro):
+		return b.errWiped()
+	case intro.Cluster != "":
+		return fmt.Errorf("--cluster names %s, which already belongs to a cluster: use --join %s",
+			seed.Name, seed.Addr)
+	case !slices.Equal(sortedSeeds(intro.Seeds), sortedSeeds(b.cfg.Founders)):
+		return fmt.Errorf("--cluster differs between the nodes: %s was given %q",
+			seed.Name, formatSeeds(intro.Seeds))
+	}
+	return nil
+}
+
+// saveFounders records a new cluster. Its id is a hash of the founders, so that
+// each of them arrives at the same one.
+func (b *bootstrapper) saveFounders(founders []datadir.Founder) error {
 	cluster := fmt.Sprintf("%.8x", sha256.Sum256(fmt.Append(nil, founders)))
-	return n.saveIdentity(func(id *datadir.Identity) { id.Cluster, id.Founders, id.Admitted = cluster, founders, true })
+	return b.identity.update(func(id *datadir.Identity) {
+		id.Cluster = cluster
+		id.Founders = founders
+		id.Admitted = true
+	})
 }
 
-// chooseCluster only learns the cluster's id; keepMembership then asks to be let in.
-func (n *Node) chooseCluster(time.Duration) (obstacle, err error) {
-	for _, addr := range n.cfg.Join {
-		intro, err := n.hello(peer.Target{Addr: addr})
+// findClusterToJoin only learns the cluster's id. The reconciler later asks to be admitted.
+func (b *bootstrapper) findClusterToJoin() (obstacle, err error) {
+	for _, addr := range b.cfg.Join {
+		intro, err := hello(b.network, peer.Target{Addr: addr})
 		switch {
 		case err != nil:
 			obstacle = err
-		case intro.ID == n.id && len(n.cfg.Join) == 1:
-			return nil, fmt.Errorf("--join %s is this node itself: name a member of the cluster", addr)
+		case intro.ID == b.identity.id && len(b.cfg.Join) == 1:
+			return nil, fmt.Errorf(
+				"--join %s is this node itself: name a member of the cluster", addr)
 		case len(intro.Members) == 0:
 			obstacle = fmt.Errorf("%s is not a member of a cluster yet", addr)
-		case slices.ContainsFunc(intro.Members, n.hasMyName):
-			return nil, n.errWiped()
+		case slices.ContainsFunc(intro.Members, b.hasMyName):
+			return nil, b.errWiped()
 		default:
-			return nil, n.saveIdentity(func(id *datadir.Identity) { id.Cluster = intro.Cluster })
+			return nil, b.identity.update(func(id *datadir.Identity) { id.Cluster = intro.Cluster })
 		}
 	}
 	return obstacle, nil
 }
 
-func (n *Node) hasMyName(id string) bool { return datadir.NameOf(id) == n.cfg.Name }
+func (b *bootstrapper) isMe(f datadir.Founder) bool { return f.ID == b.identity.id }
 
-func (n *Node) knowsMyName(intro introduction) bool {
+func (b *bootstrapper) hasMyName(id string) bool { return datadir.NameOf(id) == b.cfg.Name }
+
+// knowsMyName reports whether the introduced node's cluster has a member of this node's name.
+func (b *bootstrapper) knowsMyName(intro introduction) bool {
 	if len(intro.Members) > 0 {
-		return slices.ContainsFunc(intro.Members, n.hasMyName)
+		return slices.ContainsFunc(intro.Members, b.hasMyName)
 	}
-	return slices.ContainsFunc(intro.Founders, func(f datadir.Founder) bool { return n.hasMyName(f.ID) })
+	return slices.ContainsFunc(intro.Founders, func(f datadir.Founder) bool {
+		return b.hasMyName(f.ID)
+	})
 }
 
-func (n *Node) errWiped() error {
+func (b *bootstrapper) errWiped() error {
 	return fmt.Errorf("the cluster already has a member %[1]s, and %[2]s does not hold its data: "+
-		"correct --id or --data, or run `kvd member remove %[1]s` and start this node with --join", n.cfg.Name, n.dir.Path)
+		"correct --id or --data, or run `kvd member remove %[1]s` and start this node with --join",
+		b.cfg.Name, b.dir.Path)
 }
 
-// checkFounders refuses a --cluster or --join that does not describe the directory's cluster.
-func (n *Node) checkFounders() error {
-	id := n.identity.Load()
-	known := map[string]bool{n.cfg.Name: true}
+// checkFlags refuses a --cluster or --join that does not describe the directory's
+// cluster, whose current members are servers.
+func (b *bootstrapper) checkFlags(servers []raft.Server) error {
+	id := b.identity.load()
+	known := map[string]bool{b.cfg.Name: true}
 	for _, f := range id.Founders {
 		known[datadir.NameOf(f.ID)] = true
 	}
-	for _, s := range n.servers() {
-		known[datadir.NameOf(string(s.ID))] = true
+	for _, s := range servers {
+		known[nameOf(s)] = true
 	}
-	for _, seed := range n.cfg.Founders {
+	for _, seed := range b.cfg.Founders {
 		if !known[seed.Name] {
-			return fmt.Errorf("--cluster names %s, but %s belongs to a cluster without it: add nodes with --join", seed.Name, n.dir.Path)
+			return fmt.Errorf(
+				"--cluster names %s, but %s belongs to a cluster without it: add nodes with --join",
+				seed.Name, b.dir.Path)
 		}
 	}
-	return n.checkSeedsAgree(id.Cluster)
+	return b.checkSeedsAgree(id.Cluster)
 }
 
-// checkSeedsAgree fails if the nodes that the flags name have a leader, and it
-// is another cluster's. One stray node among them is no reason to stay down.
-func (n *Node) checkSeedsAgree(cluster string) error {
-	addrs := n.seedAddrs()
-	strangers := make(chan string, len(addrs))
+// checkSeedsAgree fails if a node that the flags name leads another cluster.
+// Seeds that do not answer in time are taken to agree.
+func (b *bootstrapper) checkSeedsAgree(cluster string) error {
+	addrs := b.cfg.seedAddrs()
+	results := make(chan error, len(addrs))
 	for _, addr := range addrs {
-		n.work.Go(func() {
-			intro, err := n.hello(peer.Target{Addr: addr})
-			if err != nil || intro.Cluster == cluster || intro.LeadingTerm == 0 || len(n.cfg.Join) == 0 && len(intro.Members) < 2 {
-				addr = ""
-			}
-			strangers <- addr
-		})
+		b.spawn(func() { results <- b.checkSeed(addr, cluster) })
 	}
-	timeout := time.After(2 * tickInterval)
+	timeout := time.After(seedCheckTime)
 	for range addrs {
 		select {
-		case addr := <-strangers:
-			if addr != "" {
-				return fmt.Errorf("%s belongs to another cluster than the node at %s: correct --data, --cluster or --join", n.dir.Path, addr)
+		case err := <-results:
+			if err != nil {
+				return err
 			}
 		case <-timeout:
 			return nil
@@ -231,19 +276,23 @@ func (n *Node) checkSeedsAgree(cluster string) error {
 	return nil
 }
 
-// seedAddrs returns the other nodes that the flags name.
-func (n *Node) seedAddrs() []string {
-	addrs := slices.Clone(n.cfg.Join)
-	for _, seed := range n.cfg.Founders {
-		if seed.Name != n.cfg.Name {
-			addrs = append(addrs, seed.Addr)
-		}
+func (b *bootstrapper) checkSeed(addr, cluster string) error {
+	intro, err := hello(b.network, peer.Target{Addr: addr})
+	if err != nil || intro.Cluster == cluster || intro.LeadingTerm == 0 {
+		return nil
 	}
-	return addrs
+	// One node of --cluster that runs alone by mistake is no reason to stay down.
+	if len(b.cfg.Join) == 0 && len(intro.Members) < 2 {
+		return nil
+	}
+	return fmt.Errorf(
+		"%s belongs to another cluster than the node at %s: correct --data, --cluster or --join",
+		b.dir.Path, addr)
 }
 
 func sortedSeeds(seeds []Seed) []Seed {
-	return slices.SortedFunc(slices.Values(seeds), func(a, b Seed) int { return cmp.Compare(a.Name, b.Name) })
+	byName := func(a, b Seed) int { return cmp.Compare(a.Name, b.Name) }
+	return slices.SortedFunc(slices.Values(seeds), byName)
 }
 
 func formatSeeds(seeds []Seed) string {

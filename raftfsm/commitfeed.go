@@ -2,119 +2,93 @@ package raftfsm
 
 import (
 	"encoding/binary"
-	"fmt"
 	"sync"
 	"time"
 
 	"kvd/internal/codec"
-	"kvd/raftfsm/machine"
-	"kvd/raftfsm/peer"
 )
 
-// A commitPoint is a committed entry and its term.
-type commitPoint struct{ term, index uint64 }
+// A logPosition is an index in the log, together with a term.
+type logPosition struct{ term, index uint64 }
 
-func (p commitPoint) append(buf []byte) []byte {
-	return binary.AppendUvarint(binary.AppendUvarint(buf, p.term), p.index)
+func (p logPosition) append(buf []byte) []byte {
+	buf = binary.AppendUvarint(buf, p.term)
+	return binary.AppendUvarint(buf, p.index)
 }
 
-func readCommitPoint(in *codec.Reader) commitPoint { return commitPoint{in.Uint(), in.Uint()} }
+// after reports whether p is in a later term than q, or later in the same term.
+func (p logPosition) after(q logPosition) bool {
+	return p.term > q.term || (p.term == q.term && p.index > q.index)
+}
 
-// interestTime is how long after a follower's last frame it is told of each commit.
-const interestTime = time.Second
+// decodeLogPosition returns an index of 0 if the payload is malformed.
+func decodeLogPosition(payload []byte) logPosition {
+	in := codec.NewReader(payload)
+	return logPosition{term: in.Uint(), index: in.Uint()}
+}
 
-// commitFeed tells followers of each commit at once. Raft would tell them with
-// its next append, which leaves a lone write unanswered there until a timer
-// fires. A follower on which nobody waits is spared the extra work.
+// subscriptionTime is how long after a follower's last frame it gets commit notices.
+const subscriptionTime = time.Second
+
+// commitFeed decides when the leader sends a commit notice to which follower.
+//
+// A follower answers its clients from its own apply, so it must learn of a
+// commit at once. Raft tells it only with the next append, and heartbeats carry
+// no commit index, so a lone write would wait there for raft's CommitTimeout.
+// The leader therefore sends a notice of its own, the term and index of the
+// newest committed entry, on the link that carries the follower's proposals.
+// inbox.noteCommit passes the notice to the follower's raft, and says why that is safe.
+//
+// Notices only save time. One that is lost, or replaced by a newer one before it
+// is sent, is made up for by that newer one or by raft's next append. They cost
+// a frame and a wake-up each, so only a follower on which somebody waits gets
+// them: every frame that it sends, a proposal or an empty one, renews its
+// subscription for subscriptionTime.
 type commitFeed struct {
 	mu     sync.Mutex
-	latest commitPoint
-	links  map[chan struct{}]time.Time // until when each is interested
+	newest logPosition
+	// subscribers holds the channel that wakes each link's sender, and when its subscription ends.
+	subscribers map[chan struct{}]time.Time
 }
 
-func (f *commitFeed) announce(point commitPoint) {
+// announce records a committed entry, and wakes the current subscribers.
+func (f *commitFeed) announce(commit logPosition) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.latest = point
-	for wake, until := range f.links {
+	f.newest = commit
+	for wake, until := range f.subscribers {
 		if time.Now().Before(until) {
 			signal(wake)
 		}
 	}
 }
 
-func (f *commitFeed) renew(wake chan struct{}) {
+// latest returns what was last announced.
+func (f *commitFeed) latest() logPosition {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.links == nil {
-		f.links = map[chan struct{}]time.Time{}
+	return f.newest
+}
+
+// subscribe starts or renews a subscription. A new or lapsed subscriber is woken
+// at once, since it may have missed a commit.
+func (f *commitFeed) subscribe(wake chan struct{}) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.subscribers == nil {
+		f.subscribers = map[chan struct{}]time.Time{}
 	}
 	now := time.Now()
-	if !now.Before(f.links[wake]) {
+	if !now.Before(f.subscribers[wake]) {
 		signal(wake)
 	}
-	f.links[wake] = now.Add(interestTime)
+	f.subscribers[wake] = now.Add(subscriptionTime)
 }
 
-func (f *commitFeed) drop(wake chan struct{}) {
+// unsubscribe ends a subscription, and closes wake.
+func (f *commitFeed) unsubscribe(wake chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	delete(f.links, wake)
+	delete(f.subscribers, wake)
 	close(wake)
-}
-
-// ExpectCommits says that someone here waits for what other nodes write. For
-// the next moments, a follower then applies each commit without delay.
-func (n *Node) ExpectCommits() {
-	if !n.proposer.interested.Swap(true) {
-		signal(n.proposer.wake)
-	}
-}
-
-func (f *commitFeed) point() commitPoint {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.latest
-}
-
-// serveFollower takes a follower's entries and sends it commit points, until the link ends.
-func (n *Node) serveFollower(link *peer.Conn) error {
-	wake := make(chan struct{}, 1)
-	n.followers.renew(wake)
-	defer n.followers.drop(wake)
-	n.work.Go(func() {
-		var buf []byte
-		for range wake {
-			if buf = n.followers.point().append(buf[:0]); link.Send(kindCommitted, buf) != nil {
-				return
-			}
-		}
-	})
-	for {
-		_, entry, err := link.Receive()
-		if err != nil {
-			return err
-		}
-		if n.followers.renew(wake); len(entry) == 0 {
-			continue
-		}
-		// An entry that no node can apply must never reach the log.
-		if h, _, err := machine.Unseal(entry); err != nil || h.Origin != link.From {
-			n.cfg.Logger.Warn("refused a log entry", "from", link.From, "reason", err)
-			return fmt.Errorf("bad entry from %s", link.From)
-		}
-		n.awaitBacklog()
-		n.submit(entry)
-	}
-}
-
-func (n *Node) receiveCommits(link *peer.Conn) {
-	for {
-		_, payload, err := link.Receive()
-		if err != nil {
-			return
-		}
-		in := codec.NewReader(payload)
-		n.transport.inbox.committed(readCommitPoint(&in))
-	}
 }

@@ -1,11 +1,9 @@
-// Package raftfsm replicates the state machine with hashicorp/raft. Any node
-// takes writes, which it batches and hands to the leader, and serves
-// linearizable reads. A single node runs the same code.
 package raftfsm
 
 import (
 	"log/slog"
 	"net"
+	"slices"
 	"time"
 
 	"kvd/raftfsm/machine"
@@ -15,10 +13,11 @@ import (
 const (
 	// electionTimeout is also raft's heartbeat timeout and leader lease.
 	electionTimeout = 500 * time.Millisecond
-	// leadingTimeout replaces it while the node leads. Raft then uses it only to
-	// space heartbeats, by a tenth to a fifth of it, and those are an idle node's main cost.
+	// leadingTimeout replaces electionTimeout while the node leads. A leader uses it
+	// only to space its heartbeats, by a tenth to a fifth of it, and heartbeats
+	// are the main cost of an idle node.
 	leadingTimeout = 2 * electionTimeout
-	// tickInterval is the grain of every deadline in this package.
+	// tickInterval is how often the deadlines of reads and writes are checked.
 	tickInterval = 100 * time.Millisecond
 	// retryInterval is the pause before a peer that failed is tried again.
 	retryInterval = 50 * time.Millisecond
@@ -38,19 +37,20 @@ type Config struct {
 	// Key is the cluster key, or nil.
 	Key []byte
 
-	// A new node founds a cluster with Founders, which include itself, or joins
-	// one through the peer addresses in Join, or else founds one alone.
+	// A new node bootstraps a cluster with Founders, which include the node
+	// itself, or joins one through the peer addresses in Join. With neither it
+	// bootstraps a cluster alone.
 	Founders []Seed
 	Join     []string
 	// Replica keeps a joining node from becoming a voter.
 	Replica bool
-	// ClusterName names the cluster unless it has a name.
+	// ClusterName is given to a cluster that has no name yet.
 	ClusterName string
 
 	// Quota bounds the live bytes that this node's writes may lead to.
 	Quota int64
-	// QuorumWait is how long a request waits for a quorum, and a node for a
-	// leader before it counts as cut off.
+	// QuorumWait is how long a request waits for a quorum. A node that has had
+	// no leader for this long counts as cut off.
 	QuorumWait time.Duration
 
 	Logger *slog.Logger
@@ -60,11 +60,24 @@ type Config struct {
 	Fatal func(error)
 }
 
-// Listener follows the node. Its methods must not block. Applied and Restored
-// come from one goroutine, before any read or write that they concern completes.
+// seedAddrs returns the addresses of the other nodes that Join and Founders name.
+func (c *Config) seedAddrs() []string {
+	addrs := slices.Clone(c.Join)
+	for _, seed := range c.Founders {
+		if seed.Name != c.Name {
+			addrs = append(addrs, seed.Addr)
+		}
+	}
+	return addrs
+}
+
+// Listener is told what happens on the node. Its methods must not block.
+// Applied and Restored are called from one goroutine, before any read or write
+// that they concern completes.
 type Listener interface {
 	// Opened comes first, before anything is applied.
 	Opened(*Node)
+	// Applied reports what a batch of log entries did.
 	Applied(*machine.Effects)
 	// Restored says that a snapshot brought the store to rev, without effects.
 	Restored(rev store.Revision)

@@ -1,96 +1,153 @@
 package raftfsm
 
 import (
-	"cmp"
+	"context"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/failpoint"
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/machine"
+	"kvd/raftfsm/wal"
 	"kvd/store"
 )
 
-// backlogBytes bounds the committed entries that wait for the state machine,
-// which raft would otherwise queue by count.
-const backlogBytes = 32 << 20
+// appliedPosition says how far the state machine has come. Raft's AppliedIndex
+// cannot serve, because it moves when an entry is merely queued.
+type appliedPosition struct {
+	index atomic.Uint64 // the store reflects every entry up to this one
+	term  atomic.Uint64 // of the last entry that raft handed over since this start
+}
 
-// fsm is the node as raft's state machine.
-type fsm Node
+// fsm is the state machine as raft sees it. It applies entries, and tells the
+// parts that wait for them. Raft calls its methods from one goroutine.
+type fsm struct {
+	machine  *machine.Machine
+	dir      *datadir.Dir
+	applied  *appliedPosition
+	listener Listener
+	feed     *commitFeed
+	proposer *proposer
+	reads    *readQueue
+	storage  *storage
+	ctx      context.Context // ends when the node closes
+	logger   *slog.Logger
+	fatal    func(error)
+}
 
 func (f *fsm) Apply(log *raft.Log) any { return f.ApplyBatch([]*raft.Log{log})[0] }
 
-// ApplyBatch answers nothing through raft: each origin reads its results from its own apply.
+// ApplyBatch returns no results through raft, which would deliver them only on
+// the leader. The node that proposed an entry takes them from its own apply.
 func (f *fsm) ApplyBatch(logs []*raft.Log) []any {
-	n := (*Node)(f)
 	entries := make([]machine.Entry, len(logs))
 	for i, log := range logs {
 		entries[i] = datadir.EntryOf(log)
 	}
 	last := logs[len(logs)-1]
-	n.followers.announce(commitPoint{last.Term, last.Index})
-	fx, err := n.machine.Apply(entries)
+	// The notice goes first, so that followers apply the entries while this node does.
+	f.feed.announce(logPosition{term: last.Term, index: last.Index})
+	effects, err := f.machine.Apply(entries)
 	if err != nil {
-		n.fatal(fmt.Errorf("cannot apply the log in %s: %w", n.dir.LogPath(), err))
+		f.fatal(fmt.Errorf("cannot apply the log in %s: %w", f.dir.LogPath(), err))
 	}
-	n.listener.Applied(fx)
-	n.appliedTerm.Store(last.Term)
-	n.advance(last.Index)
-	n.proposer.complete(fx.Receipts)
+	f.listener.Applied(effects)
+	f.applied.term.Store(last.Term)
+	f.advance(last.Index)
+	f.proposer.complete(effects.Receipts)
 	return make([]any, len(logs))
 }
 
-func (n *Node) advance(index uint64) {
-	if index > n.applied.Load() {
-		n.applied.Store(index)
+// advance raises the applied index. After a restart or an install, raft hands
+// over entries that the store already reflects, and those must not lower it.
+func (f *fsm) advance(index uint64) {
+	if index > f.applied.index.Load() {
+		f.applied.index.Store(index)
 	}
-	n.reads.release()
+	f.reads.release()
 }
 
 func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
-	return checkpointed{(*Node)(f), store.Index(f.applied.Load())}, nil
+	return pendingSnapshot{
+		ctx:     f.ctx,
+		store:   f.machine.Store(),
+		applied: f.applied,
+		index:   store.Index(f.applied.index.Load()),
+	}, nil
 }
 
-// Restore adopts the incoming file. Raft has already recorded the snapshot, so failure is fatal.
+// Restore adopts the store file that the snapshot sink has received. Raft has
+// already recorded the snapshot, so a failure stops the node.
 func (f *fsm) Restore(io.ReadCloser) error {
-	n := (*Node)(f)
-	if err := cmp.Or(failpoint.Hit("install/recorded"), n.install(), failpoint.Hit("install/adopted")); err != nil {
-		n.fatal(fmt.Errorf("cannot install a snapshot: %w", err))
+	if err := f.restore(); err != nil {
+		f.fatal(fmt.Errorf("cannot install a snapshot: %w", err))
 	}
-	_, last := n.storage.log.Bounds()
-	n.storage.superseded.Store(last > 0)
+	f.storage.noteInstall()
 	return nil
 }
 
-func (n *Node) install() error {
-	path := n.dir.IncomingPath()
+func (f *fsm) restore() error {
+	if err := failpoint.Hit("install/recorded"); err != nil {
+		return err
+	}
+	if err := f.install(f.dir.IncomingPath()); err != nil {
+		return err
+	}
+	return failpoint.Hit("install/adopted")
+}
+
+func (f *fsm) install(path string) error {
 	incoming, err := store.Inspect(path)
 	if err != nil {
 		return err
 	}
-	// Readers and watchers must never go back.
-	if applied := n.Store().Position().Applied; incoming.Applied <= applied {
-		if err := n.Store().Sync(applied); err != nil {
+	applied := f.machine.Store().Position().Applied
+	if incoming.Applied <= applied {
+		// Readers and watchers must never go back, so the local store stays. Its
+		// file must reach the snapshot record before the incoming one may go.
+		if err := f.machine.Store().Sync(applied); err != nil {
 			return err
 		}
 		return os.Remove(path)
 	}
-	if err := n.machine.Install(path); err != nil {
+	if err := f.machine.Install(path); err != nil {
 		return err
 	}
-	n.cfg.Logger.Info("installed a snapshot", "revision", incoming.Rev, "index", incoming.Applied)
-	n.listener.Restored(incoming.Rev)
-	n.proposer.skipTo(n.machine.AppliedSeq())
-	n.advance(uint64(incoming.Applied))
+	f.logger.Info("installed a snapshot", "revision", incoming.Rev, "index", incoming.Applied)
+	f.listener.Restored(incoming.Rev)
+	f.proposer.skipTo(f.machine.AppliedSeq())
+	f.advance(uint64(incoming.Applied))
 	return nil
 }
 
-// awaitBacklog holds up the caller while the state machine is far behind the commit index.
-func (n *Node) awaitBacklog() {
-	log := n.storage.log
-	for log.BytesAfter(n.applied.Load())-log.BytesAfter(n.raft.CommitIndex()) > backlogBytes && n.pause(retryInterval/10) {
+// backlogBytes bounds the committed entries that wait for the state machine.
+// Raft bounds only their number.
+const backlogBytes = 32 << 20
+
+// backlog slows the arrival of entries from other nodes while the state machine is far behind.
+type backlog struct {
+	ctx     context.Context // ends when the node closes
+	raft    *localRaft
+	log     *wal.Log
+	applied *appliedPosition
+}
+
+// await returns once the backlog is within backlogBytes, or the node closes.
+func (b *backlog) await() {
+	for b.bytes() > backlogBytes {
+		if err := sleep(b.ctx, retryInterval/10); err != nil {
+			return
+		}
 	}
+}
+
+func (b *backlog) bytes() int64 {
+	unapplied := b.log.BytesAfter(b.applied.index.Load())
+	uncommitted := b.log.BytesAfter(b.raft.CommitIndex())
+	return unapplied - uncommitted
 }

@@ -1,7 +1,8 @@
 package raftfsm
 
 import (
-	"cmp"
+	"context"
+	"fmt"
 	"io"
 	"sync"
 
@@ -10,85 +11,97 @@ import (
 	"kvd/raftfsm/peer"
 )
 
-// inbox hands other nodes' requests to raft's main goroutine.
-type inbox struct {
-	node *Node
-	rpcs chan raft.RPC
+// inboxSize is how many requests may wait for raft. Further ones block their
+// connections, except for heartbeats and commit notices, which are dropped.
+const inboxSize = 16
 
-	mu       sync.Mutex
-	leader   raft.RPCHeader // of the newest append
-	received commitPoint    // its term, and the last entry that came in that term
-	known    commitPoint    // the newest that the leader has announced
-	told     uint64         // the highest commit index handed to raft in that term
+// raftRole is what the inbox needs to know of raft.
+type raftRole interface {
+	CurrentTerm() uint64
+	State() raft.RaftState
 }
 
-func (in *inbox) init(n *Node) { in.node, in.rpcs = n, make(chan raft.RPC, 16) }
+// inboxConfig is what the inbox needs from the rest of the node.
+type inboxConfig struct {
+	raft       raftRole
+	diskFrozen func() bool
+	// awaitBacklog returns once the state machine can take more entries.
+	awaitBacklog func()
+	// awaitSync returns once the local log is durable up to index.
+	awaitSync func(index uint64) error
+}
 
-// deliver waits for raft's answer.
-func (in *inbox) deliver(command any, data io.Reader) (any, error) {
+// inbox hands other nodes' requests, and the leader's commit notices, to raft's
+// main goroutine.
+type inbox struct {
+	inboxConfig
+	ctx  context.Context // ends when the node closes
+	rpcs chan raft.RPC
+
+	mu          sync.Mutex
+	leader      raft.RPCHeader // the header of the newest append
+	received    logPosition    // the term of that append, and the index at which it ends
+	announced   logPosition    // the newest commit notice
+	givenCommit uint64         // the commit index that raft was given with or after that append
+}
+
+func newInbox(ctx context.Context, cfg inboxConfig) *inbox {
+	return &inbox{inboxConfig: cfg, ctx: ctx, rpcs: make(chan raft.RPC, inboxSize)}
+}
+
+// serve answers one request that another node's transport sent.
+func (in *inbox) serve(c *peer.Conn, kind byte, payload []byte) error {
+	switch kind {
+	case kindAppend:
+		return in.serveAppend(c, payload)
+	case kindVote:
+		return serveRaftCall[raft.RequestVoteRequest](in, c, payload, nil)
+	case kindPreVote:
+		return serveRaftCall[raft.RequestPreVoteRequest](in, c, payload, nil)
+	case kindTimeoutNow:
+		return serveRaftCall[raft.TimeoutNowRequest](in, c, payload, nil)
+	case kindInstall:
+		return serveRaftCall[raft.InstallSnapshotRequest](in, c, payload, &chunkReader{conn: c})
+	default:
+		return fmt.Errorf("unknown kind of frame %d", kind)
+	}
+}
+
+func serveRaftCall[Request any](in *inbox, c *peer.Conn, payload []byte, data io.Reader) error {
+	return serveJSON(c, payload, func(req *Request) (any, error) { return in.deliver(req, data) })
+}
+
+// campaign makes the local raft start an election at once.
+func (in *inbox) campaign() {
+	header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}
+	// If this fails, the election timeout has the same effect a little later.
+	_, _ = in.deliver(&raft.TimeoutNowRequest{RPCHeader: header}, nil)
+}
+
+// deliver hands raft a request, and waits for the response.
+func (in *inbox) deliver(request any, data io.Reader) (any, error) {
 	answer := make(chan raft.RPCResponse, 1)
-	if !in.enqueue(raft.RPC{Command: command, Reader: data, RespChan: answer}) {
-		return nil, raft.ErrRaftShutdown
+	if err := in.enqueue(raft.RPC{Command: request, Reader: data, RespChan: answer}); err != nil {
+		return nil, err
 	}
 	return in.await(answer)
 }
 
-func (in *inbox) enqueue(rpc raft.RPC) bool {
+// offer hands raft a request whose response nobody needs, unless the queue is full.
+func (in *inbox) offer(request any) (queued bool) {
+	return in.tryEnqueue(raft.RPC{Command: request, RespChan: make(chan raft.RPCResponse, 1)})
+}
+
+func (in *inbox) enqueue(rpc raft.RPC) error {
 	select {
 	case in.rpcs <- rpc:
-		return true
-	case <-in.node.ctx.Done():
-		return false
-	}
-}
-
-func (in *inbox) await(answer <-chan raft.RPCResponse) (any, error) {
-	select {
-	case r := <-answer:
-		return r.Response, r.Error
-	case <-in.node.ctx.Done():
-		return nil, raft.ErrRaftShutdown
-	}
-}
-
-// offer hands raft a request that may be dropped and needs no answer.
-func (in *inbox) offer(command any) bool {
-	return in.tryEnqueue(raft.RPC{Command: command, RespChan: make(chan raft.RPCResponse, 1)})
-}
-
-func (in *inbox) serveAppend(c *peer.Conn, payload []byte) error {
-	n := in.node
-	req, err := receiveAppend(c, payload)
-	if err != nil {
-		return err
-	}
-	if isHeartbeat(req) && req.Term == n.raft.CurrentTerm() && n.raft.State() == raft.Follower && !n.disk.frozen() {
-		// It can change nothing, so the leader need not wait while raft syncs the log.
-		if len(in.rpcs) == 0 {
-			in.offer(req)
-		}
-		return sendAppendResponse(c, &raft.AppendEntriesResponse{Term: req.Term, Success: true})
-	}
-	if len(req.Entries) > 0 {
-		n.awaitBacklog()
-	}
-	answer := make(chan raft.RPCResponse, 1)
-	in.mu.Lock() // so that no commit overtakes the entries that it is for
-	in.noteAppend(req)
-	queued := in.tryEnqueue(raft.RPC{Command: req, RespChan: answer})
-	in.mu.Unlock()
-	if !queued && !in.enqueue(raft.RPC{Command: req, RespChan: answer}) {
+		return nil
+	case <-in.ctx.Done():
 		return raft.ErrRaftShutdown
 	}
-	resp, err := in.await(answer)
-	// A former leader may hold these entries already, and still be syncing them.
-	if err := cmp.Or(err, n.storage.log.AwaitSync(req.PrevLogEntry+uint64(len(req.Entries)))); err != nil {
-		return err
-	}
-	return sendAppendResponse(c, resp.(*raft.AppendEntriesResponse))
 }
 
-func (in *inbox) tryEnqueue(rpc raft.RPC) bool {
+func (in *inbox) tryEnqueue(rpc raft.RPC) (queued bool) {
 	select {
 	case in.rpcs <- rpc:
 		return true
@@ -97,37 +110,118 @@ func (in *inbox) tryEnqueue(rpc raft.RPC) bool {
 	}
 }
 
-// noteAppend adds what is known to be committed. It also keeps the commit index
-// within the request, as raft would extend it over entries that nobody has matched.
-func (in *inbox) noteAppend(req *raft.AppendEntriesRequest) {
+func (in *inbox) await(answer <-chan raft.RPCResponse) (any, error) {
+	select {
+	case r := <-answer:
+		return r.Response, r.Error
+	case <-in.ctx.Done():
+		return nil, raft.ErrRaftShutdown
+	}
+}
+
+func (in *inbox) serveAppend(c *peer.Conn, payload []byte) error {
+	req, err := receiveAppend(c, payload)
+	if err != nil {
+		return err
+	}
+	if in.isRoutineHeartbeat(req) {
+		// Raft still needs it to reset its election timer, unless another request is waiting.
+		if len(in.rpcs) == 0 {
+			in.offer(req)
+		}
+		return sendAppendResponse(c, &raft.AppendEntriesResponse{Term: req.Term, Success: true})
+	}
+	if len(req.Entries) > 0 {
+		in.awaitBacklog()
+	}
+	resp, err := in.deliverAppend(req)
+	if err != nil {
+		return err
+	}
+	// A former leader may hold these entries already, and still be syncing them.
+	if err := in.awaitSync(lastIndexOf(req)); err != nil {
+		return err
+	}
+	return sendAppendResponse(c, resp.(*raft.AppendEntriesResponse))
+}
+
+// isRoutineHeartbeat reports whether req can change neither raft's term nor its
+// role. The inbox answers such a heartbeat itself, so that the leader does not
+// lose its lease while raft's main goroutine is syncing the log.
+func (in *inbox) isRoutineHeartbeat(req *raft.AppendEntriesRequest) bool {
+	return isHeartbeat(req) &&
+		req.Term == in.raft.CurrentTerm() &&
+		in.raft.State() == raft.Follower &&
+		!in.diskFrozen()
+}
+
+// deliverAppend records and queues the append under one lock, so that a commit
+// notice does not overtake the entries that it is for. If the queue is full one
+// may, and raft then refuses it.
+func (in *inbox) deliverAppend(req *raft.AppendEntriesRequest) (any, error) {
+	answer := make(chan raft.RPCResponse, 1)
+	rpc := raft.RPC{Command: req, RespChan: answer}
+	in.mu.Lock()
+	in.noteAppendLocked(req)
+	queued := in.tryEnqueue(rpc)
+	in.mu.Unlock()
+	if !queued {
+		if err := in.enqueue(rpc); err != nil {
+			return nil, err
+		}
+	}
+	return in.await(answer)
+}
+
+// noteAppendLocked records an append, and corrects its commit index in two ways.
+// It raises the index to a notice of the same term that came before the entries.
+// It also caps the index at the end of the append. Raft caps it only at the end
+// of the local log, and so would commit entries beyond the append that were never
+// matched against the leader's.
+func (in *inbox) noteAppendLocked(req *raft.AppendEntriesRequest) {
 	if isHeartbeat(req) || req.Term < in.received.term {
 		return
 	}
-	last := req.PrevLogEntry + uint64(len(req.Entries))
-	if req.Term == in.known.term {
-		req.LeaderCommitIndex = max(req.LeaderCommitIndex, in.known.index)
+	last := lastIndexOf(req)
+	if req.Term == in.announced.term {
+		req.LeaderCommitIndex = max(req.LeaderCommitIndex, in.announced.index)
 	}
 	req.LeaderCommitIndex = min(req.LeaderCommitIndex, last)
-	in.leader, in.received, in.told = req.RPCHeader, commitPoint{req.Term, last}, req.LeaderCommitIndex
+	in.leader = req.RPCHeader
+	in.received = logPosition{term: req.Term, index: last}
+	in.givenCommit = req.LeaderCommitIndex
 }
 
-// committed passes on the leader's word that an entry of its own term is
-// committed, as an empty append behind that entry. Raft refuses it unless its
-// log holds that very entry.
-func (in *inbox) committed(point commitPoint) {
+// noteCommit passes a commit notice (see commitFeed) on to raft.
+//
+// Raft has no call for that, so the notice becomes an empty append in the name
+// of the leader, whose previous entry and commit index are both the committed
+// entry. This is safe even if the notice is stale or the local log is wrong.
+// Raft accepts the append only if its log holds an entry of that index and term,
+// and then its log equals the leader's up to there. It commits nothing beyond.
+//
+// The header is borrowed from a real append, so the notice must be of that
+// append's term. A notice for an entry that has not arrived is kept, and
+// noteAppendLocked adds it to the append that brings the entry.
+func (in *inbox) noteCommit(commit logPosition) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if point.term < in.known.term || point.term == in.known.term && point.index <= in.known.index {
+	if !commit.after(in.announced) {
 		return
 	}
-	in.known = point
-	if point.term != in.received.term || point.index > in.received.index || point.index <= in.told {
-		return // the append that brings the entry will carry it
+	in.announced = commit
+	hasEntry := commit.term == in.received.term && commit.index <= in.received.index
+	if !hasEntry || commit.index <= in.givenCommit {
+		return
 	}
-	if in.offer(&raft.AppendEntriesRequest{
-		RPCHeader: in.leader, Term: point.term,
-		PrevLogEntry: point.index, PrevLogTerm: point.term, LeaderCommitIndex: point.index,
-	}) {
-		in.told = point.index
+	queued := in.offer(&raft.AppendEntriesRequest{
+		RPCHeader:         in.leader,
+		Term:              commit.term,
+		PrevLogEntry:      commit.index,
+		PrevLogTerm:       commit.term,
+		LeaderCommitIndex: commit.index,
+	})
+	if queued {
+		in.givenCommit = commit.index
 	}
 }

@@ -2,9 +2,8 @@ package raftfsm
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"sync"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -18,207 +17,157 @@ import (
 
 var errNoLeader = fmt.Errorf("%w: no leader with a quorum", kverr.ErrUnavailable)
 
-// hiccup is the longest stall that a leader does not count as an outage.
-const hiccup = time.Second
+// openTermInterval is how long a new leader waits for its first command before it logs another.
+const openTermInterval = time.Second
 
-// A reign is one leader in one term, as this node knows it.
-type reign struct {
+// A leaderView says who leads in which term, as far as this node knows. It never
+// changes: another view replaces it.
+type leaderView struct {
 	leader peer.Target // zero if there is none
 	term   uint64
-	over   chan struct{}
+	ended  chan struct{} // closed when the view has been replaced
 }
 
+func newLeaderView(leader peer.Target, term uint64) *leaderView {
+	return &leaderView{leader: leader, term: term, ended: make(chan struct{})}
+}
+
+// leadershipConfig is what leadership needs from the rest of the node.
+type leadershipConfig struct {
+	raft    *localRaft
+	applied *appliedPosition
+	// campaign starts an election at once.
+	campaign func()
+	// onChange is called after a view has ended.
+	onChange func()
+	// onTick is called every tickInterval, with the view up to date.
+	onTick func(now time.Time)
+	// spawn runs a goroutine that the node waits for when it closes.
+	spawn  func(func())
+	logger *slog.Logger
+	fatal  func(error)
+}
+
+// leadership tracks who leads, and opens each term in which this node does.
 type leadership struct {
-	current atomic.Pointer[reign]
-	changes atomic.Uint64 // of leader
-
-	mu          sync.Mutex
-	ticked      time.Time
-	steadySince time.Time
+	leadershipConfig
+	view    atomic.Pointer[leaderView]
+	changes atomic.Uint64 // how many views have had a leader
 }
 
-func (l *leadership) init() { l.current.Store(&reign{over: make(chan struct{})}) }
+func newLeadership(cfg leadershipConfig) *leadership {
+	l := &leadership{leadershipConfig: cfg}
+	l.view.Store(newLeaderView(peer.Target{}, 0))
+	return l
+}
 
-func (n *Node) reign() *reign { return n.leadership.current.Load() }
+func (l *leadership) current() *leaderView { return l.view.Load() }
 
 // leadingTerm returns the term in which this node leads, or 0. A new leader
 // counts only once it has applied an entry of its own term, since until then
 // its commit index may lag behind acknowledged writes.
-func (n *Node) leadingTerm() uint64 {
-	term := n.raft.CurrentTerm()
-	if n.raft.State() != raft.Leader || n.appliedTerm.Load() != term || n.raft.CurrentTerm() != term {
+func (l *leadership) leadingTerm() uint64 {
+	term := l.raft.CurrentTerm()
+	if l.raft.State() != raft.Leader || l.applied.term.Load() != term {
+		return 0
+	}
+	// Raft's term and state cannot be read together, so the state may be of a later term.
+	if l.raft.CurrentTerm() != term {
 		return 0
 	}
 	return term
 }
 
-// Leading returns the term in which this node leads, or 0, and since when it
-// has served without a stall that could have delayed its clients.
-func (n *Node) Leading(now time.Time) (term uint64, steadySince time.Time) {
-	l := &n.leadership
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if now.Sub(l.ticked) > hiccup {
-		return n.leadingTerm(), now
-	}
-	return n.leadingTerm(), l.steadySince
-}
-
-// ProposeInTerm logs commands that take effect only if this node still leads in term.
-// It does not wait: whoever needs them applied looks again later.
-func (n *Node) ProposeInTerm(term uint64, commands ...machine.Command) {
+// proposeInTerm submits an entry that has effect only if it is logged in term.
+func (l *leadership) proposeInTerm(term uint64, commands ...machine.Command) {
 	var body []byte
 	for _, c := range commands {
 		body = c.Append(body)
 	}
-	n.submit((&machine.Header{Term: term, Now: time.Now().UnixMicro()}).Seal(body))
+	header := machine.Header{Term: term, Now: time.Now().UnixMicro()}
+	l.raft.submit(header.Seal(body))
 }
 
-// submit offers an entry to raft. Its future is of no use: an entry that fails
-// may still commit, so its origin goes by what is applied.
-func (n *Node) submit(entry []byte) { n.raft.Apply(entry, hiccup) }
-
-// followLeadership tracks the leader and drives this package's deadlines.
-func (n *Node) followLeadership() {
+// run keeps the view current and calls onTick, until ctx ends. An observation
+// only prompts a look at raft's state, so it does no harm that raft drops some.
+func (l *leadership) run(ctx context.Context) {
 	observations := make(chan raft.Observation, 1)
-	n.raft.RegisterObserver(raft.NewObserver(observations, false, func(o *raft.Observation) bool {
-		_, isLeader := o.Data.(raft.LeaderObservation)
-		return isLeader
+	l.raft.RegisterObserver(raft.NewObserver(observations, false, func(o *raft.Observation) bool {
+		_, isAboutLeader := o.Data.(raft.LeaderObservation)
+		return isAboutLeader
 	}))
-	if servers := n.servers(); countVoters(servers) == 1 && isVoter(servers, n.id) {
-		n.transport.campaign()
+	servers := l.raft.servers()
+	if countVoters(servers) == 1 && isVoter(servers, l.raft.self) {
+		l.campaign() // a sole voter need not wait for an election timeout
 	}
-	var w vigil
-	for tick := NextTick(tickInterval); ; {
+	tick := NextTick(tickInterval)
+	for {
 		select {
-		case <-n.ctx.Done():
+		case <-ctx.Done():
 			return
 		case <-observations:
-			n.noteLeader()
+			l.refresh(ctx)
 		case <-tick:
 			tick = NextTick(tickInterval)
-			n.noteLeader()
-			now := time.Now()
-			n.proposer.expire(now)
-			n.reads.expire(now)
-			w.tick(n, now)
+			l.refresh(ctx)
+			l.onTick(time.Now())
 		}
 	}
 }
 
-func (n *Node) noteLeader() {
-	addr, id := n.raft.LeaderWithID()
-	old := n.reign()
-	next := &reign{peer.Target{ID: string(id), Addr: string(addr)}, n.raft.CurrentTerm(), make(chan struct{})}
-	if next.leader.ID == old.leader.ID && (next.term == old.term || id == "") {
+// refresh replaces the view if raft has another leader, or the same one in another term.
+func (l *leadership) refresh(ctx context.Context) {
+	addr, id := l.raft.LeaderWithID()
+	leader := targetOf(id, addr)
+	term := l.raft.CurrentTerm()
+	old := l.current()
+	if leader.ID == old.leader.ID && (term == old.term || leader.ID == "") {
 		return
 	}
-	n.leadership.current.Store(next)
-	close(old.over)
-	n.proposer.abandonLink()
-	if leads := next.leader.ID == n.id; leads != (old.leader.ID == n.id) {
-		n.setTimeouts(leads)
+	view := newLeaderView(leader, term)
+	l.view.Store(view)
+	close(old.ended)
+	l.onChange()
+
+	leads := leader.ID == l.raft.self
+	led := old.leader.ID == l.raft.self
+	if leads != led {
+		l.setTimeouts(leads)
 	}
-	if id == "" {
+	if leader.ID == "" {
 		return
 	}
-	n.leadership.changes.Add(1)
-	n.cfg.Logger.Info("new leader", "leader", datadir.NameOf(next.leader.ID), "term", next.term)
-	if next.leader.ID == n.id {
-		n.work.Go(func() { n.openTerm(next) })
+	l.changes.Add(1)
+	l.logger.Info("new leader", "leader", datadir.NameOf(leader.ID), "term", term)
+	if leads {
+		l.spawn(func() { l.openTerm(ctx, view) })
 	}
 }
 
-func (n *Node) setTimeouts(leads bool) {
-	c := n.raft.ReloadableConfig()
-	if c.HeartbeatTimeout = electionTimeout; leads {
-		c.HeartbeatTimeout = leadingTimeout
+func (l *leadership) setTimeouts(leads bool) {
+	timeout := electionTimeout
+	if leads {
+		timeout = leadingTimeout
 	}
-	c.ElectionTimeout = c.HeartbeatTimeout
-	if err := n.raft.ReloadConfig(c); err != nil {
-		n.fatal(err)
+	config := l.raft.ReloadableConfig()
+	config.HeartbeatTimeout = timeout
+	config.ElectionTimeout = timeout
+	if err := l.raft.ReloadConfig(config); err != nil {
+		l.fatal(err)
 	}
 }
 
-// openTerm logs a command, since the state machine never sees raft's own opening entry.
-func (n *Node) openTerm(r *reign) {
-	for n.appliedTerm.Load() < r.term {
-		n.ProposeInTerm(r.term, machine.Noop{})
+// openTerm gets an entry of the view's term applied, for leadingTerm. Raft opens
+// each term with an entry too, but never shows that one to the state machine.
+func (l *leadership) openTerm(ctx context.Context, view *leaderView) {
+	for l.applied.term.Load() < view.term {
+		l.proposeInTerm(view.term, machine.Noop{})
 		select {
-		case <-r.over:
+		case <-view.ended:
 			return
-		case <-n.ctx.Done():
-			return
-		case <-time.After(hiccup):
-		}
-	}
-}
-
-// A vigil notices when the node is cut off, and when it stalls as leader.
-type vigil struct {
-	leaderless int // ticks, so that a pause of the process itself does not count
-	cutOff     bool
-	moved      time.Time // when it last applied an entry or had none to apply
-	applied    uint64
-}
-
-func (w *vigil) tick(n *Node, now time.Time) {
-	if w.leaderless++; n.reign().leader.ID != "" && !n.disk.frozen() {
-		w.leaderless = 0
-	}
-	if cutOff := time.Duration(w.leaderless)*tickInterval >= n.cfg.QuorumWait; cutOff != w.cutOff {
-		if w.cutOff = cutOff; cutOff {
-			n.cfg.Logger.Warn("no leader: streams end and requests fail until a quorum is back", "disk_frozen", n.disk.frozen())
-		}
-		n.listener.CutOff(cutOff)
-	}
-	_, last := n.storage.log.Bounds()
-	if applied := n.applied.Load(); applied != w.applied || applied >= last {
-		w.applied, w.moved = applied, now
-	}
-	l := &n.leadership
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if n.leadingTerm() == 0 || now.Sub(l.ticked) > hiccup || now.Sub(w.moved) > hiccup || n.disk.log.over(hiccup) {
-		l.steadySince = now
-	}
-	l.ticked = now
-}
-
-// HandOver passes leadership to another voter if this node has it, for a planned stop.
-func (n *Node) HandOver(ctx context.Context) error {
-	if n.raft.State() != raft.Leader || countVoters(n.servers()) < 2 {
-		return nil
-	}
-	return n.transferTo(ctx, "")
-}
-
-// transferTo passes leadership to the named voter, or to the best placed one, and waits for a successor.
-func (n *Node) transferTo(ctx context.Context, name string) error {
-	ctx, cancel := context.WithTimeout(ctx, 5*electionTimeout)
-	defer cancel()
-	var target raft.Server
-	for _, s := range n.reachableVoters() {
-		fits := name == "" || name == datadir.NameOf(string(s.ID))
-		if fits && (target.ID == "" || n.transport.follower(s.ID).index > n.transport.follower(target.ID).index) {
-			target = s
-		}
-	}
-	if target.ID == "" {
-		return errors.New("no such voter is within reach of the leader")
-	}
-	if err := n.await(ctx, n.raft.LeadershipTransferToServer(target.ID, target.Address)); err != nil {
-		return fmt.Errorf("leadership transfer: %w", err)
-	}
-	for {
-		r := n.reign()
-		if r.leader.ID != "" && r.leader.ID != n.id {
-			return nil
-		}
-		select {
-		case <-r.over:
 		case <-ctx.Done():
-			return errors.New("leadership transfer: no other node took over")
+			return
+		case <-time.After(openTermInterval):
 		}
 	}
 }

@@ -11,29 +11,31 @@ import (
 	"github.com/hashicorp/go-hclog"
 )
 
-// repeatInterval is how often one of raft's complaints is repeated. It makes
-// several a second for as long as a node is down.
+// repeatInterval is the least time between two warnings with the same message.
+// Raft reports several errors a second for as long as a node is down.
 const repeatInterval = 30 * time.Second
 
-// raftSink passes raft's messages to slog: its errors as warnings, the rest for debugging.
-type raftSink struct {
+// logSink passes raft's messages to slog. Raft's errors become warnings, and
+// everything else is logged at the debug level.
+type logSink struct {
 	logger *slog.Logger
 	mu     sync.Mutex
-	said   map[string]time.Time
+	warned map[string]time.Time // when each message was last a warning
 }
 
 func newRaftLogger(logger *slog.Logger) hclog.Logger {
-	intercept := hclog.NewInterceptLogger(&hclog.LoggerOptions{Output: io.Discard, Level: hclog.Off})
-	intercept.RegisterSink(&raftSink{logger: logger, said: map[string]time.Time{}})
+	silent := &hclog.LoggerOptions{Output: io.Discard, Level: hclog.Off}
+	intercept := hclog.NewInterceptLogger(silent)
+	intercept.RegisterSink(&logSink{logger: logger, warned: map[string]time.Time{}})
 	return intercept
 }
 
-func (s *raftSink) Accept(_ string, level hclog.Level, message string, args ...any) {
-	ours := slog.LevelDebug
-	if level >= hclog.Error && s.isNews(message) {
-		ours = slog.LevelWarn
+func (s *logSink) Accept(_ string, level hclog.Level, message string, args ...any) {
+	slogLevel := slog.LevelDebug
+	if level >= hclog.Error {
+		slogLevel = s.levelOfError(message)
 	}
-	if !s.logger.Enabled(context.Background(), ours) {
+	if !s.logger.Enabled(context.Background(), slogLevel) {
 		return
 	}
 	fields := make([]any, len(args))
@@ -43,15 +45,16 @@ func (s *raftSink) Accept(_ string, level hclog.Level, message string, args ...a
 		}
 		fields[i] = fmt.Sprint(arg)
 	}
-	s.logger.Log(context.Background(), ours, "raft: "+message, fields...)
+	s.logger.Log(context.Background(), slogLevel, "raft: "+message, fields...)
 }
 
-func (s *raftSink) isNews(message string) bool {
+// levelOfError returns the warning level at most once per repeatInterval for each message.
+func (s *logSink) levelOfError(message string) slog.Level {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if time.Since(s.said[message]) < repeatInterval {
-		return false
+	if time.Since(s.warned[message]) < repeatInterval {
+		return slog.LevelDebug
 	}
-	s.said[message] = time.Now()
-	return true
+	s.warned[message] = time.Now()
+	return slog.LevelWarn
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -14,56 +15,15 @@ import (
 	"kvd/raftfsm/peer"
 )
 
-func (n *Node) servers() []raft.Server { return n.raft.GetConfiguration().Configuration().Servers }
+// stragglerWait is how long reachableVoters waits for more answers after the latest.
+const stragglerWait = 2 * tickInterval
 
-func findServer(servers []raft.Server, id string) (raft.Server, bool) {
-	i := slices.IndexFunc(servers, func(s raft.Server) bool { return string(s.ID) == id })
-	if i < 0 {
-		return raft.Server{}, false
-	}
-	return servers[i], true
-}
-
-func isVoter(servers []raft.Server, id string) bool {
-	s, ok := findServer(servers, id)
-	return ok && s.Suffrage == raft.Voter
-}
-
-func countVoters(servers []raft.Server) (voters int) {
-	for _, s := range servers {
-		if s.Suffrage == raft.Voter {
-			voters++
-		}
-	}
-	return voters
-}
-
-// reachableVoters returns the other voters that answer right now.
-func (n *Node) reachableVoters() (reachable []raft.Server) {
-	others := slices.DeleteFunc(slices.Clone(n.servers()), func(s raft.Server) bool {
-		return s.Suffrage != raft.Voter || string(s.ID) == n.id
-	})
-	answers := n.pollTerms(others, n.raft.CurrentTerm())
-	var stragglers <-chan time.Time
-	for range others {
-		select {
-		case s := <-answers:
-			if s != nil {
-				reachable, stragglers = append(reachable, *s), time.After(2*tickInterval)
-			}
-		case <-stragglers:
-			return reachable
-		}
-	}
-	return reachable
-}
-
-// A change is a request to the leader.
+// A change asks the leader to alter the membership or to hand over. It travels as JSON.
 type change struct {
-	Action   string
-	ID, Addr string // of the node that joins or is promoted
-	Name     string // of the node that is removed or is to lead
-	Passed   bool   // by a node that took the receiver for the leader
+	Action    string
+	ID, Addr  string // of the node that joins or is promoted
+	Name      string // of the node that is removed or is to lead
+	Forwarded bool   `json:"Passed"` // the sender took the receiver for the leader
 }
 
 const (
@@ -73,115 +33,213 @@ const (
 	actionTransfer = "transfer"
 )
 
-// RemoveMember takes a node out of the cluster, unless that would lose the quorum.
-func (n *Node) RemoveMember(ctx context.Context, name string) error {
-	return n.requestChange(ctx, change{Action: actionRemove, Name: name})
+// membership carries out changes on the leader, and forwards them from any other node.
+type membership struct {
+	cfg        *Config
+	raft       *localRaft
+	network    *peer.Network
+	leadership *leadership
+	followers  *followerTable
+
+	changing sync.Mutex // allows one change at a time
 }
 
-// TransferLeadership makes the named voter the leader, or any other if name is empty.
-func (n *Node) TransferLeadership(ctx context.Context, name string) error {
-	return n.requestChange(ctx, change{Action: actionTransfer, Name: name})
-}
-
-// requestChange tries for QuorumWait to find a leader that takes the request.
-func (n *Node) requestChange(ctx context.Context, c change) error {
-	ctx, cancel := context.WithTimeout(ctx, n.cfg.QuorumWait)
+// request tries for QuorumWait to find a leader that takes the change.
+func (m *membership) request(ctx context.Context, c change) error {
+	ctx, cancel := context.WithTimeout(ctx, m.cfg.QuorumWait)
 	defer cancel()
 	for {
-		err := n.makeChange(ctx, c)
-		if !errors.Is(err, kverr.ErrUnavailable) || !sleep(ctx, retryInterval) {
+		err := m.attempt(ctx, c)
+		if !errors.Is(err, kverr.ErrUnavailable) {
+			return err
+		}
+		if ended := sleep(ctx, retryInterval); ended != nil {
 			return err
 		}
 	}
 }
 
-// makeChange acts as the leader or passes the request on. ErrUnavailable means that nothing changed.
-func (n *Node) makeChange(ctx context.Context, c change) error {
-	if leader := n.reign().leader; leader.ID != "" && leader.ID != n.id && !c.Passed {
-		return n.passOn(leader, c)
+// serve answers another node's change.
+func (m *membership) serve(ctx context.Context, c *peer.Conn, payload []byte) error {
+	return serveJSON(c, payload, func(req *change) (any, error) {
+		return nil, m.attempt(ctx, *req)
+	})
+}
+
+// attempt makes the change as the leader, or forwards it to the leader unless it
+// was forwarded already. ErrUnavailable means that the membership is as it was.
+func (m *membership) attempt(ctx context.Context, c change) error {
+	leader := m.leadership.current().leader
+	if leader.ID != "" && leader.ID != m.raft.self && !c.Forwarded {
+		return m.forward(leader, c)
 	}
-	n.changing.Lock()
-	defer n.changing.Unlock()
-	if n.leadingTerm() == 0 {
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	if m.leadership.leadingTerm() == 0 {
 		return errNoLeader
 	}
-	servers := n.servers()
+	servers := m.raft.servers()
 	switch c.Action {
 	case actionJoin:
-		return n.admit(ctx, servers, c)
+		return m.admit(ctx, servers, c.ID, c.Addr)
 	case actionPromote:
-		if s, ok := findServer(servers, c.ID); ok {
-			return n.reconfigure(ctx, n.raft.AddVoter(s.ID, s.Address, 0, hiccup))
-		}
-		return ErrRemoved
-	case actionRemove, actionTransfer:
+		return m.promote(ctx, servers, c.ID)
+	case actionRemove:
+		return m.remove(ctx, servers, c.Name)
+	case actionTransfer:
+		return m.transfer(ctx, servers, c.Name)
 	default:
 		return fmt.Errorf("unknown change %q", c.Action)
 	}
-	i := slices.IndexFunc(servers, func(s raft.Server) bool { return datadir.NameOf(string(s.ID)) == c.Name })
-	switch {
-	case i < 0 && (c.Name != "" || c.Action == actionRemove):
-		return fmt.Errorf("the cluster has no member %q", c.Name)
-	case c.Action == actionRemove:
-		return n.remove(ctx, servers, servers[i])
-	case c.Name == n.cfg.Name:
-		return nil
-	}
-	return n.transferTo(ctx, c.Name)
 }
 
-func (n *Node) passOn(leader peer.Target, c change) error {
-	if _, err := n.hello(leader); err != nil {
+// forward says hello first. If that fails, the change is known not to have been
+// made, while a failure of the call itself leaves the outcome unknown.
+func (m *membership) forward(leader peer.Target, c change) error {
+	if _, err := hello(m.network, leader); err != nil {
 		return errNoLeader
 	}
-	c.Passed = true
-	err := n.call(leader, 2*n.cfg.QuorumWait, kindChange, c, nil)
-	if refused := refusal(""); err != nil && !errors.As(err, &refused) {
+	c.Forwarded = true
+	err := call(m.network, leader, 2*m.cfg.QuorumWait, kindChange, c, nil)
+	if err != nil && !isRefusal(err) {
 		return fmt.Errorf("%w: %w", kverr.ErrUnknown, err)
 	}
 	return err
 }
 
-// admit adds a node without a vote, since raft would count that vote before the node had any data.
-func (n *Node) admit(ctx context.Context, servers []raft.Server, c change) error {
+// admit adds a node as a non-voter, since raft would count its vote before it had any data.
+func (m *membership) admit(ctx context.Context, servers []raft.Server, id, addr string) error {
 	for _, s := range servers {
-		switch name := datadir.NameOf(string(s.ID)); {
-		case string(s.ID) == c.ID:
+		if string(s.ID) == id {
 			return nil
-		case name == datadir.NameOf(c.ID), string(s.Address) == c.Addr:
-			return fmt.Errorf("member %[1]s has that name or address: run `kvd member remove %[1]s` first", name)
+		}
+		if nameOf(s) == datadir.NameOf(id) || string(s.Address) == addr {
+			return fmt.Errorf(
+				"member %[1]s has that name or address: run `kvd member remove %[1]s` first",
+				nameOf(s))
 		}
 	}
-	return n.reconfigure(ctx, n.raft.AddNonvoter(raft.ServerID(c.ID), raft.ServerAddress(c.Addr), 0, hiccup))
+	future := m.raft.AddNonvoter(raft.ServerID(id), raft.ServerAddress(addr), 0, enqueueTime)
+	return m.awaitChange(ctx, future)
 }
 
-func (n *Node) remove(ctx context.Context, servers []raft.Server, leaving raft.Server) error {
-	name := datadir.NameOf(string(leaving.ID))
-	if leaving.Suffrage == raft.Voter {
-		staying := append(n.reachableVoters(), raft.Server{ID: raft.ServerID(n.id)})
-		staying = slices.DeleteFunc(staying, func(s raft.Server) bool { return s.ID == leaving.ID })
-		if voters := countVoters(servers) - 1; len(staying) <= voters/2 {
-			return fmt.Errorf("removing %s would lose the quorum: %d of the %d other voters answer", name, len(staying), voters)
-		}
+func (m *membership) promote(ctx context.Context, servers []raft.Server, id string) error {
+	s, ok := findServer(servers, id)
+	if !ok {
+		return ErrRemoved
 	}
-	if string(leaving.ID) == n.id {
-		if err := n.transferTo(ctx, ""); err != nil {
+	future := m.raft.AddVoter(s.ID, s.Address, 0, enqueueTime)
+	return m.awaitChange(ctx, future)
+}
+
+func (m *membership) remove(ctx context.Context, servers []raft.Server, name string) error {
+	leaving, err := memberNamed(servers, name)
+	if err != nil {
+		return err
+	}
+	if leaving.Suffrage == raft.Voter {
+		if err := m.checkQuorumWithout(servers, leaving); err != nil {
 			return err
 		}
-		return errNoLeader // so that the request goes to the successor
 	}
-	return n.reconfigure(ctx, n.raft.RemoveServer(leaving.ID, 0, hiccup))
+	if string(leaving.ID) == m.raft.self {
+		if err := m.transferTo(ctx, ""); err != nil {
+			return err
+		}
+		return errNoLeader // so that the request is tried again, and goes to the successor
+	}
+	future := m.raft.RemoveServer(leaving.ID, 0, enqueueTime)
+	return m.awaitChange(ctx, future)
 }
 
-func (n *Node) reconfigure(ctx context.Context, future raft.IndexFuture) error {
-	ctx, cancel := context.WithTimeout(ctx, n.cfg.QuorumWait)
+// checkQuorumWithout fails unless a majority of the voters other than leaving answers.
+func (m *membership) checkQuorumWithout(servers []raft.Server, leaving raft.Server) error {
+	answering := append(m.reachableVoters(), raft.Server{ID: raft.ServerID(m.raft.self)})
+	answering = slices.DeleteFunc(answering, func(s raft.Server) bool { return s.ID == leaving.ID })
+	staying := countVoters(servers) - 1
+	if len(answering) <= staying/2 {
+		return fmt.Errorf("removing %s would lose the quorum: %d of the %d other voters answer",
+			nameOf(leaving), len(answering), staying)
+	}
+	return nil
+}
+
+func (m *membership) transfer(ctx context.Context, servers []raft.Server, name string) error {
+	if name != "" {
+		if _, err := memberNamed(servers, name); err != nil {
+			return err
+		}
+	}
+	if name == m.cfg.Name {
+		return nil
+	}
+	return m.transferTo(ctx, name)
+}
+
+// setAddress changes the address of a member, if it still is one.
+func (m *membership) setAddress(ctx context.Context, id raft.ServerID, addr string) error {
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	if _, isMember := findServer(m.raft.servers(), string(id)); !isMember {
+		return nil
+	}
+	// For a server that exists, AddNonvoter changes the address and leaves the vote alone.
+	future := m.raft.AddNonvoter(id, raft.ServerAddress(addr), 0, enqueueTime)
+	return m.awaitChange(ctx, future)
+}
+
+// awaitChange waits for a new configuration. It sorts raft's errors into those
+// after which nothing was logged, and those after which the change may yet commit.
+func (m *membership) awaitChange(ctx context.Context, future raft.IndexFuture) error {
+	ctx, cancel := context.WithTimeout(ctx, m.cfg.QuorumWait)
 	defer cancel()
-	switch err := n.await(ctx, future); {
-	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrEnqueueTimeout), errors.Is(err, raft.ErrLeadershipTransferInProgress):
+	err := m.raft.await(ctx, future)
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, raft.ErrNotLeader),
+		errors.Is(err, raft.ErrEnqueueTimeout),
+		errors.Is(err, raft.ErrLeadershipTransferInProgress):
 		return errNoLeader
-	case errors.Is(err, raft.ErrLeadershipLost), errors.Is(err, raft.ErrRaftShutdown), err != nil && ctx.Err() != nil:
+	case errors.Is(err, raft.ErrLeadershipLost),
+		errors.Is(err, raft.ErrRaftShutdown),
+		ctx.Err() != nil:
 		return fmt.Errorf("%w: %w", kverr.ErrUnknown, err)
 	default:
 		return err
 	}
+}
+
+// reachableVoters returns the other voters that answer right now.
+func (m *membership) reachableVoters() []raft.Server {
+	var others []raft.Server
+	for _, s := range m.raft.servers() {
+		if s.Suffrage == raft.Voter && string(s.ID) != m.raft.self {
+			others = append(others, s)
+		}
+	}
+	answers := pollTerms(m.network, others, m.raft.CurrentTerm())
+	var reachable []raft.Server
+	var giveUp <-chan time.Time // nil until the first voter has answered
+	for range others {
+		select {
+		case voter := <-answers:
+			if voter != nil {
+				reachable = append(reachable, *voter)
+				giveUp = time.After(stragglerWait)
+			}
+		case <-giveUp:
+			return reachable
+		}
+	}
+	return reachable
+}
+
+func memberNamed(servers []raft.Server, name string) (raft.Server, error) {
+	for _, s := range servers {
+		if nameOf(s) == name {
+			return s, nil
+		}
+	}
+	return raft.Server{}, fmt.Errorf("the cluster has no member %q", name)
 }

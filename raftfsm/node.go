@@ -3,14 +3,10 @@ package raftfsm
 import (
 	"context"
 	"errors"
-	"fmt"
+	"io"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/raft"
-
-	"kvd/internal/failpoint"
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/machine"
 	"kvd/raftfsm/peer"
@@ -18,109 +14,90 @@ import (
 )
 
 // ErrRemoved is why a node stops that is no longer a member.
-var ErrRemoved = errors.New("this node was removed from the cluster; to add it again, start it on an empty directory with --join")
+var ErrRemoved = errors.New("this node was removed from the cluster; " +
+	"to add it again, start it on an empty directory with --join")
 
 // Node is one member of a cluster.
 type Node struct {
-	cfg      Config
-	listener Listener
+	cfg Config
+
+	// These are opened in this order. After a failed start the later ones are nil.
 	dir      *datadir.Dir
-	id       string
-	identity atomic.Pointer[datadir.Identity]
+	identity *identity
+	network  *peer.Network
+	storage  *storage
+	machine  *machine.Machine
 
-	network   *peer.Network
-	storage   *storage
-	machine   *machine.Machine
-	transport *transport
-	raft      *raft.Raft
-	started   chan struct{} // closed once raft is set
+	raft      *localRaft
+	disk      diskWatch
+	applied   appliedPosition
+	followers followerTable
+	feed      commitFeed
 
-	disk       diskWatch
-	leadership leadership
-	proposer   proposer
-	reads      readQueue
-	followers  commitFeed
-	answers    sync.Map   // topic to the function that answers Gather
-	changing   sync.Mutex // one change of membership at a time
+	// These are set by connectParts.
+	leadership  *leadership
+	health      *healthMonitor
+	inbox       *inbox
+	transport   *transport
+	fsm         *fsm
+	proposer    *proposer
+	forwarded   *forwardServer
+	readIndex   *readIndexer
+	reads       *readQueue
+	snapshotter *snapshotter
+	membership  *membership
+	reconciler  *reconciler
+	gatherer    *gatherer
 
-	applied     atomic.Uint64 // raft's AppliedIndex moves when an entry is merely queued
-	appliedTerm atomic.Uint64
-	quickest    atomic.Pointer[raft.Server] // the voter that completed the last read-index round
-	misdialled  atomic.Bool                 // another cluster expects a node of this name here
-	removed     chan struct{}
-
-	ctx    context.Context
+	ctx    context.Context // ends when Close begins
 	cancel context.CancelFunc
-	work   sync.WaitGroup
+	work   sync.WaitGroup // the goroutines that Close waits for
 }
 
-// Start opens the data directory and runs a node. A new node first founds or
-// finds its cluster, which ctx can interrupt. Start does not wait for a leader.
+// Start opens the data directory and runs a node. A new node first bootstraps
+// or finds its cluster, which ctx can interrupt. Start does not wait for a leader.
 func Start(ctx context.Context, cfg Config, listener Listener) (*Node, error) {
-	n := &Node{cfg: cfg, listener: listener, started: make(chan struct{}), removed: make(chan struct{})}
+	n := &Node{cfg: cfg}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
-	n.leadership.init()
-	n.proposer.init(n)
-	n.reads.init(n)
-	if err := n.start(ctx); err != nil {
+	if err := n.open(ctx, listener); err != nil {
 		return nil, errors.Join(err, n.Close())
 	}
-	for _, loop := range []func(){n.followLeadership, n.proposer.run, n.reads.run, n.keepSnapshots, n.keepMembership} {
-		n.work.Go(loop)
-	}
+	n.work.Go(func() { n.leadership.run(n.ctx) })
+	n.work.Go(func() { n.proposer.run(n.ctx) })
+	n.work.Go(func() { n.reads.run(n.ctx) })
+	n.work.Go(func() { n.snapshotter.run(n.ctx) })
+	n.work.Go(func() { n.reconciler.run(n.ctx) })
 	return n, nil
 }
 
-func (n *Node) start(ctx context.Context) (err error) {
-	if n.dir, err = datadir.Open(n.cfg.Dir); err != nil {
-		return err
+// Close fails the reads and writes that are waiting, checkpoints the store, and
+// releases the directory.
+func (n *Node) Close() error {
+	var errs []error
+	n.cancel()
+	if n.network != nil {
+		n.network.Close()
+	} else if n.cfg.Listener != nil {
+		_ = n.cfg.Listener.Close()
 	}
-	if err := n.claimIdentity(); err != nil {
-		return err
+	if n.raft != nil {
+		errs = append(errs, n.raft.stop())
 	}
-	n.network, err = peer.Start(peer.Config{
-		Listener: n.cfg.Listener, ID: n.id, Addr: n.cfg.Addr, Key: n.cfg.Key, Serve: n.servePeer,
-		Misdialled: func(id string) {
-			if datadir.NameOf(id) == n.cfg.Name {
-				n.misdialled.Store(true)
-			}
-		},
-	})
-	if err != nil {
-		return err
+	n.work.Wait()
+	if n.proposer != nil {
+		n.proposer.close()
+		n.reads.close()
 	}
-	if err := n.findCluster(ctx); err != nil {
-		return err
+	if n.machine != nil {
+		errs = append(errs, n.Store().Close())
 	}
-	if err := n.openStorage(); err != nil {
-		return err
+	if n.storage != nil {
+		errs = append(errs, n.storage.close())
 	}
-	n.listener.Opened(n)
-	n.transport = newTransport(n)
-	if n.raft, err = raft.NewRaft(n.raftConfig(), (*fsm)(n), n.storage, n.storage, n.storage, n.transport); err != nil {
-		return fmt.Errorf("starting raft: %w", err)
+	if n.dir != nil {
+		errs = append(errs, n.dir.Close())
 	}
-	if err := n.checkFounders(); err != nil {
-		return err
-	}
-	close(n.started)
-	n.network.SetCluster(n.identity.Load().Cluster)
-	return failpoint.Hit("start/raft-started")
-}
-
-func (n *Node) raftConfig() *raft.Config {
-	c := raft.DefaultConfig()
-	c.LocalID = raft.ServerID(n.id)
-	c.Logger = newRaftLogger(n.cfg.Logger)
-	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = electionTimeout, electionTimeout, electionTimeout
-	c.CommitTimeout = electionTimeout // a fallback: the commit feed is what tells followers
-	c.MaxAppendEntries, c.BatchApplyCh = 32, true
-	c.ShutdownOnRemove = false
-	c.NoLegacyTelemetry = true
-	// The store is the snapshot, keepSnapshots decides when, and the storage how much log stays.
-	c.NoSnapshotRestoreOnStart = true
-	c.SnapshotInterval, c.SnapshotThreshold, c.TrailingLogs = time.Hour, 1<<62, 1
-	return c
+	return errors.Join(errs...)
 }
 
 // Machine returns the state machine, for inspection.
@@ -130,111 +107,78 @@ func (n *Node) Machine() *machine.Machine { return n.machine }
 func (n *Node) Store() *store.Store { return n.machine.Store() }
 
 // ID returns the node's id in raft, which is also the origin of its commands.
-func (n *Node) ID() string { return n.id }
+func (n *Node) ID() string { return n.identity.id }
 
 // Boot returns how often the node has started.
-func (n *Node) Boot() uint64 { return n.identity.Load().Boots }
+func (n *Node) Boot() uint64 { return n.identity.load().Boots }
 
 // Removed is closed when the node learns that it is no longer a member.
-func (n *Node) Removed() <-chan struct{} { return n.removed }
+func (n *Node) Removed() <-chan struct{} { return n.reconciler.removed }
 
-// Close fails what is waiting, checkpoints, and releases the directory.
-func (n *Node) Close() (err error) {
-	n.cancel()
-	if n.network != nil {
-		n.network.Close()
-	} else if n.cfg.Listener != nil {
-		_ = n.cfg.Listener.Close()
-	}
-	if n.raft != nil {
-		err = n.raft.Shutdown().Error()
-	}
-	n.work.Wait()
-	n.proposer.close()
-	n.reads.close()
-	if n.machine != nil {
-		err = errors.Join(err, n.Store().Close())
-	}
-	if n.storage != nil {
-		err = errors.Join(err, n.storage.close())
-	}
-	if n.dir != nil {
-		err = errors.Join(err, n.dir.Close())
-	}
-	return err
+// Propose logs a command behind all that were proposed here before, and calls
+// done, which must not block, once it is applied on this node. Failing that,
+// done gets ErrUnavailable or ErrUnknown. The command is not used after Propose returns.
+func (n *Node) Propose(command machine.Command, done func(machine.Result)) {
+	n.proposer.propose(command, done)
 }
 
-// fatal stops the node for good: going on could acknowledge something false.
-func (n *Node) fatal(err error) {
-	n.cfg.Fatal(err)
-	panic(err)
+// Do is Propose for callers that can wait.
+func (n *Node) Do(ctx context.Context, command machine.Command) error {
+	return n.proposer.proposeAndWait(ctx, command)
 }
 
-// NextTick returns a channel that fires at the next multiple of period on the
-// clock. Loops that wait on it wake together, which keeps an idle node cheap.
-func NextTick(period time.Duration) <-chan time.Time {
-	return time.After(period - time.Duration(time.Now().UnixNano())%period)
+// ProposeInTerm logs commands that take effect only if this node still leads in term.
+// It does not wait: whoever needs them applied looks again later.
+func (n *Node) ProposeInTerm(term uint64, commands ...machine.Command) {
+	n.leadership.proposeInTerm(term, commands...)
 }
 
-// awaitTick reports false if the node is closing.
-func (n *Node) awaitTick(period time.Duration) bool {
-	select {
-	case <-n.ctx.Done():
-		return false
-	case <-NextTick(period):
-		return true
-	}
+// ExpectCommits says that someone here waits for what other nodes write. For
+// about a second, a follower then applies each commit without delay.
+func (n *Node) ExpectCommits() { n.proposer.requestNotices() }
+
+// Linearize calls done, which must not block, once this node's store reflects
+// every write that was acknowledged anywhere before the call, or with ErrUnavailable.
+func (n *Node) Linearize(done func(error)) { n.reads.add(done) }
+
+// Confirm is Linearize for callers that can wait.
+func (n *Node) Confirm(ctx context.Context) error { return n.reads.addAndWait(ctx) }
+
+// Leading returns the term in which this node leads, or 0, and since when it
+// has served without a stall that could have delayed its clients.
+func (n *Node) Leading(now time.Time) (term uint64, steadySince time.Time) {
+	return n.health.leading(now)
 }
 
-// pause waits, and reports false if the node is closing.
-func (n *Node) pause(d time.Duration) bool { return sleep(n.ctx, d) }
+// HandOver passes leadership to another voter if this node has it, for a planned stop.
+func (n *Node) HandOver(ctx context.Context) error { return n.membership.handOver(ctx) }
 
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
+// TransferLeadership makes the named voter the leader, or any other if name is empty.
+func (n *Node) TransferLeadership(ctx context.Context, name string) error {
+	return n.membership.request(ctx, change{Action: actionTransfer, Name: name})
 }
 
-// await bounds the wait for a future, which raft may never answer once it shuts down.
-func (n *Node) await(ctx context.Context, future raft.Future) error {
-	answer := make(chan error, 1)
-	go func() { answer <- future.Error() }()
-	select {
-	case err := <-answer:
+// RemoveMember takes a node out of the cluster, unless that would lose the quorum.
+func (n *Node) RemoveMember(ctx context.Context, name string) error {
+	return n.membership.request(ctx, change{Action: actionRemove, Name: name})
+}
+
+// Gather asks every member, this one included. It needs no quorum, and waits
+// until ctx's deadline, or for two seconds if there is none.
+func (n *Node) Gather(ctx context.Context, topic string, body []byte) []Answer {
+	return n.gatherer.gather(ctx, question{Topic: topic, Body: body})
+}
+
+// AnswerTo sets how this node answers a topic of Gather.
+func (n *Node) AnswerTo(topic string, answer func(question []byte) ([]byte, error)) {
+	n.gatherer.register(topic, answer)
+}
+
+// Backup writes a backup that holds every write acknowledged before the call.
+// begin is told its size before the first byte, and returns where to write it.
+func (n *Node) Backup(ctx context.Context, begin func(size int64) io.Writer) error {
+	if err := n.Confirm(ctx); err != nil {
 		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-n.ctx.Done():
-		return raft.ErrRaftShutdown
 	}
-}
-
-// signal wakes the goroutine that waits on a channel with room for one.
-func signal(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
-}
-
-func (n *Node) hasStarted() bool {
-	select {
-	case <-n.started:
-		return true
-	default:
-		return false
-	}
-}
-
-// awaitStart is for raft's own goroutines, which run before NewRaft returns.
-func (n *Node) awaitStart() bool {
-	select {
-	case <-n.started:
-		return true
-	case <-n.ctx.Done():
-		return false
-	}
+	return writeBackup(n.dir, n.Store(), begin)
 }

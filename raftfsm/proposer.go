@@ -14,280 +14,401 @@ import (
 )
 
 const (
-	// batchBytes closes a batch. One command may take it far past this.
+	// batchBytes is the size at which a batch is closed. One command may take it far past this.
 	batchBytes = 256 << 10
-	// window is how many batches may be under way; writes that arrive meanwhile share the next.
+	// window is how many batches may be in flight. Writes that arrive meanwhile share the next.
 	window = 2
 	// queueBytes bounds the writes that wait. Past it they are refused as unavailable.
 	queueBytes = 192 << 20
-	// resendAfter is the silence after which a batch, or its link, is taken for lost.
+	// resendAfter is the time without progress after which the batches in flight count as lost.
 	resendAfter = time.Second
-	// resendAllowance is the size that earns a batch another resendAfter.
-	resendAllowance = 4 << 20
+	// resendBytes is the size of a batch for which it is allowed another resendAfter.
+	resendBytes = 4 << 20
 )
 
 var (
-	errOutcomeUnknown = fmt.Errorf("%w: the write was sent, and no quorum confirmed it in time", kverr.ErrUnknown)
-	errQueueFull      = fmt.Errorf("%w: too many writes wait for a quorum", kverr.ErrUnavailable)
+	errOutcomeUnknown = fmt.Errorf(
+		"%w: the write was sent, and no quorum confirmed it in time", kverr.ErrUnknown)
+	errQueueFull = fmt.Errorf("%w: too many writes wait for a quorum", kverr.ErrUnavailable)
 )
 
 // A batch is the commands that share one log entry.
 type batch struct {
-	commands []byte
-	dones    []func(machine.Result)
-	deadline time.Time
-	closed   bool
-	seq      uint64 // given when it is first sent
-	now      int64
+	commands  []byte
+	callbacks []func(machine.Result) // one for each command
+	deadline  time.Time
+	closed    bool // it takes no more commands
+
+	// These are set when the batch is first sent, and are the same in every resend.
+	seq       uint64
+	timestamp int64 // microseconds since 1970
 }
 
-// proposer hands this node's writes to the leader, in order, and sends them
-// again until they are applied here. The state machine drops repeats, so a
-// change of leader costs a pause and nothing else.
+// A leaderLink connects a follower's proposer to the leader.
+type leaderLink interface {
+	// send hands over an entry. An empty one only asks for commit notices.
+	send(entry []byte) error
+	// receiveNotices handles commit notices, and returns when the link has failed or is closed.
+	receiveNotices()
+	// close interrupts the other two. Any goroutine may call it, any number of times.
+	close()
+}
+
+// proposerConfig is what the proposer needs from the rest of the node.
+type proposerConfig struct {
+	self       string // this node's id
+	boot       uint64
+	quota      int64
+	quorumWait time.Duration
+
+	leader func() *leaderView
+	// submit offers an entry to the local raft, for when this node leads.
+	submit func(entry []byte)
+	// dial connects to the leader, for when another node leads.
+	dial func(peer.Target) (leaderLink, error)
+}
+
+// proposer hands this node's writes to the leader in batches, and answers each
+// write when the local state machine has applied it.
+//
+// Nobody tells the proposer that an entry was lost, and an entry that seems lost
+// may still commit. So it keeps every batch until it is applied here, and sends
+// all that are in flight again whenever the leader changes, the link breaks or
+// nothing has moved for resendAfter. The log may thus hold a batch several times,
+// or hold a batch without its predecessor. The state machine sorts that out by
+// the header: it remembers the last sequence number that it applied for each
+// node and boot, ignores an entry at or below that, and ignores one that skips a
+// number. A change of leader then costs a pause, and never a double or reordered
+// write. The proposer's half of this contract is:
+//
+//   - Batches are numbered in the order of their writes, when they are first sent.
+//     From then on a batch's commands, number and timestamp never change.
+//   - Batches leave the queue only from the front, and every resend starts there.
+//   - The batch at the front is sent with Oldest set, which lets it skip numbers.
+//     Otherwise a lost batch that has timed out would block its successors forever.
+//     Once a successor is applied, the lost batch can no longer be.
+//
+// A write that fails before its batch has a number has never left this node. It
+// gets ErrUnavailable, and is safe to retry. After that it gets ErrUnknown.
 type proposer struct {
-	node *Node
-	wake chan struct{}
-	// interested asks for an empty frame to the leader, which renews the commit feed.
-	interested atomic.Bool
+	proposerConfig
+	wake chan struct{} // tells run that there may be something to send
+	// wantsNotices asks for an empty frame to the leader, which renews the commit notices.
+	wantsNotices atomic.Bool
 
-	mu       sync.Mutex
-	batches  []*batch // those that have been sent come first
-	sent     int      // how many the current link has carried
-	queued   int      // bytes in them
-	seq      uint64
-	progress time.Time // the last send or apply
-	link     *peer.Conn
-	stopped  bool
-	lastSize int
+	mu           sync.Mutex
+	batches      []*batch  // not yet applied, oldest first
+	inFlight     int       // how many of them have been sent since the last resend began
+	queuedBytes  int       // the size of all their commands
+	lastSeq      uint64    // the last number given to a batch
+	lastSize     int       // the size of that batch, as a guess for the next
+	lastProgress time.Time // when the front batch was last sent, or its predecessor removed
+	link         leaderLink
+	closed       bool
 }
 
-func (p *proposer) init(n *Node) { p.node, p.wake = n, make(chan struct{}, 1) }
+func newProposer(cfg proposerConfig) *proposer {
+	return &proposer{proposerConfig: cfg, wake: make(chan struct{}, 1)}
+}
 
-// Propose logs a command behind all that were proposed here before, and calls
-// done, which must not block, once it is applied on this node. Failing that,
-// done gets ErrUnavailable or ErrUnknown. The command is not used after Propose returns.
-func (n *Node) Propose(command machine.Command, done func(machine.Result)) {
-	p := &n.proposer
-	p.mu.Lock()
-	if p.stopped || p.queued > queueBytes {
-		refusal := errQueueFull
-		if p.stopped {
-			refusal = errNoLeader
-		}
-		p.mu.Unlock()
-		done(machine.Result{Err: refusal})
+// propose queues a command. See Node.Propose.
+func (p *proposer) propose(command machine.Command, done func(machine.Result)) {
+	sendable, err := p.enqueue(command, done)
+	if err != nil {
+		done(machine.Result{Err: err})
 		return
+	}
+	if sendable {
+		signal(p.wake)
+	}
+}
+
+func (p *proposer) proposeAndWait(ctx context.Context, command machine.Command) error {
+	answer := make(chan error, 1)
+	p.propose(command, func(r machine.Result) { answer <- r.Err })
+	return awaitError(ctx, answer)
+}
+
+// enqueue adds a command to the open batch. sendable reports that it had to
+// start a new batch for that, and that the window has room for it.
+func (p *proposer) enqueue(
+	command machine.Command, done func(machine.Result),
+) (sendable bool, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed {
+		return false, errNoLeader
+	}
+	if p.queuedBytes > queueBytes {
+		return false, errQueueFull
 	}
 	if len(p.batches) == 0 || p.batches[len(p.batches)-1].closed {
 		p.batches = append(p.batches, &batch{
-			commands: make([]byte, 0, min(p.lastSize, batchBytes)), deadline: time.Now().Add(n.cfg.QuorumWait),
+			commands: make([]byte, 0, min(p.lastSize, batchBytes)),
+			deadline: time.Now().Add(p.quorumWait),
 		})
-		if len(p.batches) <= window {
-			defer signal(p.wake)
-		}
+		sendable = len(p.batches) <= window
 	}
 	b := p.batches[len(p.batches)-1]
-	before := len(b.commands)
-	b.commands, b.dones = command.Append(b.commands), append(b.dones, done)
-	p.queued += len(b.commands) - before
+	sizeBefore := len(b.commands)
+	b.commands = command.Append(b.commands)
+	b.callbacks = append(b.callbacks, done)
 	b.closed = len(b.commands) >= batchBytes
-	p.mu.Unlock()
+	p.queuedBytes += len(b.commands) - sizeBefore
+	return sendable, nil
 }
 
-// Do is Propose for callers that can wait.
-func (n *Node) Do(ctx context.Context, command machine.Command) error {
-	answer := make(chan error, 1)
-	n.Propose(command, func(r machine.Result) { answer <- r.Err })
-	select {
-	case err := <-answer:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
+// requestNotices has a follower renew its commit notices without proposing anything.
+func (p *proposer) requestNotices() {
+	alreadyWanted := p.wantsNotices.Swap(true)
+	if !alreadyWanted {
+		signal(p.wake)
 	}
 }
 
-func (p *proposer) run() {
-	n := p.node
-	for n.ctx.Err() == nil {
-		r := n.reign()
-		switch r.leader.ID {
+// run sends batches to one leader after another, until ctx ends.
+func (p *proposer) run(ctx context.Context) {
+	for ctx.Err() == nil {
+		view := p.leader()
+		var err error
+		switch view.leader.ID {
 		case "":
-		case n.id:
-			_ = p.feed(r, nil, func(entry []byte) error { n.submit(entry); return nil }) // only a link can fail
-			continue
+			err = errNoLeader
+		case p.self:
+			err = p.sendToSelf(ctx, view)
 		default:
-			if p.forward(r) == nil {
-				continue
-			}
+			err = p.sendToLeader(ctx, view)
+		}
+		if err == nil {
+			continue
 		}
 		select {
-		case <-r.over:
-		case <-n.ctx.Done():
+		case <-view.ended:
+		case <-ctx.Done():
 		case <-time.After(retryInterval):
 		}
 	}
 }
 
-// forward feeds a leader over a link, on which its commit points come back.
-func (p *proposer) forward(r *reign) error {
-	n := p.node
-	link, err := n.network.Dial(r.leader)
-	if err != nil {
-		return err
-	}
-	defer n.network.Hangup(link)
-	p.setLink(link)
-	defer p.setLink(nil)
-	if err := link.Send(kindFollow); err != nil {
-		return err
-	}
-	broken := make(chan struct{})
-	n.work.Go(func() {
-		defer close(broken)
-		n.receiveCommits(link)
-	})
-	return p.feed(r, broken, func(entry []byte) error {
-		link.Allow(n.cfg.QuorumWait)
-		defer link.Allow(0)
-		return link.Send(kindPropose, entry)
+func (p *proposer) sendToSelf(ctx context.Context, view *leaderView) error {
+	return p.sendBatches(ctx, view, nil, func(entry []byte) error {
+		p.submit(entry)
+		return nil
 	})
 }
 
-func (p *proposer) setLink(link *peer.Conn) {
+func (p *proposer) sendToLeader(ctx context.Context, view *leaderView) error {
+	link, err := p.dial(view.leader)
+	if err != nil {
+		return err
+	}
+	p.setLink(link)
+	broken := make(chan struct{})
+	go func() {
+		defer close(broken)
+		link.receiveNotices()
+	}()
+	err = p.sendBatches(ctx, view, broken, link.send)
+	p.setLink(nil)
+	link.close()
+	<-broken
+	return err
+}
+
+func (p *proposer) setLink(link leaderLink) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.link = link
 }
 
-// abandonLink interrupts a send to a leader that may never read it.
-func (p *proposer) abandonLink() {
+// closeLink interrupts a send to a leader that may never read it.
+func (p *proposer) closeLink() {
 	p.mu.Lock()
 	link := p.link
 	p.mu.Unlock()
 	if link != nil {
-		p.node.network.Hangup(link)
+		link.close()
 	}
 }
 
-// feed sends every unapplied batch, and then new ones, until the reign or the link ends.
-func (p *proposer) feed(r *reign, broken <-chan struct{}, send func(entry []byte) error) error {
+// sendBatches sends the queue from its front, and new batches as the window
+// allows. It returns nil when the view or ctx ends, and an error when the link
+// fails. broken is closed on such a failure; it is nil if this node is the leader.
+func (p *proposer) sendBatches(
+	ctx context.Context, view *leaderView, broken <-chan struct{}, send func(entry []byte) error,
+) error {
 	p.mu.Lock()
-	p.sent = 0
+	p.inFlight = 0
 	p.mu.Unlock()
+	isFollower := broken != nil
 	for {
-		if isRemote := broken != nil; isRemote && p.interested.Swap(false) {
-			if err := send(nil); err != nil {
+		if isFollower {
+			if err := p.sendNoticeRequest(send); err != nil {
 				return err
 			}
 		}
-		for entry := p.next(); entry != nil; entry = p.next() {
-			if err := send(entry); err != nil {
-				return err
-			}
+		if err := p.fillWindow(send); err != nil {
+			return err
 		}
 		select {
 		case <-p.wake:
 		case <-broken:
 			return errNoLeader
-		case <-r.over:
+		case <-view.ended:
 			return nil
-		case <-p.node.ctx.Done():
+		case <-ctx.Done():
 			return nil
 		}
 	}
 }
 
-// next returns the next entry to send, or nil.
-func (p *proposer) next() []byte {
-	n := p.node
+// sendNoticeRequest sends the empty frame that requestNotices asked for, if it did.
+func (p *proposer) sendNoticeRequest(send func(entry []byte) error) error {
+	wanted := p.wantsNotices.Swap(false)
+	if !wanted {
+		return nil
+	}
+	return send(nil)
+}
+
+func (p *proposer) fillWindow(send func(entry []byte) error) error {
+	for {
+		entry := p.nextEntry()
+		if entry == nil {
+			return nil
+		}
+		if err := send(entry); err != nil {
+			return err
+		}
+	}
+}
+
+// nextEntry counts the next batch as in flight and returns its log entry. It
+// returns nil if the window is full or no batch is left.
+func (p *proposer) nextEntry() []byte {
 	p.mu.Lock()
-	if p.sent >= min(window, len(p.batches)) {
+	if p.inFlight >= min(window, len(p.batches)) {
 		p.mu.Unlock()
 		return nil
 	}
-	b, now := p.batches[p.sent], time.Now()
+	b := p.batches[p.inFlight]
+	now := time.Now()
 	if b.seq == 0 {
-		p.seq++
-		b.seq, b.closed, b.now, p.lastSize = p.seq, true, now.UnixMicro(), len(b.commands)
+		p.lastSeq++
+		p.lastSize = len(b.commands)
+		b.seq = p.lastSeq
+		b.timestamp = now.UnixMicro()
+		b.closed = true
 	}
-	header := machine.Header{Origin: n.id, Boot: n.Boot(), Seq: b.seq, Oldest: p.sent == 0, Now: b.now, Quota: n.cfg.Quota}
-	if p.sent == 0 {
-		p.progress = now
+	isOldest := p.inFlight == 0
+	if isOldest {
+		p.lastProgress = now
 	}
-	p.sent++
+	p.inFlight++
 	p.mu.Unlock()
+
+	// The batch no longer changes, so it is copied without the lock.
+	header := machine.Header{
+		Origin: p.self,
+		Boot:   p.boot,
+		Seq:    b.seq,
+		Oldest: isOldest,
+		Now:    b.timestamp,
+		Quota:  p.quota,
+	}
 	return header.Seal(b.commands)
 }
 
-// take removes the leading batches that fit.
-func (p *proposer) take(fits func(*batch) bool) []*batch {
+// removeWhile removes batches from the front of the queue for as long as they
+// match, and returns them. The caller must answer their writes.
+func (p *proposer) removeWhile(matches func(*batch) bool) []*batch {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	count := 0
-	for count < len(p.batches) && fits(p.batches[count]) {
-		p.queued -= len(p.batches[count].commands)
+	for count < len(p.batches) && matches(p.batches[count]) {
+		p.queuedBytes -= len(p.batches[count].commands)
 		count++
 	}
 	if count == 0 {
 		return nil
 	}
-	taken := slices.Clone(p.batches[:count])
-	p.batches, p.sent = slices.Delete(p.batches, 0, count), max(0, p.sent-count)
-	p.progress = time.Now()
-	if len(p.batches) > p.sent {
+	removed := slices.Clone(p.batches[:count])
+	p.batches = slices.Delete(p.batches, 0, count)
+	p.inFlight = max(0, p.inFlight-count)
+	p.lastProgress = time.Now()
+	if len(p.batches) > p.inFlight {
 		signal(p.wake)
 	}
-	return taken
+	return removed
 }
 
+// complete answers the writes that the state machine has applied. A receipt for
+// a batch that has timed out meanwhile is ignored.
 func (p *proposer) complete(receipts []machine.Receipt) {
 	for _, receipt := range receipts {
-		for _, b := range p.take(func(b *batch) bool { return b.seq == receipt.Seq }) {
-			for i, done := range b.dones {
+		applied := p.removeWhile(func(b *batch) bool { return b.seq == receipt.Seq })
+		for _, b := range applied {
+			for i, done := range b.callbacks {
 				done(receipt.Results[i])
 			}
 		}
 	}
 }
 
-// skipTo gives up on the batches that a snapshot holds, as their results are not in it.
+// skipTo fails the batches up to seq, which an installed snapshot covers. The
+// snapshot does not hold their results.
 func (p *proposer) skipTo(seq uint64) {
-	fail(p.take(func(b *batch) bool { return b.seq != 0 && b.seq <= seq }))
+	covered := p.removeWhile(func(b *batch) bool { return b.seq != 0 && b.seq <= seq })
+	failBatches(covered)
 }
 
-func (p *proposer) expire(now time.Time) {
-	fail(p.take(func(b *batch) bool { return !now.Before(b.deadline) }))
+// tick fails the batches whose deadline has passed, and starts a resend if one is due.
+func (p *proposer) tick(now time.Time) {
+	expired := p.removeWhile(func(b *batch) bool { return !now.Before(b.deadline) })
+	failBatches(expired)
+
 	p.mu.Lock()
-	stuck := false
-	if count := len(p.batches); count > 0 {
-		// Later writes deserve a deadline of their own.
-		p.batches[count-1].closed = true
-		patience := resendAfter * time.Duration(1+len(p.batches[0].commands)/resendAllowance)
-		if stuck = p.sent > 0 && now.Sub(p.progress) > patience; stuck {
-			p.sent = 0
-		}
+	if len(p.batches) > 0 {
+		// A batch has one deadline, so later writes must start another to get their full time.
+		p.batches[len(p.batches)-1].closed = true
+	}
+	stalled := p.stalledLocked(now)
+	if stalled {
+		p.inFlight = 0
 	}
 	p.mu.Unlock()
-	if stuck {
-		p.abandonLink()
+
+	if stalled {
+		p.closeLink()
 		signal(p.wake)
 	}
 }
 
-func (p *proposer) close() {
-	p.mu.Lock()
-	p.stopped = true
-	p.mu.Unlock()
-	fail(p.take(func(*batch) bool { return true }))
+// stalledLocked reports whether the front batch has been in flight for too long.
+func (p *proposer) stalledLocked(now time.Time) bool {
+	if p.inFlight == 0 {
+		return false
+	}
+	limit := resendAfter * time.Duration(1+len(p.batches[0].commands)/resendBytes)
+	return now.Sub(p.lastProgress) > limit
 }
 
-func fail(batches []*batch) {
+// close fails every waiting write, and all later ones.
+func (p *proposer) close() {
+	p.mu.Lock()
+	p.closed = true
+	p.mu.Unlock()
+	waiting := p.removeWhile(func(*batch) bool { return true })
+	failBatches(waiting)
+}
+
+func failBatches(batches []*batch) {
 	for _, b := range batches {
 		result := machine.Result{Err: errNoLeader}
 		if b.seq != 0 {
 			result.Err = errOutcomeUnknown
 		}
-		for _, done := range b.dones {
+		for _, done := range b.callbacks {
 			done(result)
 		}
 	}

@@ -2,6 +2,7 @@ package raftfsm
 
 import (
 	"encoding/binary"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -10,123 +11,187 @@ import (
 	"kvd/raftfsm/peer"
 )
 
-// A read index is the commit index of a leader in term T, noted before a
-// majority of voters is seen to be in no later term. No later leader can then
-// have acknowledged anything before the round began. Raft's VerifyLeader will
-// not do: it credits replies to requests that left before the call.
-
 const (
+	// roundTime bounds each request of a round.
 	roundTime = time.Second
-	// quickRoundTime is given to the voter that answered last, before all are asked.
+	// quickRoundTime is given to the voter that completed the last round, before all are asked.
 	quickRoundTime = 50 * time.Millisecond
 )
 
-// readIndex runs one round for this node.
-func (n *Node) readIndex(r *reign) (index uint64, ok bool) {
-	switch r.leader.ID {
+// raftReadState is what the read index needs to know of raft.
+type raftReadState interface {
+	CurrentTerm() uint64
+	CommitIndex() uint64
+	servers() []raft.Server
+}
+
+// readIndexer finds a read index: an index at or past every write that was
+// acknowledged, on any node, before the round began. A round has these steps,
+// whose order matters:
+//
+//  1. The leader of term T has applied an entry of term T. Only then does its
+//     commit index cover all that earlier leaders committed.
+//  2. The leader notes its commit index.
+//  3. After that, a majority of the voters is seen to be in no term later than T.
+//
+// A later leader needs the votes of a majority, and one of those voters was
+// still in term T or earlier after the round began. So no later leader had been
+// elected when it began, and the noted index covers every acknowledged write.
+// No clock is involved. Raft's VerifyLeader cannot stand in for step 3, because
+// it credits replies to requests that left before the call, and counts non-voters.
+//
+// The leader counts itself, by checking its term again after step 2. It also
+// counts a voter that asks for the index, and that follower makes this true by
+// checking its own term when the answer arrives. With three voters a read on any
+// node thus takes one round trip.
+type readIndexer struct {
+	self    string
+	raft    raftReadState
+	network *peer.Network
+	// leadingTerm returns the term in which this node leads and step 1 holds, or 0.
+	leadingTerm func() uint64
+	// committed is told the leader's answer, which is as good as a commit notice.
+	committed func(logPosition)
+
+	quickest atomic.Pointer[raft.Server] // the voter that completed the last round
+}
+
+// round runs one round for reads on this node.
+func (r *readIndexer) round(view *leaderView) (index uint64, ok bool) {
+	switch view.leader.ID {
 	case "":
 		return 0, false
-	case n.id:
-		point := n.leaderReadIndex("")
-		return point.index, point.index != 0
+	case r.self:
+		commit := r.confirmedCommit("")
+		return commit.index, commit.index != 0
+	default:
+		return r.askLeader(view.leader)
 	}
-	var point commitPoint
-	err := n.network.Exchange(r.leader, roundTime, func(c *peer.Conn) error {
-		reply, err := ask(c, kindReadIndex)
-		point = readCommitPoint(&reply)
+}
+
+func (r *readIndexer) askLeader(leader peer.Target) (index uint64, ok bool) {
+	var commit logPosition
+	err := r.network.Exchange(leader, roundTime, func(c *peer.Conn) error {
+		payload, err := ask(c, kindReadIndex)
+		commit = decodeLogPosition(payload)
 		return err
 	})
-	// The leader has counted this node among the majority, so this check is part of the round.
-	if err != nil || point.index == 0 || n.raft.CurrentTerm() > point.term {
+	if err != nil || commit.index == 0 {
 		return 0, false
 	}
-	n.transport.inbox.committed(point)
-	return point.index, true
+	// The leader has counted this node towards the majority, so this check is part of step 3.
+	if r.raft.CurrentTerm() > commit.term {
+		return 0, false
+	}
+	r.committed(commit)
+	return commit.index, true
 }
 
-func ask(c *peer.Conn, kind byte) (codec.Reader, error) {
-	if err := c.Send(kind); err != nil {
-		return codec.Reader{}, err
-	}
-	_, payload, err := c.Receive()
-	return codec.NewReader(payload), err
+func (r *readIndexer) serveReadIndex(c *peer.Conn) error {
+	commit := r.confirmedCommit(c.From)
+	return c.Send(kindReadIndex, commit.append(nil))
 }
 
-// leaderReadIndex returns zero on failure. If asker is a voter it counts
-// towards the majority, and must check its own term when it gets the answer.
-func (n *Node) leaderReadIndex(asker string) commitPoint {
-	term := n.leadingTerm()
-	point := commitPoint{term, n.raft.CommitIndex()}
-	servers := n.servers()
-	if term == 0 || n.leadingTerm() != term {
-		return commitPoint{}
+// confirmedCommit runs the leader's side of a round for asker, which is empty if
+// the leader asks itself. It returns the term and the read index, or zeros on failure.
+func (r *readIndexer) confirmedCommit(asker string) logPosition {
+	term := r.leadingTerm()
+	commit := logPosition{term: term, index: r.raft.CommitIndex()}
+	servers := r.raft.servers()
+	if term == 0 || r.leadingTerm() != term {
+		return logPosition{}
 	}
-	missing := countVoters(servers)/2 + 1
-	var room [8]raft.Server
-	others := room[:0]
+	needed := countVoters(servers)/2 + 1
+	var onStack [8]raft.Server
+	others := onStack[:0]
 	for _, s := range servers {
-		switch {
-		case s.Suffrage != raft.Voter:
-		case string(s.ID) == n.id || string(s.ID) == asker:
-			missing--
-		default:
+		if s.Suffrage != raft.Voter {
+			continue
+		}
+		if string(s.ID) == r.self || string(s.ID) == asker {
+			needed--
+		} else {
 			others = append(others, s)
 		}
 	}
-	if missing > 0 && !n.votersConfirm(term, others, missing) {
-		return commitPoint{}
+	if needed <= 0 {
+		return commit
 	}
-	return point
+	confirmed := r.confirmTerm(term, others, needed)
+	if !confirmed {
+		return logPosition{}
+	}
+	return commit
 }
 
-// votersConfirm reports whether enough of the voters are in no term after term.
-func (n *Node) votersConfirm(term uint64, voters []raft.Server, enough int) bool {
-	if quickest := n.quickest.Load(); quickest != nil && enough == 1 && isVoter(voters, string(quickest.ID)) {
-		if found, err := n.askTerm(*quickest, quickRoundTime); err == nil {
-			return found <= term
+// confirmTerm reports whether at least needed of the voters are in no term after term.
+func (r *readIndexer) confirmTerm(term uint64, voters []raft.Server, needed int) bool {
+	// If one answer is enough, asking one voter saves the others' work and all goroutines.
+	quickest := r.quickest.Load()
+	if needed == 1 && quickest != nil && isVoter(voters, string(quickest.ID)) {
+		theirs, err := askTerm(r.network, *quickest, quickRoundTime)
+		if err == nil {
+			return theirs <= term
 		}
 	}
-	answers := n.pollTerms(voters, term)
+	answers := pollTerms(r.network, voters, term)
 	for range voters {
-		if s := <-answers; s != nil {
-			if enough--; enough == 0 {
-				n.quickest.Store(s)
-				return true
-			}
+		voter := <-answers
+		if voter == nil {
+			continue
+		}
+		needed--
+		if needed == 0 {
+			r.quickest.Store(voter)
+			return true
 		}
 	}
-	n.quickest.Store(nil)
+	r.quickest.Store(nil)
 	return false
 }
 
-// pollTerms yields one value per voter: the voter if it answered and is in no term after term, or nil.
-func (n *Node) pollTerms(voters []raft.Server, term uint64) <-chan *raft.Server {
+// pollTerms asks all the voters at once. The channel yields one value for each:
+// the voter if it answered and is in no term after term, and otherwise nil.
+func pollTerms(network *peer.Network, voters []raft.Server, term uint64) <-chan *raft.Server {
 	answers := make(chan *raft.Server, len(voters))
-	for _, s := range voters {
-		go func() { // ends within roundTime, or with the network
-			if found, err := n.askTerm(s, roundTime); err != nil || found > term {
+	for _, voter := range voters {
+		// Nobody waits for this goroutine. It ends with its request, or with the network.
+		go func() {
+			theirs, err := askTerm(network, voter, roundTime)
+			if err != nil || theirs > term {
 				answers <- nil
-			} else {
-				answers <- &s
+				return
 			}
+			answers <- &voter
 		}()
 	}
 	return answers
 }
 
-func (n *Node) askTerm(s raft.Server, timeout time.Duration) (term uint64, err error) {
-	err = n.network.Exchange(targetOf(s.ID, s.Address), timeout, func(c *peer.Conn) error {
-		reply, err := ask(c, kindTerm)
+func askTerm(network *peer.Network, s raft.Server, timeout time.Duration) (uint64, error) {
+	var term uint64
+	err := network.Exchange(targetOf(s.ID, s.Address), timeout, func(c *peer.Conn) error {
+		payload, err := ask(c, kindTerm)
 		if err != nil {
 			return err
 		}
-		term = reply.Uint()
-		return reply.Err()
+		in := codec.NewReader(payload)
+		term = in.Uint()
+		return in.Err()
 	})
 	return term, err
 }
 
-func (n *Node) serveTerm(c *peer.Conn) error {
+func (r *readIndexer) serveTerm(c *peer.Conn) error {
 	var buf [binary.MaxVarintLen64]byte
-	return c.Send(kindTerm, binary.AppendUvarint(buf[:0], n.raft.CurrentTerm()))
+	return c.Send(kindTerm, binary.AppendUvarint(buf[:0], r.raft.CurrentTerm()))
+}
+
+// ask sends a request that has no payload, and returns the payload of the answer.
+func ask(c *peer.Conn, kind byte) ([]byte, error) {
+	if err := c.Send(kind); err != nil {
+		return nil, err
+	}
+	_, payload, err := c.Receive()
+	return payload, err
 }

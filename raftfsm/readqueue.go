@@ -2,140 +2,172 @@ package raftfsm
 
 import (
 	"context"
-	"slices"
 	"sync"
 	"time"
 )
 
-// A readGroup is reads that share a read index.
+// readRetryInterval is the pause after a round that failed.
+const readRetryInterval = retryInterval / 5
+
+// A readGroup is reads that share a read index and a deadline.
 type readGroup struct {
-	dones    []func(error)
-	deadline time.Time
-	closed   bool   // a round has begun, which cannot speak for later reads
-	index    uint64 // 0 until a round succeeds
+	callbacks []func(error)
+	deadline  time.Time
+	closed    bool   // it takes no more reads
+	index     uint64 // 0 until a round succeeds
 }
 
-// readQueue runs one read-index round at a time, for all reads that arrived before it began.
+// readQueueConfig is what the read queue needs from the rest of the node.
+type readQueueConfig struct {
+	quorumWait time.Duration
+	leader     func() *leaderView
+	// readIndex runs one round with the leader of the view.
+	readIndex func(*leaderView) (index uint64, ok bool)
+	// applied returns the index that the local store has reached.
+	applied func() uint64
+}
+
+// readQueue holds each linearizable read until it has a read index and the
+// local store has reached that index.
+//
+// It runs one round at a time, for all the reads that were waiting when the
+// round began. A read that arrives during a round must wait for the next: the
+// leader may have noted its commit index already, and a write may have been
+// acknowledged between then and the read's arrival. So the groups of a round are
+// closed before it begins.
 type readQueue struct {
-	node *Node
-	wake chan struct{}
+	readQueueConfig
+	wake chan struct{} // tells run that there is a new group
 
-	mu      sync.Mutex
-	groups  []*readGroup // oldest first
-	stopped bool
+	mu     sync.Mutex
+	groups []*readGroup // oldest first; only the last can be open
+	closed bool
 }
 
-func (q *readQueue) init(n *Node) { q.node, q.wake = n, make(chan struct{}, 1) }
+func newReadQueue(cfg readQueueConfig) *readQueue {
+	return &readQueue{readQueueConfig: cfg, wake: make(chan struct{}, 1)}
+}
 
-// Linearize calls done, which must not block, once this node's store reflects
-// every write that was acknowledged anywhere before the call, or with ErrUnavailable.
-func (n *Node) Linearize(done func(error)) {
-	q := &n.reads
+// add queues a read. See Node.Linearize.
+func (q *readQueue) add(done func(error)) {
 	q.mu.Lock()
-	if q.stopped {
+	if q.closed {
 		q.mu.Unlock()
 		done(errNoLeader)
 		return
 	}
-	if len(q.groups) == 0 || q.groups[len(q.groups)-1].closed {
-		q.groups = append(q.groups, &readGroup{deadline: time.Now().Add(n.cfg.QuorumWait)})
-		defer signal(q.wake)
+	needsGroup := len(q.groups) == 0 || q.groups[len(q.groups)-1].closed
+	if needsGroup {
+		q.groups = append(q.groups, &readGroup{deadline: time.Now().Add(q.quorumWait)})
 	}
 	g := q.groups[len(q.groups)-1]
-	g.dones = append(g.dones, done)
+	g.callbacks = append(g.callbacks, done)
 	q.mu.Unlock()
-}
-
-// Confirm is Linearize for callers that can wait.
-func (n *Node) Confirm(ctx context.Context) error {
-	answer := make(chan error, 1)
-	n.Linearize(func(err error) { answer <- err })
-	select {
-	case err := <-answer:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
+	if needsGroup {
+		signal(q.wake)
 	}
 }
 
-func (q *readQueue) run() {
-	n := q.node
-	var round []*readGroup
-	for {
+func (q *readQueue) addAndWait(ctx context.Context) error {
+	answer := make(chan error, 1)
+	q.add(func(err error) { answer <- err })
+	return awaitError(ctx, answer)
+}
+
+// run runs rounds for as long as any group lacks an index, until ctx ends.
+func (q *readQueue) run(ctx context.Context) {
+	var round []*readGroup // reused from one round to the next
+	for ctx.Err() == nil {
+		round = q.beginRound(round[:0])
+		if len(round) > 0 {
+			q.runRound(round)
+			continue
+		}
 		select {
 		case <-q.wake:
-		case <-n.ctx.Done():
-			return
-		}
-		for round = q.begin(round[:0]); len(round) > 0 && n.ctx.Err() == nil; round = q.begin(round[:0]) {
-			r := n.reign()
-			if index, ok := n.readIndex(r); ok {
-				q.settle(round, index)
-				continue
-			}
-			select {
-			case <-r.over:
-			case <-time.After(retryInterval / 5):
-			}
+		case <-ctx.Done():
 		}
 	}
 }
 
-// begin closes the groups that lack an index, and appends them to round.
-func (q *readQueue) begin(round []*readGroup) []*readGroup {
+// beginRound closes the groups that lack an index, and appends them to round.
+func (q *readQueue) beginRound(round []*readGroup) []*readGroup {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	for _, g := range q.groups {
 		if g.index == 0 {
-			g.closed, round = true, append(round, g)
+			g.closed = true
+			round = append(round, g)
 		}
 	}
 	return round
 }
 
-func (q *readQueue) settle(round []*readGroup, index uint64) {
+// runRound gives the groups their index. If it fails, they take part in the next round.
+func (q *readQueue) runRound(round []*readGroup) {
+	view := q.leader()
+	index, ok := q.readIndex(view)
+	if !ok {
+		select {
+		case <-view.ended:
+		case <-time.After(readRetryInterval):
+		}
+		return
+	}
 	q.mu.Lock()
 	for _, g := range round {
 		g.index = index
 	}
 	q.mu.Unlock()
-	clear(round)
+	clear(round) // so that the reused slice does not keep the groups alive
 	q.release()
 }
 
-// release answers the groups whose index has been applied.
+// release answers the reads whose index has been applied. It must be called
+// whenever the applied index has moved.
 func (q *readQueue) release() {
-	q.finish(nil, func(g *readGroup) bool { return g.index != 0 && g.index <= q.node.applied.Load() })
+	q.finish(nil, func(g *readGroup) bool { return g.index != 0 && g.index <= q.applied() })
 }
 
-func (q *readQueue) expire(now time.Time) {
-	q.finish(errNoLeader, func(g *readGroup) bool {
-		g.closed = true // later reads deserve a deadline of their own
-		return !now.Before(g.deadline)
-	})
+// tick fails the reads whose deadline has passed.
+func (q *readQueue) tick(now time.Time) {
+	q.mu.Lock()
+	if len(q.groups) > 0 {
+		// A group has one deadline, so later reads must start another to get their full time.
+		q.groups[len(q.groups)-1].closed = true
+	}
+	q.mu.Unlock()
+	q.finish(errNoLeader, func(g *readGroup) bool { return !now.Before(g.deadline) })
 }
 
+// close fails every waiting read, and all later ones.
 func (q *readQueue) close() {
 	q.mu.Lock()
-	q.stopped = true
+	q.closed = true
 	q.mu.Unlock()
 	q.finish(errNoLeader, func(*readGroup) bool { return true })
 }
 
-func (q *readQueue) finish(err error, fits func(*readGroup) bool) {
-	var room [4]*readGroup
-	finished := room[:0]
+// finish removes the groups that match, and answers their reads with err.
+func (q *readQueue) finish(err error, matches func(*readGroup) bool) {
+	var onStack [4]*readGroup
+	finished := onStack[:0]
+
 	q.mu.Lock()
-	q.groups = slices.DeleteFunc(q.groups, func(g *readGroup) bool {
-		if !fits(g) {
-			return false
+	waiting := q.groups[:0]
+	for _, g := range q.groups {
+		if matches(g) {
+			finished = append(finished, g)
+		} else {
+			waiting = append(waiting, g)
 		}
-		finished = append(finished, g)
-		return true
-	})
+	}
+	clear(q.groups[len(waiting):])
+	q.groups = waiting
 	q.mu.Unlock()
+
 	for _, g := range finished {
-		for _, done := range g.dones {
+		for _, done := range g.callbacks {
 			done(err)
 		}
 	}

@@ -2,6 +2,7 @@ package raftfsm
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"slices"
 	"time"
@@ -14,109 +15,169 @@ import (
 	"kvd/raftfsm/peer"
 )
 
-// keepMembership gets a new node admitted and promoted, notices its removal,
-// and on the leader keeps addresses and the discovery files true.
-func (n *Node) keepMembership() {
-	var complained, searched time.Time
-	for n.awaitTick(tickInterval) {
-		var err error
-		self, member := findServer(n.servers(), n.id)
-		admitted := n.identity.Load().Admitted
-		switch term := n.leadingTerm(); {
-		case term != 0:
-			err = n.mirrorMembers(term)
-		case !admitted && !member:
-			err = n.askToJoin()
-		case n.reign().leader.ID == "" || !member:
-			if time.Since(searched) > time.Second {
-				searched = time.Now()
-				err = n.search()
-			}
-		case self.Suffrage != raft.Voter && !n.cfg.Replica:
-			// A linearizable read is proof of having caught up.
-			if err = n.Confirm(n.ctx); err == nil {
-				err = n.makeChange(n.ctx, change{Action: actionPromote, ID: n.id})
-			}
-		}
-		if member && !admitted {
-			if err := n.saveIdentity(func(id *datadir.Identity) { id.Admitted = true }); err != nil {
-				n.fatal(err)
-			}
-		}
-		switch {
-		case errors.Is(err, ErrRemoved):
-			close(n.removed)
+// searchInterval is the least time between two searches for a leader.
+const searchInterval = time.Second
+
+// reconciler moves the membership towards what it should be, a step every tick.
+// It gets a new node admitted and promoted, and notices a node's removal. On the
+// leader it keeps the members' addresses and the discovery files current.
+type reconciler struct {
+	cfg        *Config
+	identity   *identity
+	raft       *localRaft
+	network    *peer.Network
+	machine    *machine.Machine
+	leadership *leadership
+	membership *membership
+	// catchUp returns nil once this node has applied all that was committed before the call.
+	catchUp func(context.Context) error
+	fatal   func(error)
+	removed chan struct{} // closed when the node learns that it is no longer a member
+
+	lastSearch time.Time
+}
+
+func (r *reconciler) run(ctx context.Context) {
+	var reported time.Time
+	for {
+		if err := awaitTick(ctx, tickInterval); err != nil {
 			return
-		case err != nil && !errors.Is(err, kverr.ErrUnavailable) && n.ctx.Err() == nil && time.Since(complained) > 5*time.Second:
-			complained = time.Now()
-			n.cfg.Logger.Warn("membership is not as it should be yet", "reason", err)
+		}
+		err := r.step(ctx)
+		if errors.Is(err, ErrRemoved) {
+			close(r.removed)
+			return
+		}
+		if err == nil || errors.Is(err, kverr.ErrUnavailable) || ctx.Err() != nil {
+			continue
+		}
+		if time.Since(reported) > reportInterval {
+			reported = time.Now()
+			r.cfg.Logger.Warn("membership is not as it should be yet", "reason", err)
 		}
 	}
 }
 
-func (n *Node) askToJoin() error {
+func (r *reconciler) step(ctx context.Context) error {
+	self, isMember := findServer(r.raft.servers(), r.raft.self)
+	wasAdmitted := r.identity.load().Admitted
+	term := r.leadership.leadingTerm()
+	var err error
+	switch {
+	case term != 0:
+		err = r.updateMembers(ctx, term)
+	case !wasAdmitted && !isMember:
+		err = r.askToJoin()
+	case r.leadership.current().leader.ID == "" || !isMember:
+		err = r.searchForLeader()
+	case self.Suffrage != raft.Voter && !r.cfg.Replica:
+		err = r.askForPromotion(ctx)
+	}
+	if isMember && !wasAdmitted {
+		r.recordAdmission()
+	}
+	return err
+}
+
+// recordAdmission keeps the node from asking to join again once it has been removed.
+func (r *reconciler) recordAdmission() {
+	err := r.identity.update(func(id *datadir.Identity) { id.Admitted = true })
+	if err != nil {
+		r.fatal(err)
+	}
+}
+
+func (r *reconciler) askToJoin() error {
+	request := change{Action: actionJoin, ID: r.raft.self, Addr: r.cfg.Addr}
 	err := errors.New("this node has not been admitted: start it with --join")
-	for _, addr := range n.seedAddrs() {
-		request := change{Action: actionJoin, ID: n.id, Addr: n.cfg.Addr}
-		if err = n.call(peer.Target{Addr: addr}, n.cfg.QuorumWait, kindChange, request, nil); err == nil {
-			break
+	for _, addr := range r.cfg.seedAddrs() {
+		err = call(r.network, peer.Target{Addr: addr}, r.cfg.QuorumWait, kindChange, request, nil)
+		if err == nil {
+			return nil
 		}
 	}
 	return err
 }
 
-// search calls every node it knows of. That tells them this node's address,
-// which may be new, and tells it whether the leader still counts it a member.
-func (n *Node) search() error {
-	addrs := n.seedAddrs()
-	for _, s := range n.servers() {
-		if string(s.ID) != n.id {
-			addrs = append(addrs, string(s.Address))
-		}
+func (r *reconciler) askForPromotion(ctx context.Context) error {
+	if err := r.catchUp(ctx); err != nil {
+		return err
 	}
-	slices.Sort(addrs)
-	for _, addr := range slices.Compact(addrs) {
-		if n.leadingTerm() != 0 {
-			break
+	return r.membership.attempt(ctx, change{Action: actionPromote, ID: r.raft.self})
+}
+
+// searchForLeader says hello to every known node. That tells them this node's
+// address, which may be new. It returns ErrRemoved if a leader, of this node's
+// term or a later one, does not count this node as a member.
+func (r *reconciler) searchForLeader() error {
+	if time.Since(r.lastSearch) <= searchInterval {
+		return nil
+	}
+	r.lastSearch = time.Now()
+	for _, addr := range r.knownAddrs() {
+		if r.leadership.leadingTerm() != 0 {
+			return nil
 		}
-		term := n.raft.CurrentTerm()
-		intro, err := n.hello(peer.Target{Addr: addr})
-		if err == nil && intro.LeadingTerm >= max(term, 1) && !slices.Contains(intro.Members, n.id) {
+		term := r.raft.CurrentTerm()
+		intro, err := hello(r.network, peer.Target{Addr: addr})
+		isLeader := err == nil && intro.LeadingTerm >= max(term, 1)
+		if isLeader && !slices.Contains(intro.Members, r.raft.self) {
 			return ErrRemoved
 		}
 	}
 	return nil
 }
 
-func (n *Node) mirrorMembers(term uint64) error {
-	var members []machine.Member
-	for _, s := range n.servers() {
-		id := string(s.ID)
-		members = append(members, machine.Member{ID: id, Name: datadir.NameOf(id)})
-		addr := raft.ServerAddress(cmp.Or(n.network.Heard(id), string(s.Address)))
-		if id == n.id {
-			addr = raft.ServerAddress(n.cfg.Addr)
-		}
-		if addr != s.Address {
-			if err := n.readdress(s.ID, addr); err != nil {
-				return err
-			}
+// knownAddrs returns the addresses of the seeds and of the other members, each once.
+func (r *reconciler) knownAddrs() []string {
+	addrs := r.cfg.seedAddrs()
+	for _, s := range r.raft.servers() {
+		if string(s.ID) != r.raft.self {
+			addrs = append(addrs, string(s.Address))
 		}
 	}
-	_, slots := n.machine.Slots()
-	slots = slices.DeleteFunc(slots, func(m machine.Member) bool { return m.ID == "" })
-	if len(slots) != len(members) || slices.ContainsFunc(members, func(m machine.Member) bool { return !slices.Contains(slots, m) }) {
-		n.ProposeInTerm(term, machine.SetMembers{Cluster: n.cfg.ClusterName, Members: members})
+	slices.Sort(addrs)
+	return slices.Compact(addrs)
+}
+
+// updateMembers is the leader's step. It writes changed addresses into raft's
+// configuration, and that configuration's members into the state machine.
+func (r *reconciler) updateMembers(ctx context.Context, term uint64) error {
+	var members []machine.Member
+	for _, s := range r.raft.servers() {
+		members = append(members, machine.Member{ID: string(s.ID), Name: nameOf(s)})
+		addr := r.currentAddr(s)
+		if addr == string(s.Address) {
+			continue
+		}
+		if err := r.membership.setAddress(ctx, s.ID, addr); err != nil {
+			return err
+		}
+	}
+	if !r.machineHas(members) {
+		command := machine.SetMembers{Cluster: r.cfg.ClusterName, Members: members}
+		r.leadership.proposeInTerm(term, command)
 	}
 	return nil
 }
 
-func (n *Node) readdress(id raft.ServerID, addr raft.ServerAddress) error {
-	n.changing.Lock()
-	defer n.changing.Unlock()
-	if _, member := findServer(n.servers(), string(id)); !member {
-		return nil
+// currentAddr returns the address that a member last gave for itself, or else its recorded one.
+func (r *reconciler) currentAddr(s raft.Server) string {
+	if string(s.ID) == r.raft.self {
+		return r.cfg.Addr
 	}
-	// For a server that exists this changes the address and leaves the vote alone.
-	return n.reconfigure(n.ctx, n.raft.AddNonvoter(id, addr, 0, hiccup))
+	advertised := r.network.AdvertisedAddr(string(s.ID))
+	return cmp.Or(advertised, string(s.Address))
+}
+
+// machineHas reports whether the state machine lists exactly these members.
+func (r *reconciler) machineHas(members []machine.Member) bool {
+	_, slots := r.machine.Slots()
+	listed := slices.DeleteFunc(slots, func(m machine.Member) bool { return m.ID == "" })
+	for _, member := range members {
+		if !slices.Contains(listed, member) {
+			return false
+		}
+	}
+	return len(listed) == len(members)
 }

@@ -14,13 +14,13 @@ import (
 // Status is what a node knows without asking any other.
 type Status struct {
 	Name, Leader  string // Leader is empty if there is none
-	Cluster       string // its name
+	Cluster       string // the cluster's name
 	Term          uint64
 	Committed     store.Index
 	LeaderChanges uint64 // seen since this node started
 	store.Position
 	StoreFileBytes, LogBytes int64
-	Members                  []Member // by name
+	Members                  []Member // sorted by name
 }
 
 // Member is one node of the cluster.
@@ -33,16 +33,25 @@ type Member struct {
 // Status reports on this node.
 func (n *Node) Status() Status {
 	s := Status{
-		Name: n.cfg.Name, Leader: datadir.NameOf(n.reign().leader.ID),
-		Term: n.raft.CurrentTerm(), Committed: store.Index(n.raft.CommitIndex()),
-		LeaderChanges: n.leadership.changes.Load(), Position: n.Store().Position(),
-		StoreFileBytes: n.dir.StoreBytes(), LogBytes: n.storage.log.BytesAfter(0),
+		Name:           n.cfg.Name,
+		Leader:         datadir.NameOf(n.leadership.current().leader.ID),
+		Term:           n.raft.CurrentTerm(),
+		Committed:      store.Index(n.raft.CommitIndex()),
+		LeaderChanges:  n.leadership.changes.Load(),
+		Position:       n.Store().Position(),
+		StoreFileBytes: n.dir.StoreBytes(),
+		LogBytes:       n.storage.log.BytesAfter(0),
 	}
-	s.Committed = max(s.Committed, s.Applied) // raft's starts at 0, and a snapshot may run ahead of it
+	// Raft's commit index is 0 after a restart, and an installed store may be ahead of it.
+	s.Committed = max(s.Committed, s.Applied)
 	s.Cluster, _ = n.machine.Slots()
-	for _, server := range n.servers() {
-		id := string(server.ID)
-		s.Members = append(s.Members, Member{datadir.NameOf(id), string(server.Address), server.Suffrage == raft.Voter, n.machine.Info(id)})
+	for _, server := range n.raft.servers() {
+		s.Members = append(s.Members, Member{
+			Name:     nameOf(server),
+			PeerAddr: string(server.Address),
+			Voter:    server.Suffrage == raft.Voter,
+			Info:     n.machine.Info(string(server.ID)),
+		})
 	}
 	slices.SortFunc(s.Members, func(a, b Member) int { return cmp.Compare(a.Name, b.Name) })
 	return s

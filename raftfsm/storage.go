@@ -1,15 +1,11 @@
 package raftfsm
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
-	"slices"
-	"sort"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
@@ -17,180 +13,169 @@ import (
 	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
 	"kvd/raftfsm/datadir"
-	"kvd/raftfsm/machine"
 	"kvd/raftfsm/wal"
-	"kvd/store"
 )
 
+// The sizes in a running node's storageConfig.
 var (
-	segmentBytes = failpoint.Tune("segment-bytes", 16<<20)
-	// trailingBytes of log stay behind a snapshot, so that a short outage needs no install.
+	segmentBytes  = failpoint.Tune("segment-bytes", 16<<20)
 	trailingBytes = failpoint.Tune("trailing-bytes", 64<<20)
 )
 
-// heldBytes bounds the log that is kept for a follower that is catching up.
-const heldBytes = 4 << 30
+const catchUpBytes = 4 << 30
 
-// storage is raft's log, stable and snapshot store. Raft would carry on after
-// most disk errors, so each one stops the node here.
+// storageConfig is what the storage needs from the rest of the node.
+type storageConfig struct {
+	dir *datadir.Dir
+	// segmentBytes is the size of one file of the log.
+	segmentBytes int64
+	// trailingBytes of log outlive a snapshot, so that a short outage needs no install.
+	trailingBytes int64
+	// catchUpBytes bounds the log that is kept for a follower that is catching up.
+	catchUpBytes int64
+
+	writeLog, writeVotes diskWriter
+	// leadsVoters reports whether this node leads a cluster of more than one voter.
+	leadsVoters func() bool
+	// slowestFollower returns the index after which some follower needs the log.
+	slowestFollower func() uint64
+	// fatal stops the node, and does not return.
+	fatal func(error)
+}
+
+// storage is raft's log store (logstore.go), stable store (votes.go) and
+// snapshot store (snapshots.go). Raft would carry on after most disk errors, so
+// the storage stops the node itself when it meets one.
 type storage struct {
-	node  *Node
+	storageConfig
 	log   *wal.Log
 	votes *raftboltdb.BoltStore
 
-	superseded atomic.Bool // by an install, so raft is about to drop the whole log
+	// superseded is set between the install of a snapshot and raft's dropping the log.
+	superseded atomic.Bool
 
-	recording sync.Mutex // held across the write, which mu must not be
-	mu        sync.Mutex
+	recording sync.Mutex         // held while a snapshot record is written; taken before mu
+	mu        sync.Mutex         // never held across a write
 	snapshot  *raft.SnapshotMeta // nil if there is none
 }
 
-func (n *Node) openStorage() (err error) {
-	n.storage = &storage{node: n}
-	logOptions := wal.Options{SegmentBytes: int64(segmentBytes), Write: n.timedWrite(&n.disk.log, "log")}
-	prepared := n.identity.Load().Prepared
+// openStorage opens the log and the votes file. Unless the directory is
+// prepared, it creates them, and the caller must go on to initialize.
+func openStorage(prepared bool, cfg storageConfig) (*storage, error) {
+	logOptions := wal.Options{SegmentBytes: cfg.segmentBytes, Write: cfg.writeLog}
+	var err error
 	if prepared {
-		err = cmp.Or(n.dir.AdoptIncoming(), mustExist(n.dir.StorePath()), mustExist(n.dir.VotesPath()))
+		err = recoverFiles(cfg.dir)
 	} else {
-		// Raft has never run here, so whatever a crash left can go.
-		err = errors.Join(wal.Create(n.dir.LogPath(), logOptions), os.RemoveAll(n.dir.VotesPath()))
+		err = resetFiles(cfg.dir, logOptions)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if n.storage.log, err = wal.Open(n.dir.LogPath(), logOptions); err != nil {
-		return err
-	}
-	if err := n.storage.openVotes(); err != nil {
-		return err
-	}
-	n.machine, err = machine.Open(n.dir.StorePath(), store.Options{
-		LayerBytes: failpoint.Tune("layer-bytes", 0),
-		Now:        time.Now, Fatal: n.cfg.Fatal, Commit: n.timedWrite(&n.disk.store, "store"),
-	}, n.id, n.Boot())
+	log, err := wal.Open(cfg.dir.LogPath(), logOptions)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	applied := uint64(n.Store().Position().Applied)
-	n.applied.Store(applied)
-	if !prepared {
-		return n.prepare(applied)
+	s := &storage{storageConfig: cfg, log: log}
+	if err := s.openVotes(); err != nil {
+		return nil, errors.Join(err, s.close())
 	}
-	covered := n.storage.snapshotIndex()
-	if applied < covered {
-		return &fsutil.DamageError{Path: n.dir.StorePath(), Cause: fmt.Sprintf("it ends at index %d, and should reach %d", applied, covered)}
-	}
-	if first, _ := n.storage.log.Bounds(); first > covered+1 {
-		return &fsutil.DamageError{Path: n.dir.LogPath(), Cause: fmt.Sprintf("entries %d to %d are missing", covered+1, first-1)}
-	}
-	return nil
+	return s, nil
 }
 
-func mustExist(path string) error {
-	if info, err := os.Stat(path); errors.Is(err, os.ErrNotExist) || err == nil && info.Size() == 0 {
+// recoverFiles finishes an install that a crash interrupted. It also refuses a
+// store or votes file that is gone, which bbolt would silently make anew.
+func recoverFiles(dir *datadir.Dir) error {
+	if err := dir.AdoptIncoming(); err != nil {
+		return err
+	}
+	if err := checkExists(dir.StorePath()); err != nil {
+		return err
+	}
+	return checkExists(dir.VotesPath())
+}
+
+func checkExists(path string) error {
+	info, err := os.Stat(path)
+	if errors.Is(err, os.ErrNotExist) || (err == nil && info.Size() == 0) {
 		return &fsutil.DamageError{Path: path, Cause: "it is missing or empty"}
 	}
 	return nil
 }
 
-// prepare writes the founders' configuration. Over a restored store it goes into
-// a snapshot record, so that nodes which join later are sent the store.
-func (n *Node) prepare(restoredIndex uint64) error {
-	var founders raft.Configuration
-	for _, f := range n.identity.Load().Founders {
-		founders.Servers = append(founders.Servers, raft.Server{ID: raft.ServerID(f.ID), Address: raft.ServerAddress(f.Addr)})
+// resetFiles is for a directory in which raft has never run, so whatever an
+// earlier start left of the log and the votes can go.
+func resetFiles(dir *datadir.Dir, logOptions wal.Options) error {
+	if err := wal.Create(dir.LogPath(), logOptions); err != nil {
+		return err
+	}
+	return os.RemoveAll(dir.VotesPath())
+}
+
+// initialize gives new storage its first configuration. A node that joins a
+// cluster has no founders, and gets its configuration from the leader.
+// storeIndex is the store's applied index, which is 0 unless a backup was restored.
+func (s *storage) initialize(
+	config *raft.Config, founders []datadir.Founder, storeIndex uint64,
+) error {
+	var members raft.Configuration
+	for _, f := range founders {
+		server := raft.Server{ID: raft.ServerID(f.ID), Address: raft.ServerAddress(f.Addr)}
+		members.Servers = append(members.Servers, server)
 	}
 	var err error
 	switch {
-	case restoredIndex > 0:
-		err = cmp.Or(n.storage.SetUint64(currentTermKey, 1), n.storage.record(newSnapshotMeta(restoredIndex, 1, founders, restoredIndex)))
-	case len(founders.Servers) > 0:
-		err = raft.BootstrapCluster(n.raftConfig(), n.storage, n.storage, n.storage, nil, founders)
+	case storeIndex > 0:
+		err = s.bootstrapRestored(members, storeIndex)
+	case len(founders) > 0:
+		err = raft.BootstrapCluster(config, s, s, s, nil, members)
 	}
-	if err := cmp.Or(err, fsutil.SyncDir(n.dir.Path), failpoint.Hit("start/bootstrapped")); err != nil {
+	if err != nil {
 		return err
 	}
-	return n.saveIdentity(func(id *datadir.Identity) { id.Prepared = true })
+	if err := fsutil.SyncDir(s.dir.Path); err != nil {
+		return err
+	}
+	return failpoint.Hit("start/bootstrapped")
 }
 
-func (s *storage) close() (err error) {
-	if s.log != nil {
-		err = s.log.Close()
+// bootstrapRestored puts the configuration into a snapshot record instead of
+// the log, so that nodes which join later are sent the restored store.
+func (s *storage) bootstrapRestored(members raft.Configuration, index uint64) error {
+	const term = 1
+	if err := s.SetUint64(currentTermKey, term); err != nil {
+		return err
 	}
+	return s.recordSnapshot(newSnapshotMeta(index, term, members, index))
+}
+
+// checkAgainstStore fails unless the store, which has applied the log up to
+// storeIndex, reaches the snapshot record, and the log continues from that record.
+func (s *storage) checkAgainstStore(storeIndex uint64) error {
+	covered := s.snapshotIndex()
+	if storeIndex < covered {
+		cause := fmt.Sprintf("it ends at index %d, and should reach %d", storeIndex, covered)
+		return &fsutil.DamageError{Path: s.dir.StorePath(), Cause: cause}
+	}
+	first, _ := s.log.Bounds()
+	if first > covered+1 {
+		cause := fmt.Sprintf("entries %d to %d are missing", covered+1, first-1)
+		return &fsutil.DamageError{Path: s.dir.LogPath(), Cause: cause}
+	}
+	return nil
+}
+
+func (s *storage) close() error {
+	err := s.log.Close()
 	if s.votes != nil {
 		err = errors.Join(err, s.votes.Close())
 	}
 	return err
 }
 
-func (s *storage) check(err error) error {
+// stopOnError stops the node unless err is nil.
+func (s *storage) stopOnError(err error) {
 	if err != nil {
-		s.node.fatal(err)
+		s.fatal(err)
 	}
-	return nil
-}
-
-func (s *storage) FirstIndex() (uint64, error) {
-	first, _ := s.log.Bounds()
-	return first, nil
-}
-
-func (s *storage) LastIndex() (uint64, error) {
-	_, last := s.log.Bounds()
-	return last, nil
-}
-
-func (s *storage) GetLog(index uint64, entry *raft.Log) error {
-	err := s.log.Get(index, entry)
-	if !errors.Is(err, raft.ErrLogNotFound) {
-		return s.check(err)
-	}
-	// A follower must be able to match the entry just before its log, and raft
-	// forgets to ask the snapshot. It is never sent on: its predecessor is missing.
-	if meta := s.latest(); meta != nil && meta.Index == index && index > 1 {
-		*entry = raft.Log{Index: index, Term: meta.Term, Type: raft.LogNoop}
-		return nil
-	}
-	return err
-}
-
-func (s *storage) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
-
-// StoreLogs lets a leader sync while its followers do. Raft counts the leader's
-// copy at once, so the transport holds back each follower's answer until that
-// copy is durable, and nothing can commit earlier. That needs a second voter,
-// also under the configuration that an entry brings.
-func (s *storage) StoreLogs(entries []*raft.Log) error {
-	n := s.node
-	onlyCommands := !slices.ContainsFunc(entries, func(e *raft.Log) bool { return e.Type != raft.LogCommand })
-	if !onlyCommands || !n.hasStarted() || n.raft.State() != raft.Leader || countVoters(n.servers()) < 2 {
-		return s.check(s.log.Append(entries))
-	}
-	sync, err := s.log.Stage(entries)
-	if err == nil {
-		go func() { _ = s.check(sync()) }() // closing the log waits for it
-	}
-	return s.check(err)
-}
-
-// IsMonotonic makes raft drop the whole log after it installs a snapshot.
-func (s *storage) IsMonotonic() bool { return true }
-
-// DeleteRange drops a suffix exactly. A prefix is only permission to trim.
-func (s *storage) DeleteRange(from, to uint64) error {
-	first, last := s.log.Bounds()
-	if last == 0 {
-		return nil
-	}
-	// Raft trims from another goroutine, whose idea of the last index may be out of date.
-	if to >= last && (from > s.snapshotIndex() || s.superseded.Swap(false)) {
-		s.log.DropFrom(from)
-		return nil
-	}
-	keeping := func(bytes int64) uint64 {
-		return first - 1 + uint64(sort.Search(int(last-first+1), func(i int) bool { return s.log.BytesAfter(first+uint64(i)) < bytes }))
-	}
-	// The snapshot's own entry stays: a follower that installs it must be told that entry's term.
-	needed := max(s.node.transport.slowestFollower(), keeping(heldBytes))
-	return s.check(cmp.Or(s.log.Trim(min(to-1, keeping(int64(trailingBytes)), needed)), failpoint.Hit("log/trimmed")))
 }

@@ -1,189 +1,221 @@
 package raftfsm
 
 import (
+	"context"
 	"errors"
 	"io"
-	"math"
 	"os"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/failpoint"
 	"kvd/raftfsm/peer"
 )
 
 const (
-	// appendBytes cuts an append short. Raft limits only its number of entries.
+	// appendBytes bounds the entries of one append. Raft limits only their number.
 	appendBytes = 8 << 20
+	// appendTime bounds an append, and controlTime a heartbeat or a request of an election.
 	appendTime  = 10 * time.Second
-	voteTime    = time.Second
+	controlTime = time.Second
+	// redialInterval is the pause before a follower that did not answer is tried again.
+	redialInterval = 2 * retryInterval
+	// refusedInstallWait gives the snapshotter time to replace a snapshot that was refused.
+	refusedInstallWait = time.Second
 )
-
-// followerMemory is how long after its last answer log is kept for a follower.
-var followerMemory = time.Duration(failpoint.Tune("follower-memory-ms", 5000)) * time.Millisecond
 
 var errDiskFrozen = errors.New("this node's disk does not answer")
 
-// transport carries raft's requests over the peer network. Raft's own would
-// handle heartbeats off its main goroutine, which can fork the log, and its
-// pipeline can block for good.
+// transportLog is what the transport needs to know of the local log.
+type transportLog interface {
+	// awaitSync returns once the entries up to index are durable.
+	awaitSync(index uint64) error
+	// knowsTermOf reports whether an append can name index as its previous entry.
+	knowsTermOf(index uint64) bool
+}
+
+// transport sends raft's requests over the peer network; the inbox receives
+// them. Raft's own transport is not used, because it handles heartbeats off
+// raft's main goroutine, which can fork the log, and its pipeline can block for good.
 type transport struct {
-	node          *Node
-	inbox         inbox
-	installFailed atomic.Bool
+	ctx        context.Context // ends when the node closes
+	addr       string
+	network    *peer.Network
+	incoming   <-chan raft.RPC
+	followers  *followerTable
+	log        transportLog
+	diskFrozen func() bool
+	// leadsMember reports whether this node leads in term and id is a member.
+	leadsMember func(id raft.ServerID, term uint64) bool
+	// exportStore returns a copy of the store, and its size.
+	exportStore func() (*os.File, int64, error)
 
-	mu        sync.Mutex
-	followers map[raft.ServerID]followerState
+	// installRefused is set when a follower refuses a snapshot. The snapshotter clears it.
+	installRefused atomic.Bool
 }
 
-type followerState struct {
-	index      uint64 // it needs the entries after this one, and this one's term
-	answered   time.Time
-	installing bool
+// Raft uses pre-vote only if the transport has this interface.
+var _ raft.WithPreVote = (*transport)(nil)
+
+func (t *transport) Consumer() <-chan raft.RPC { return t.incoming }
+
+func (t *transport) LocalAddr() raft.ServerAddress { return raft.ServerAddress(t.addr) }
+
+func (t *transport) EncodePeer(_ raft.ServerID, addr raft.ServerAddress) []byte {
+	return []byte(addr)
 }
 
-func newTransport(n *Node) *transport {
-	t := &transport{node: n, followers: map[raft.ServerID]followerState{}}
-	t.inbox.init(n)
-	return t
-}
-
-func (t *transport) Consumer() <-chan raft.RPC                { return t.inbox.rpcs }
-func (t *transport) LocalAddr() raft.ServerAddress            { return raft.ServerAddress(t.node.cfg.Addr) }
 func (t *transport) DecodePeer(buf []byte) raft.ServerAddress { return raft.ServerAddress(buf) }
-func (t *transport) SetHeartbeatHandler(func(raft.RPC))       {}
 
-func (t *transport) EncodePeer(_ raft.ServerID, addr raft.ServerAddress) []byte { return []byte(addr) }
+// SetHeartbeatHandler ignores the handler, so that heartbeats reach raft like any other request.
+func (t *transport) SetHeartbeatHandler(func(raft.RPC)) {}
 
-func (t *transport) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (raft.AppendPipeline, error) {
+func (t *transport) AppendEntriesPipeline(
+	raft.ServerID, raft.ServerAddress,
+) (raft.AppendPipeline, error) {
 	return nil, raft.ErrPipelineReplicationNotSupported
 }
 
-func (t *transport) RequestVote(id raft.ServerID, addr raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.canvass(targetOf(id, addr), kindVote, req, resp)
+func (t *transport) RequestVote(
+	id raft.ServerID, addr raft.ServerAddress,
+	req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse,
+) error {
+	return t.requestVote(targetOf(id, addr), kindVote, req, resp)
 }
 
-func (t *transport) RequestPreVote(id raft.ServerID, addr raft.ServerAddress, req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	return t.canvass(targetOf(id, addr), kindPreVote, req, resp)
+func (t *transport) RequestPreVote(
+	id raft.ServerID, addr raft.ServerAddress,
+	req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse,
+) error {
+	return t.requestVote(targetOf(id, addr), kindPreVote, req, resp)
 }
 
-func (t *transport) TimeoutNow(id raft.ServerID, addr raft.ServerAddress, req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	return t.node.call(targetOf(id, addr), voteTime, kindTimeoutNow, req, resp)
-}
-
-func (t *transport) canvass(to peer.Target, kind byte, req, resp any) error {
-	if t.node.disk.frozen() {
+func (t *transport) requestVote(to peer.Target, kind byte, req, resp any) error {
+	if t.diskFrozen() {
 		return errDiskFrozen
 	}
-	return t.node.call(to, voteTime, kind, req, resp)
+	return call(t.network, to, controlTime, kind, req, resp)
 }
 
-// campaign starts an election at once, for a voter that has nobody to wait for.
-func (t *transport) campaign() {
-	_, _ = t.inbox.deliver(&raft.TimeoutNowRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}}, nil)
+func (t *transport) TimeoutNow(
+	id raft.ServerID, addr raft.ServerAddress,
+	req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse,
+) error {
+	return call(t.network, targetOf(id, addr), controlTime, kindTimeoutNow, req, resp)
 }
 
-func (t *transport) AppendEntries(id raft.ServerID, addr raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+// AppendEntries reports a follower's success only once this node's own copy of
+// the entries is durable. storage.StoreLogs says why.
+func (t *transport) AppendEntries(
+	id raft.ServerID, addr raft.ServerAddress,
+	req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
+) error {
 	to := targetOf(id, addr)
-	send := func(timeout time.Duration) error {
-		if t.node.disk.frozen() {
-			return errDiskFrozen
-		}
-		return t.node.network.Exchange(to, timeout, func(c *peer.Conn) error { return exchangeAppend(c, req, resp) })
-	}
 	if isHeartbeat(req) {
-		err := send(voteTime)
-		if errors.Is(err, os.ErrDeadlineExceeded) && !t.follower(id).installing {
-			t.node.network.Drop(to.ID) // or an append would wait out its own, longer time
-		}
-		return err
+		return t.sendHeartbeat(to, req, resp)
 	}
-	size := 0
-	for i, e := range req.Entries {
-		if size += len(e.Data); size > appendBytes && i > 0 {
-			req.Entries = req.Entries[:i] // raft goes by what the request holds afterwards
-			break
-		}
-	}
-	err := t.persist(id, req.Term, func() error { return send(appendTime) })
+	// Raft reads from the request, after the call, which entries the follower has.
+	req.Entries = limitBytes(req.Entries)
+	err := t.retryWhileLeading(id, req.Term, func() error {
+		return t.sendAppend(to, appendTime, req, resp)
+	})
 	if err != nil || !resp.Success {
 		return err
 	}
-	last := req.PrevLogEntry + uint64(len(req.Entries))
-	t.note(id, followerState{index: last})
-	return t.node.storage.log.AwaitSync(last) // see StoreLogs
+	last := lastIndexOf(req)
+	t.followers.set(id, followerState{index: last})
+	return t.log.awaitSync(last)
 }
 
-// persist retries for as long as this node leads that member. After a few
-// failures raft would back off for up to ten seconds, however soon it is back.
-func (t *transport) persist(id raft.ServerID, term uint64, attempt func() error) error {
-	n := t.node
+// limitBytes returns the leading entries that fit in appendBytes, and always the first.
+func limitBytes(entries []*raft.Log) []*raft.Log {
+	size := 0
+	for i, e := range entries {
+		size += len(e.Data)
+		if size > appendBytes && i > 0 {
+			return entries[:i]
+		}
+	}
+	return entries
+}
+
+// sendHeartbeat closes all connections to a follower that does not answer in
+// time, or an append to it would wait out the much longer appendTime. It spares
+// a follower that is installing a snapshot, since the install would end too.
+func (t *transport) sendHeartbeat(
+	to peer.Target, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
+) error {
+	err := t.sendAppend(to, controlTime, req, resp)
+	timedOut := errors.Is(err, os.ErrDeadlineExceeded)
+	if timedOut && !t.followers.get(raft.ServerID(to.ID)).installing {
+		t.network.Drop(to.ID)
+	}
+	return err
+}
+
+func (t *transport) sendAppend(
+	to peer.Target, timeout time.Duration,
+	req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
+) error {
+	if t.diskFrozen() {
+		return errDiskFrozen
+	}
+	return t.network.Exchange(to, timeout, func(c *peer.Conn) error {
+		return exchangeAppend(c, req, resp)
+	})
+}
+
+// retryWhileLeading repeats attempt until it succeeds, for as long as this node
+// leads that member in term. If raft saw the failures, it would back off for up
+// to ten seconds, however soon the follower is back.
+func (t *transport) retryWhileLeading(id raft.ServerID, term uint64, attempt func() error) error {
 	for {
 		err := attempt()
-		if err == nil || !n.pause(2*retryInterval) || !n.awaitStart() {
+		if err == nil {
+			return nil
+		}
+		if closing := sleep(t.ctx, redialInterval); closing != nil {
 			return err
 		}
-		if _, member := findServer(n.servers(), string(id)); !member || n.raft.CurrentTerm() != term || n.raft.State() != raft.Leader {
+		if !t.leadsMember(id, term) {
 			return err
 		}
 	}
 }
 
-// InstallSnapshot exports the store only once the follower is known to be there.
-func (t *transport) InstallSnapshot(id raft.ServerID, addr raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) (err error) {
-	n := t.node
-	var c *peer.Conn
-	if err := t.persist(id, req.Term, func() (err error) { c, err = n.network.Dial(targetOf(id, addr)); return err }); err != nil {
+// InstallSnapshot sends a copy of the store in place of raft's empty snapshot
+// data. Copying is costly, so it begins only once the follower is connected.
+func (t *transport) InstallSnapshot(
+	id raft.ServerID, addr raft.ServerAddress,
+	req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader,
+) error {
+	var conn *peer.Conn
+	err := t.retryWhileLeading(id, req.Term, func() (err error) {
+		conn, err = t.network.Dial(targetOf(id, addr))
+		return err
+	})
+	if err != nil {
 		return err
 	}
-	defer n.network.Hangup(c)
-	t.note(id, followerState{index: req.LastLogIndex, installing: true})
-	defer t.note(id, followerState{index: req.LastLogIndex})
-	if n.storage.GetLog(req.LastLogIndex, new(raft.Log)) != nil && req.LastLogIndex != n.storage.snapshotIndex() {
-		return errors.New("the log was trimmed past the snapshot while the follower was away") // raft picks the newest
+	defer t.network.Hangup(conn)
+
+	t.followers.set(id, followerState{index: req.LastLogIndex, installing: true})
+	defer t.followers.set(id, followerState{index: req.LastLogIndex})
+	if !t.log.knowsTermOf(req.LastLogIndex) {
+		// Raft will try again with the newest snapshot.
+		return errors.New("the log was trimmed past the snapshot while the follower was away")
 	}
-	file, size, err := n.export()
+	file, size, err := t.exportStore()
 	if err != nil {
 		return err
 	}
 	defer file.Close()
 	req.Size = size
-	err = sendSnapshot(c, req, resp, file)
-	if refused := refusal(""); errors.As(err, &refused) {
-		t.installFailed.Store(true)
-		n.pause(hiccup) // time for a newer snapshot
+	err = sendSnapshot(conn, req, resp, file)
+	if isRefusal(err) {
+		t.installRefused.Store(true)
+		_ = sleep(t.ctx, refusedInstallWait) // the refusal is returned either way
 	}
 	return err
-}
-
-func (t *transport) note(id raft.ServerID, state followerState) {
-	state.answered = time.Now()
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.followers[id] = state
-}
-
-func (t *transport) follower(id raft.ServerID) followerState {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.followers[id]
-}
-
-// slowestFollower returns the index after which some live follower needs the
-// log. Trimming past it while one installs a snapshot would make it need another.
-func (t *transport) slowestFollower() uint64 {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	slowest := uint64(math.MaxUint64)
-	for id, f := range t.followers {
-		if f.installing || time.Since(f.answered) < followerMemory {
-			slowest = min(slowest, max(f.index, 1)-1)
-		} else {
-			delete(t.followers, id)
-		}
-	}
-	return slowest
 }

@@ -2,7 +2,6 @@ package raftfsm
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -20,44 +19,55 @@ import (
 // The votes file is raft's stable store. Each value gets a checksum, which
 // bbolt lacks: a node that misremembers its term or vote could vote twice.
 
-// Raft's keys.
+// The keys under which raft keeps its term and its vote.
 var (
 	currentTermKey = []byte("CurrentTerm")
 	voteTermKey    = []byte("LastVoteTerm")
 	voteKey        = []byte("LastVoteCand")
 )
 
+// openVotes opens and verifies the votes file. Every failure that does not come
+// from the operating system is reported as damage.
 func (s *storage) openVotes() (err error) {
-	path := s.node.dir.VotesPath()
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	path := s.dir.VotesPath()
+	// bbolt meets most damage with a panic, or with a fault in its memory map.
+	previous := debug.SetPanicOnFault(true)
+	defer debug.SetPanicOnFault(previous)
 	defer func() {
-		if cause := recover(); cause != nil { // how bbolt reports most damage
-			s.votes, err = nil, &fsutil.DamageError{Path: path, Cause: cause}
+		if cause := recover(); cause != nil {
+			s.votes = nil // closing it could block on a transaction that the panic left open
+			err = &fsutil.DamageError{Path: path, Cause: cause}
 		}
 	}()
-	s.votes, err = raftboltdb.New(raftboltdb.Options{Path: path, BoltOptions: &bolt.Options{Timeout: time.Second}})
-	if err == nil {
-		err = cmp.Or(s.verifyVotes(), s.loadSnapshotMeta())
-	}
-	if pathErr := (*os.PathError)(nil); err != nil && !errors.As(err, &pathErr) {
-		err = &fsutil.DamageError{Path: path, Cause: err}
+	err = s.loadVotes(path)
+	var pathErr *os.PathError
+	if err != nil && !errors.As(err, &pathErr) {
+		return &fsutil.DamageError{Path: path, Cause: err}
 	}
 	return err
 }
 
-func (s *storage) verifyVotes() error {
+func (s *storage) loadVotes(path string) error {
+	options := raftboltdb.Options{Path: path, BoltOptions: &bolt.Options{Timeout: time.Second}}
+	votes, err := raftboltdb.New(options)
+	if err != nil {
+		return err
+	}
+	s.votes = votes
 	for _, key := range [][]byte{currentTermKey, voteTermKey, voteKey} {
-		if _, err := s.Get(key); err != nil && !errors.Is(err, raftboltdb.ErrKeyNotFound) {
+		_, err := s.Get(key)
+		if err != nil && !errors.Is(err, raftboltdb.ErrKeyNotFound) {
 			return err
 		}
 	}
-	return nil
+	return s.loadSnapshotRecord()
 }
 
 func (s *storage) Set(key, value []byte) error {
 	sealed := codec.Seal(bytes.Clone(value), 0)
-	if err := s.node.disk.votes.run("votes", func() error { return s.votes.Set(key, sealed) }); err != nil {
-		s.node.fatal(fmt.Errorf("cannot write %s: %w", s.node.dir.VotesPath(), err))
+	err := s.writeVotes(func() error { return s.votes.Set(key, sealed) })
+	if err != nil {
+		s.fatal(fmt.Errorf("cannot write %s: %w", s.dir.VotesPath(), err))
 	}
 	return nil
 }
@@ -65,7 +75,7 @@ func (s *storage) Set(key, value []byte) error {
 func (s *storage) Get(key []byte) ([]byte, error) {
 	sealed, err := s.votes.Get(key)
 	if err != nil {
-		return nil, err // raft knows a missing key by the exact text
+		return nil, err // not wrapped, since raft recognizes a missing key by the text
 	}
 	value, ok := codec.Unseal(sealed)
 	if !ok {

@@ -3,6 +3,7 @@ package peer
 import (
 	"bufio"
 	"bytes"
+	"crypto/tls"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
@@ -13,9 +14,11 @@ import (
 
 const (
 	bufferSize = 32 << 10
+	// headerSize is the kind and the length of a frame.
+	headerSize = 5
 	// maxFrame leaves room for the largest log entry.
 	maxFrame = 128 << 20
-	// trustedSize is allocated on a sender's word; beyond it memory follows the bytes received.
+	// trustedSize is the largest payload that is allocated before its bytes have arrived.
 	trustedSize = 1 << 20
 )
 
@@ -28,20 +31,28 @@ type Conn struct {
 	net.Conn
 	in    *bufio.Reader
 	out   *bufio.Writer
-	limit uint32
+	limit uint32 // the largest payload that Receive accepts
 }
 
 func newConn(c net.Conn) *Conn {
-	return &Conn{Conn: c, in: bufio.NewReaderSize(c, bufferSize), out: bufio.NewWriterSize(c, bufferSize), limit: maxGreeting}
+	return &Conn{
+		Conn:  c,
+		in:    bufio.NewReaderSize(c, bufferSize),
+		out:   bufio.NewWriterSize(c, bufferSize),
+		limit: maxGreeting,
+	}
 }
 
-// Queue buffers a frame. An error shows in the next Send or Flush.
+// Queue buffers a frame whose payload is the parts joined.
+// An error shows in the next Send or Flush.
 func (c *Conn) Queue(kind byte, parts ...[]byte) {
 	size := 0
 	for _, part := range parts {
 		size += len(part)
 	}
-	_, _ = c.out.Write(binary.BigEndian.AppendUint32(append(c.out.AvailableBuffer(), kind), uint32(size)))
+	header := append(c.out.AvailableBuffer(), kind)
+	header = binary.BigEndian.AppendUint32(header, uint32(size))
+	_, _ = c.out.Write(header)
 	for _, part := range parts {
 		_, _ = c.out.Write(part)
 	}
@@ -58,25 +69,27 @@ func (c *Conn) Flush() error { return c.out.Flush() }
 
 // Receive reads a frame. The payload is the caller's.
 func (c *Conn) Receive() (kind byte, payload []byte, err error) {
-	head, err := c.in.Peek(5)
+	header, err := c.in.Peek(headerSize)
 	if err != nil {
 		return 0, nil, err
 	}
-	kind, size := head[0], binary.BigEndian.Uint32(head[1:])
+	kind = header[0]
+	size := binary.BigEndian.Uint32(header[1:])
 	if size > c.limit {
 		return 0, nil, fmt.Errorf("a frame of %d bytes is too large for a kvd peer", size)
 	}
-	_, _ = c.in.Discard(len(head)) // already buffered
+	_, _ = c.in.Discard(headerSize) // already buffered
 	if size <= trustedSize {
 		payload = make([]byte, size)
 		_, err = io.ReadFull(c.in, payload)
 		return kind, payload, err
 	}
 	var grown bytes.Buffer
-	if _, err = io.CopyN(&grown, c.in, int64(size)); err != nil {
+	if _, err := io.CopyN(&grown, c.in, int64(size)); err != nil {
 		return 0, nil, err
 	}
-	return kind, bytes.Clone(grown.Bytes()), nil // without the spare room, as log entries live long
+	// The copy has none of the buffer's spare room, which a log entry would hold for long.
+	return kind, bytes.Clone(grown.Bytes()), nil
 }
 
 // SendJSON sends a message that is not on a hot path.
@@ -97,11 +110,26 @@ func (c *Conn) ReceiveJSON(message any) error {
 	return json.Unmarshal(payload, message)
 }
 
-// Allow bounds the time that reads and writes may take from now on. 0 lifts the bound.
-func (c *Conn) Allow(timeout time.Duration) {
+// SetTimeout bounds the time that reads and writes may take from now on. 0 lifts the bound.
+func (c *Conn) SetTimeout(timeout time.Duration) {
 	var deadline time.Time
 	if timeout > 0 {
 		deadline = time.Now().Add(timeout)
 	}
 	_ = c.SetDeadline(deadline) // a closed connection fails at its next use
+}
+
+// trust lifts the limits that hold until the other end has been accepted.
+func (c *Conn) trust() {
+	c.limit = maxFrame
+	c.SetTimeout(0)
+}
+
+// abort closes c without TLS's closing alert, whose write could block.
+func (c *Conn) abort() {
+	raw := c.Conn
+	if secure, ok := raw.(*tls.Conn); ok {
+		raw = secure.NetConn()
+	}
+	_ = raw.Close()
 }

@@ -15,23 +15,32 @@ import (
 
 const (
 	dialTime = time.Second
-	maxIdle  = 6 // connections to one node
+	// maxIdle bounds the pooled connections to one node.
+	maxIdle = 6
 )
 
 // Target is a node to dial. Without an ID, whichever node is at Addr will do.
 type Target struct{ ID, Addr string }
 
-// Dial opens a connection that the caller must give to Hangup. A node is
-// sought where it last said it is, so it is found again after it moves.
+// Dial opens a connection that the caller must give to Hangup. It prefers the
+// address that the node last advertised to to.Addr, so a node that has moved is
+// found again once it has called.
 func (n *Network) Dial(to Target) (*Conn, error) {
 	n.mu.Lock()
-	addr := cmp.Or(n.heard[to.ID], to.Addr)
-	hello := greeting{Version: protocolVersion, Cluster: n.cluster, From: n.cfg.ID, To: to.ID, Addr: n.cfg.Addr}
+	addr := cmp.Or(n.advertised[to.ID], to.Addr)
+	g := greeting{
+		Version: protocolVersion,
+		Cluster: n.cluster,
+		From:    n.cfg.ID,
+		To:      to.ID,
+		Addr:    n.cfg.Addr,
+	}
 	n.mu.Unlock()
 
 	ctx, cancel := context.WithTimeout(n.ctx, dialTime)
 	defer cancel()
-	raw, err := (&net.Dialer{LocalAddr: n.source(addr)}).DialContext(ctx, "tcp", addr)
+	dialer := net.Dialer{LocalAddr: n.sourceAddr(addr)}
+	raw, err := dialer.DialContext(ctx, "tcp", addr)
 	if err != nil {
 		return nil, err
 	}
@@ -39,64 +48,81 @@ func (n *Network) Dial(to Target) (*Conn, error) {
 		raw = tls.Client(raw, n.tls)
 	}
 	c := n.track(raw, to.ID)
-	c.Allow(dialTime)
-	var answer verdict
-	if err = c.SendJSON(greetingKind, hello); err == nil {
+	if err := greet(c, g, addr); err != nil {
+		n.Hangup(c)
+		return nil, err
+	}
+	c.trust()
+	return c, nil
+}
+
+// greet fails unless the node at addr accepts the greeting.
+func greet(c *Conn, g greeting, addr string) error {
+	c.SetTimeout(dialTime)
+	var answer greetingReply
+	err := c.SendJSON(greetingKind, g)
+	if err == nil {
 		err = c.ReceiveJSON(&answer)
 	}
 	var notTLS tls.RecordHeaderError
 	switch {
 	case errors.Is(err, io.EOF) || errors.As(err, &notTLS):
-		err = fmt.Errorf("%s is no kvd peer port, or only one side has --cluster-key-file", addr)
+		return fmt.Errorf("%s is no kvd peer port, or only one side has --cluster-key-file", addr)
 	case err != nil:
-		err = fmt.Errorf("greeting %s: %w", addr, err)
+		return fmt.Errorf("greeting %s: %w", addr, err)
 	case answer.Refusal != "":
-		err = fmt.Errorf("%s refuses: %s", addr, answer.Refusal)
-	default:
-		c.limit = maxFrame
-		c.Allow(0)
-		return c, nil
+		return fmt.Errorf("%s refuses: %s", addr, answer.Refusal)
 	}
-	n.Hangup(c)
-	return nil, err
+	return nil
 }
 
-// source makes nodes that share a machine call from their own loopback
-// addresses, so that a firewall or a proxy can tell them apart.
-func (n *Network) source(addr string) net.Addr {
+// sourceAddr makes nodes that share a machine call from their own loopback
+// addresses, so that a firewall or a proxy can tell them apart. For any other
+// call it returns nil, which leaves the choice to the system.
+func (n *Network) sourceAddr(addr string) net.Addr {
 	if n.cfg.Listener == nil {
 		return nil
 	}
 	own, ok := n.cfg.Listener.Addr().(*net.TCPAddr)
+	if !ok || !own.IP.IsLoopback() || own.IP.To4() == nil {
+		return nil
+	}
 	to, err := netip.ParseAddrPort(addr)
-	if !ok || err != nil || !own.IP.IsLoopback() || own.IP.To4() == nil || !to.Addr().IsLoopback() || !to.Addr().Is4() {
+	if err != nil || !to.Addr().IsLoopback() || !to.Addr().Is4() {
 		return nil
 	}
 	return &net.TCPAddr{IP: own.IP}
 }
 
-// Exchange runs one request and its reply on a pooled connection. It may run
-// twice, since a connection can die unnoticed while it is idle.
+// Exchange calls talk, which sends one request and reads its reply, on a pooled
+// connection. An idle connection can die unnoticed, so if talk fails on one it is
+// called again on a new one, unless it timed out or this node closed the connection.
 func (n *Network) Exchange(to Target, timeout time.Duration, talk func(*Conn) error) error {
-	for c := n.takeIdle(to.ID); ; c = nil {
-		reused := c != nil
-		if !reused {
-			var err error
-			if c, err = n.Dial(to); err != nil {
-				return err
-			}
-		}
-		c.Allow(timeout)
-		err := talk(c)
-		if err == nil {
-			n.putIdle(to.ID, c)
-			return nil
-		}
-		n.Hangup(c)
-		if !reused || errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, net.ErrClosed) {
+	pooled := n.takeIdle(to.ID)
+	if pooled != nil {
+		err := n.exchangeOn(pooled, to.ID, timeout, talk)
+		if err == nil || errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, net.ErrClosed) {
 			return err
 		}
 	}
+	c, err := n.Dial(to)
+	if err != nil {
+		return err
+	}
+	return n.exchangeOn(c, to.ID, timeout, talk)
+}
+
+// exchangeOn calls talk, and then returns c to the pool or closes it.
+func (n *Network) exchangeOn(
+	c *Conn, id string, timeout time.Duration, talk func(*Conn) error,
+) error {
+	c.SetTimeout(timeout)
+	if err := talk(c); err != nil {
+		n.Hangup(c)
+		return err
+	}
+	n.putIdle(id, c)
+	return nil
 }
 
 func (n *Network) takeIdle(id string) *Conn {
@@ -124,7 +150,7 @@ func (n *Network) putIdle(id string, c *Conn) {
 }
 
 // Drop ends every connection that was dialled to a node, so that nothing goes
-// on waiting for one that is cut off.
+// on waiting for a node that is cut off.
 func (n *Network) Drop(id string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -1,39 +1,15 @@
 // Package peer connects the nodes of one cluster. Before it carries anything, a
 // connection proves the cluster key, if there is one, and both ends agree on
-// the cluster and on which node was meant.
+// the cluster and on which node was meant. The package is a part of the kvd
+// server and no supported API.
 package peer
 
 import (
 	"context"
 	"crypto/tls"
-	"errors"
-	"fmt"
 	"net"
-	"slices"
 	"sync"
-	"time"
-
-	"kvd/internal/fsutil"
 )
-
-const (
-	protocolVersion = 1
-	greetingKind    = 'K'
-	maxGreeting     = 4 << 10
-	greetingTime    = 5 * time.Second
-	// maxStrangers bounds the connections that have yet to greet. The oldest makes room.
-	maxStrangers = 256
-)
-
-// greeting opens a connection. A node that has no cluster yet sends neither Cluster nor To.
-type greeting struct {
-	Version  int
-	Cluster  string
-	From, To string
-	Addr     string // where From is reached
-}
-
-type verdict struct{ Refusal string }
 
 // Config describes the local node.
 type Config struct {
@@ -42,7 +18,8 @@ type Config struct {
 	ID, Addr string
 	// Key is the cluster key, or nil for plain TCP.
 	Key []byte
-	// Serve handles one connection until it returns. From is empty for a caller that has no cluster yet.
+	// Serve handles one connection, which is closed when it returns. The
+	// connection's From is empty for a caller that has no cluster yet.
 	Serve func(*Conn)
 	// Misdialled is told the id that a member of another cluster expected to find here.
 	Misdialled func(id string)
@@ -56,20 +33,26 @@ type Network struct {
 	cancel context.CancelFunc
 	work   sync.WaitGroup
 
-	mu        sync.Mutex
-	cluster   string
-	open      map[*Conn]string // to the id that was dialled
-	strangers []*Conn
-	idle      map[string][]*Conn
-	heard     map[string]string // the address that each node last gave for itself
+	mu         sync.Mutex
+	cluster    string
+	open       map[*Conn]string   // every connection, with the id that was dialled if there is one
+	ungreeted  []*Conn            // accepted connections that have yet to greet, oldest first
+	idle       map[string][]*Conn // the pool, by node id
+	advertised map[string]string  // the address that each node last gave for itself
 }
 
 // Start begins to accept peers. Until SetCluster, only callers without a cluster are let in.
 func Start(cfg Config) (*Network, error) {
-	n := &Network{cfg: cfg, open: map[*Conn]string{}, idle: map[string][]*Conn{}, heard: map[string]string{}}
+	n := &Network{
+		cfg:        cfg,
+		open:       map[*Conn]string{},
+		idle:       map[string][]*Conn{},
+		advertised: map[string]string{},
+	}
 	if cfg.Key != nil {
 		var err error
-		if n.tls, err = tlsConfig(cfg.Key); err != nil {
+		n.tls, err = tlsConfig(cfg.Key)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -87,11 +70,11 @@ func (n *Network) SetCluster(id string) {
 	n.cluster = id
 }
 
-// Heard returns the address that a node last gave for itself, if it has called.
-func (n *Network) Heard(id string) string {
+// AdvertisedAddr returns the address that a node last gave for itself, if it has called.
+func (n *Network) AdvertisedAddr(id string) string {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.heard[id]
+	return n.advertised[id]
 }
 
 // Close ends every connection and waits for their handlers.
@@ -108,15 +91,7 @@ func (n *Network) Close() {
 	n.work.Wait()
 }
 
-// abort closes c without the goodbye of TLS, which could block.
-func (c *Conn) abort() {
-	if secure, ok := c.Conn.(*tls.Conn); ok {
-		_ = secure.NetConn().Close()
-	} else {
-		_ = c.Close()
-	}
-}
-
+// track registers a connection, so that Close and Drop can end it.
 func (n *Network) track(raw net.Conn, to string) *Conn {
 	c := newConn(raw)
 	n.mu.Lock()
@@ -134,86 +109,4 @@ func (n *Network) Hangup(c *Conn) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	delete(n.open, c)
-}
-
-func (n *Network) acceptAll() {
-	for {
-		raw, err := n.cfg.Listener.Accept()
-		if err != nil {
-			select { // out of descriptors, most likely
-			case <-n.ctx.Done():
-				return
-			case <-time.After(50 * time.Millisecond):
-				continue
-			}
-		}
-		if n.tls != nil {
-			raw = tls.Server(raw, n.tls)
-		}
-		c := n.track(raw, "")
-		n.addStranger(c)
-		n.work.Go(func() {
-			defer n.Hangup(c)
-			if n.admit(c) {
-				n.cfg.Serve(c)
-			}
-		})
-	}
-}
-
-func (n *Network) addStranger(c *Conn) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.strangers = append(n.strangers, c); len(n.strangers) > maxStrangers {
-		n.strangers[0].abort()
-		n.strangers = n.strangers[1:]
-	}
-}
-
-func (n *Network) admit(c *Conn) bool {
-	c.Allow(greetingTime)
-	var g greeting
-	err := c.ReceiveJSON(&g)
-
-	n.mu.Lock()
-	n.strangers = slices.DeleteFunc(n.strangers, func(s *Conn) bool { return s == c })
-	cluster := n.cluster
-	if err == nil {
-		if err = n.judge(g); err == nil && g.Cluster != "" {
-			c.From, n.heard[g.From] = g.From, g.Addr
-		}
-	}
-	n.mu.Unlock()
-
-	if err != nil {
-		if g.To != "" && g.To != n.cfg.ID && g.Cluster != cluster {
-			n.cfg.Misdialled(g.To)
-		}
-		_ = c.SendJSON(greetingKind, verdict{err.Error()})
-		return false
-	}
-	if c.SendJSON(greetingKind, verdict{}) != nil {
-		return false
-	}
-	if c.From != "" {
-		c.limit = maxFrame
-		c.Allow(0)
-	}
-	return true
-}
-
-func (n *Network) judge(g greeting) error {
-	switch {
-	case g.Version > protocolVersion:
-		return fsutil.CheckVersion("the caller's peer protocol", g.Version, protocolVersion)
-	case g.Cluster == "":
-		return nil
-	case n.cluster == "":
-		return errors.New("it has not joined a cluster")
-	case g.Cluster != n.cluster:
-		return errors.New("it belongs to another cluster")
-	case g.To != "" && g.To != n.cfg.ID:
-		return fmt.Errorf("it is node %s, not %s", n.cfg.ID, g.To)
-	}
-	return nil
 }

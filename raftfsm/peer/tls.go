@@ -18,7 +18,8 @@ const MinKeySize = 16
 // and accepts only a peer that proves to hold it too.
 func tlsConfig(clusterKey []byte) (*tls.Config, error) {
 	if len(clusterKey) < MinKeySize {
-		return nil, fmt.Errorf("the cluster key is shorter than %d bytes: make one with `kvd keygen`", MinKeySize)
+		return nil, fmt.Errorf(
+			"the cluster key is shorter than %d bytes: make one with `kvd keygen`", MinKeySize)
 	}
 	seed, err := hkdf.Key(sha256.New, clusterKey, nil, "kvd peer tls 1", ed25519.SeedSize)
 	if err != nil {
@@ -31,14 +32,17 @@ func tlsConfig(clusterKey []byte) (*tls.Config, error) {
 	if err != nil {
 		return nil, err
 	}
+	own := tls.Certificate{Certificate: [][]byte{cert}, PrivateKey: private}
 	return &tls.Config{
 		MinVersion:             tls.VersionTLS13,
-		Certificates:           []tls.Certificate{{Certificate: [][]byte{cert}, PrivateKey: private}},
+		Certificates:           []tls.Certificate{own},
 		ClientAuth:             tls.RequireAnyClientCert,
 		SessionTicketsDisabled: true,
-		InsecureSkipVerify:     true, // there is no name or chain to verify: VerifyConnection checks the key
+		// There is no name or chain to verify. VerifyConnection checks the key instead.
+		InsecureSkipVerify: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
-			if len(state.PeerCertificates) == 0 || !public.Equal(state.PeerCertificates[0].PublicKey) {
+			certs := state.PeerCertificates
+			if len(certs) == 0 || !public.Equal(certs[0].PublicKey) {
 				return errors.New("the peer has a different cluster key")
 			}
 			return nil

@@ -1,0 +1,53 @@
+// Package raftfsm replicates the state machine with hashicorp/raft. Any node
+// takes writes, which it batches and hands to the leader, and serves
+// linearizable reads. A single node runs the same code. The package is a part
+// of the kvd server and no supported API.
+//
+// A [Node] is made of parts. Each part names what it needs of the others, as
+// functions or small interfaces, and wiring.go connects them.
+//
+// The node as a whole:
+//
+//	node.go        Node and its exported methods; see also config.go and status.go
+//	wiring.go      opens the parts and connects them
+//	localraft.go   the raft instance, its settings, and questions about its state
+//
+// The way of a write, and of a read:
+//
+//	proposer.go    batches commands, and resends them until they are applied
+//	forward.go     the link that carries a follower's batches to the leader
+//	commitfeed.go  the leader's commit notices, which come back on that link
+//	fsm.go         applies committed entries, and installs snapshots
+//	readqueue.go   groups reads into rounds, and holds them until their index is applied
+//	readindex.go   one round of the read-index protocol
+//
+// Raft's storage:
+//
+//	storage.go     opens, checks and initializes the files
+//	logstore.go    the log: the leader's parallel sync, and trimming
+//	votes.go       the term and the vote
+//	snapshots.go   the snapshot record, and a store that a leader sends
+//	snapshotter.go decides when to take a snapshot
+//	export.go      copies the store for a follower or a backup
+//	disk.go        notices a disk that has stopped answering
+//
+// Messages between nodes:
+//
+//	transport.go   sends raft's requests; followers.go records how far each follower is
+//	inbox.go       hands other nodes' requests to raft
+//	raftwire.go    the encoding of appends and snapshots
+//	rpc.go         the kinds of frame, JSON calls and their errors
+//	gather.go      asks every member a question
+//
+// The cluster:
+//
+//	identity.go    which node of which cluster this is
+//	bootstrap.go   forms a new cluster, or finds the one to join
+//	leadership.go  tracks the leader, and opens this node's terms
+//	health.go      notices that the node is cut off, or stalls as leader
+//	membership.go  adds and removes members; transfer.go moves leadership
+//	reconcile.go   joins, promotes, and keeps the members' addresses current
+//
+// The state machine is in package machine, the log's files in wal, the data
+// directory in datadir, and the connections in peer.
+package raftfsm

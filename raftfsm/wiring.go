@@ -1,0 +1,304 @@
+package raftfsm
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"kvd/internal/failpoint"
+	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
+	"kvd/raftfsm/peer"
+	"kvd/store"
+)
+
+// open brings the node to where raft runs and other members are let in. If it
+// fails, Close releases what it had opened.
+func (n *Node) open(ctx context.Context, listener Listener) error {
+	var err error
+	n.dir, err = datadir.Open(n.cfg.Dir)
+	if err != nil {
+		return err
+	}
+	n.identity, err = claimIdentity(n.dir, n.cfg.Name)
+	if err != nil {
+		return err
+	}
+	n.raft = newLocalRaft(n.ID(), n.ctx.Done())
+
+	bootstrap := &bootstrapper{cfg: &n.cfg, dir: n.dir, identity: n.identity, spawn: n.work.Go}
+	n.network, err = peer.Start(peer.Config{
+		Listener:   n.cfg.Listener,
+		ID:         n.ID(),
+		Addr:       n.cfg.Addr,
+		Key:        n.cfg.Key,
+		Serve:      n.servePeer,
+		Misdialled: bootstrap.noteMisdial,
+	})
+	if err != nil {
+		return err
+	}
+	bootstrap.network = n.network
+	if err := bootstrap.settleCluster(ctx); err != nil {
+		return err
+	}
+	if err := n.openFiles(); err != nil {
+		return err
+	}
+
+	n.connectParts(listener)
+	listener.Opened(n)
+	config := raftConfig(n.ID(), n.cfg.Logger)
+	n.raft.Raft, err = raft.NewRaft(config, n.fsm, n.storage, n.storage, n.storage, n.transport)
+	if err != nil {
+		return fmt.Errorf("starting raft: %w", err)
+	}
+	if err := bootstrap.checkFlags(n.raft.servers()); err != nil {
+		return err
+	}
+	n.raft.markStarted()
+	n.network.SetCluster(n.identity.load().Cluster)
+	return failpoint.Hit("start/raft-started")
+}
+
+// openFiles opens raft's storage and the store, and checks that they fit together.
+func (n *Node) openFiles() error {
+	id := n.identity.load()
+	var err error
+	n.storage, err = openStorage(id.Prepared, storageConfig{
+		dir:             n.dir,
+		segmentBytes:    int64(segmentBytes),
+		trailingBytes:   int64(trailingBytes),
+		catchUpBytes:    catchUpBytes,
+		writeLog:        n.disk.log.writer("log", n.cfg.OnSync),
+		writeVotes:      n.disk.votes.writer("votes", nil),
+		leadsVoters:     n.raft.leadsVoters,
+		slowestFollower: n.followers.slowest,
+		fatal:           n.fatal,
+	})
+	if err != nil {
+		return err
+	}
+	options := store.Options{
+		LayerBytes: failpoint.Tune("layer-bytes", 0),
+		Now:        time.Now,
+		Fatal:      n.cfg.Fatal,
+		Commit:     n.disk.store.writer("store", n.cfg.OnSync),
+	}
+	n.machine, err = machine.Open(n.dir.StorePath(), options, n.ID(), id.Boots)
+	if err != nil {
+		return err
+	}
+	applied := uint64(n.Store().Position().Applied)
+	n.applied.index.Store(applied)
+	if id.Prepared {
+		return n.storage.checkAgainstStore(applied)
+	}
+	err = n.storage.initialize(raftConfig(n.ID(), n.cfg.Logger), id.Founders, applied)
+	if err != nil {
+		return err
+	}
+	return n.identity.update(func(id *datadir.Identity) { id.Prepared = true })
+}
+
+// connectParts makes the parts that run on top of raft or are called by it. It
+// starts nothing. The raft instance does not exist yet, so the parts are given
+// n.raft or methods of localRaft itself, never a method value of *raft.Raft.
+func (n *Node) connectParts(listener Listener) {
+	backlog := &backlog{ctx: n.ctx, raft: n.raft, log: n.storage.log, applied: &n.applied}
+	n.inbox = newInbox(n.ctx, inboxConfig{
+		raft:         n.raft,
+		diskFrozen:   n.disk.frozen,
+		awaitBacklog: backlog.await,
+		awaitSync:    n.storage.awaitSync,
+	})
+	n.transport = &transport{
+		ctx:         n.ctx,
+		addr:        n.cfg.Addr,
+		network:     n.network,
+		incoming:    n.inbox.rpcs,
+		followers:   &n.followers,
+		log:         n.storage,
+		diskFrozen:  n.disk.frozen,
+		leadsMember: n.raft.leadsMember,
+		exportStore: func() (*os.File, int64, error) { return exportStore(n.dir, n.Store()) },
+	}
+	n.connectLeadership(listener)
+	n.connectWrites(backlog)
+	n.connectReads()
+	n.connectCluster()
+	n.fsm = &fsm{
+		machine:  n.machine,
+		dir:      n.dir,
+		applied:  &n.applied,
+		listener: listener,
+		feed:     &n.feed,
+		proposer: n.proposer,
+		reads:    n.reads,
+		storage:  n.storage,
+		ctx:      n.ctx,
+		logger:   n.cfg.Logger,
+		fatal:    n.fatal,
+	}
+	n.snapshotter = &snapshotter{
+		raft:           n.raft,
+		storage:        n.storage,
+		applied:        &n.applied,
+		installRefused: &n.transport.installRefused,
+		propose:        n.proposer.proposeAndWait,
+		logger:         n.cfg.Logger,
+	}
+}
+
+func (n *Node) connectLeadership(listener Listener) {
+	n.leadership = newLeadership(leadershipConfig{
+		raft:     n.raft,
+		applied:  &n.applied,
+		campaign: n.inbox.campaign,
+		onChange: func() { n.proposer.closeLink() },
+		onTick: func(now time.Time) {
+			n.proposer.tick(now)
+			n.reads.tick(now)
+			n.health.tick(now)
+		},
+		spawn:  n.work.Go,
+		logger: n.cfg.Logger,
+		fatal:  n.fatal,
+	})
+	n.health = &healthMonitor{
+		quorumWait: n.cfg.QuorumWait,
+		leadership: n.leadership,
+		disk:       &n.disk,
+		log:        n.storage.log,
+		applied:    &n.applied,
+		onCutOff:   listener.CutOff,
+		logger:     n.cfg.Logger,
+	}
+}
+
+func (n *Node) connectWrites(backlog *backlog) {
+	dialer := &leaderDialer{
+		network:   n.network,
+		sendTime:  n.cfg.QuorumWait,
+		committed: n.inbox.noteCommit,
+	}
+	n.proposer = newProposer(proposerConfig{
+		self:       n.ID(),
+		boot:       n.Boot(),
+		quota:      n.cfg.Quota,
+		quorumWait: n.cfg.QuorumWait,
+		leader:     n.leadership.current,
+		submit:     n.raft.submit,
+		dial:       dialer.dial,
+	})
+	n.forwarded = &forwardServer{
+		feed:         &n.feed,
+		awaitBacklog: backlog.await,
+		submit:       n.raft.submit,
+		spawn:        n.work.Go,
+		logger:       n.cfg.Logger,
+	}
+}
+
+func (n *Node) connectReads() {
+	n.readIndex = &readIndexer{
+		self:        n.ID(),
+		raft:        n.raft,
+		network:     n.network,
+		leadingTerm: n.leadership.leadingTerm,
+		committed:   n.inbox.noteCommit,
+	}
+	n.reads = newReadQueue(readQueueConfig{
+		quorumWait: n.cfg.QuorumWait,
+		leader:     n.leadership.current,
+		readIndex:  n.readIndex.round,
+		applied:    n.applied.index.Load,
+	})
+}
+
+func (n *Node) connectCluster() {
+	n.membership = &membership{
+		cfg:        &n.cfg,
+		raft:       n.raft,
+		network:    n.network,
+		leadership: n.leadership,
+		followers:  &n.followers,
+	}
+	n.reconciler = &reconciler{
+		cfg:        &n.cfg,
+		identity:   n.identity,
+		raft:       n.raft,
+		network:    n.network,
+		machine:    n.machine,
+		leadership: n.leadership,
+		membership: n.membership,
+		catchUp:    n.reads.addAndWait,
+		fatal:      n.fatal,
+		removed:    make(chan struct{}),
+	}
+	n.gatherer = &gatherer{self: n.ID(), network: n.network, servers: n.raft.servers}
+}
+
+// servePeer answers the requests on one connection, one at a time, until one fails.
+func (n *Node) servePeer(c *peer.Conn) {
+	for {
+		kind, payload, err := c.Receive()
+		if err != nil {
+			return
+		}
+		if err := n.serveRequest(c, kind, payload); err != nil {
+			return
+		}
+	}
+}
+
+// serveRequest passes a request to the part that answers it. Only a hello can
+// arrive before the parts exist, because the network lets no member in until then.
+func (n *Node) serveRequest(c *peer.Conn, kind byte, payload []byte) error {
+	if kind == kindHello {
+		return c.SendJSON(kindReply, n.introduce())
+	}
+	if c.From == "" {
+		return errNotMember
+	}
+	switch kind {
+	case kindFollow:
+		return n.forwarded.serve(c)
+	case kindReadIndex:
+		return n.readIndex.serveReadIndex(c)
+	case kindTerm:
+		return n.readIndex.serveTerm(c)
+	case kindChange:
+		return n.membership.serve(n.ctx, c, payload)
+	case kindGather:
+		return n.gatherer.serve(c, payload)
+	default:
+		return n.inbox.serve(c, kind, payload)
+	}
+}
+
+func (n *Node) introduce() introduction {
+	id := n.identity.load()
+	intro := introduction{
+		ID:       n.ID(),
+		Cluster:  id.Cluster,
+		Seeds:    n.cfg.Founders,
+		Founders: id.Founders,
+	}
+	if n.raft.hasStarted() {
+		intro.LeadingTerm = n.leadership.leadingTerm()
+		for _, s := range n.raft.servers() {
+			intro.Members = append(intro.Members, string(s.ID))
+		}
+	}
+	return intro
+}
+
+// fatal stops the node for good, since going on could acknowledge something false.
+func (n *Node) fatal(err error) {
+	n.cfg.Fatal(err)
+	panic(err)
+}
