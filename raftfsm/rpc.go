@@ -34,10 +34,46 @@ const (
 
 var errNotMember = errors.New("a caller without a cluster may only say hello")
 
+// A requestHandler answers the request whose first frame it is given.
+type requestHandler func(c *peer.Conn, kind byte, payload []byte) error
+
+// serveRequests answers the requests on one connection, one at a time, until one fails.
+func serveRequests(c *peer.Conn, handle requestHandler) {
+	for {
+		kind, payload, err := c.Receive()
+		if err != nil {
+			return
+		}
+		if err := handle(c, kind, payload); err != nil {
+			return
+		}
+	}
+}
+
+// An errorCode tells the caller how to treat a peer's error, whose text is for
+// people. The values are part of the peer protocol. A code that this release
+// does not know is treated as codeRefused.
+type errorCode string
+
+const (
+	// codeUnavailable means that nothing was done, and that the caller may try again.
+	codeUnavailable errorCode = "unavailable"
+	// codeRefused is for every other error.
+	codeRefused errorCode = "refused"
+)
+
+// release1Unavailable begins the text of the errors that release 1 takes for
+// codeUnavailable. That release neither sends nor reads a code.
+const release1Unavailable = "unavailable"
+
 // reply carries the answer to a request that is not on a hot path, as JSON.
 type reply struct {
 	Result json.RawMessage
-	Error  string // empty on success
+	// Error is empty on success. For release 1 it must begin with
+	// release1Unavailable if Code is codeUnavailable, as kverr's wrappers do.
+	Error string
+	// Code accompanies every Error, except in a reply from release 1.
+	Code errorCode `json:",omitempty"`
 }
 
 // newReply encodes what a handler returned.
@@ -52,12 +88,30 @@ func newReply(result any, err error) reply {
 	return reply{Result: encoded}
 }
 
-func errorReply(err error) reply { return reply{Error: err.Error()} }
+func errorReply(err error) reply {
+	code := codeRefused
+	if errors.Is(err, kverr.ErrUnavailable) {
+		code = codeUnavailable
+	}
+	return reply{Error: err.Error(), Code: code}
+}
+
+// errorCode returns the code of the reply's error. It goes by the text only if there is none.
+func (r *reply) errorCode() errorCode {
+	switch {
+	case r.Code != "":
+		return r.Code
+	case strings.HasPrefix(r.Error, release1Unavailable):
+		return codeUnavailable
+	default:
+		return codeRefused
+	}
+}
 
 // decode returns the peer's refusal, or else fills in result unless that is nil.
 func (r *reply) decode(result any) error {
 	if r.Error != "" {
-		return refusal(r.Error)
+		return &refusal{code: r.errorCode(), text: r.Error}
 	}
 	if result == nil {
 		return nil
@@ -66,16 +120,19 @@ func (r *reply) decode(result any) error {
 }
 
 // refusal is an error that a peer answered with, as opposed to a failure to reach it.
-type refusal string
+type refusal struct {
+	code errorCode
+	text string
+}
 
-func (r refusal) Error() string { return string(r) }
+func (r *refusal) Error() string { return r.text }
 
-func (r refusal) Is(target error) bool {
-	return target == kverr.ErrUnavailable && strings.HasPrefix(string(r), target.Error())
+func (r *refusal) Is(target error) bool {
+	return target == kverr.ErrUnavailable && r.code == codeUnavailable
 }
 
 func isRefusal(err error) bool {
-	var r refusal
+	var r *refusal
 	return errors.As(err, &r)
 }
 

@@ -35,7 +35,7 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 		ID:         n.ID(),
 		Addr:       n.cfg.Addr,
 		Key:        n.cfg.Key,
-		Serve:      n.servePeer,
+		Serve:      func(c *peer.Conn) { serveRequests(c, n.serveRequest) },
 		Misdialled: bootstrap.noteMisdial,
 	})
 	if err != nil {
@@ -240,19 +240,6 @@ func (n *Node) connectCluster() {
 		removed:    make(chan struct{}),
 	}
 	n.gatherer = &gatherer{self: n.ID(), network: n.network, servers: n.raft.servers}
-}
-
-// servePeer answers the requests on one connection, one at a time, until one fails.
-func (n *Node) servePeer(c *peer.Conn) {
-	for {
-		kind, payload, err := c.Receive()
-		if err != nil {
-			return
-		}
-		if err := n.serveRequest(c, kind, payload); err != nil {
-			return
-		}
-	}
 }
 
 // serveRequest passes a request to the part that answers it. Only a hello can
