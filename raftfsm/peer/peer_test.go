@@ -6,17 +6,24 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"go.uber.org/goleak"
+
+	"kvd/internal/testutil"
 )
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func start(t *testing.T, id, cluster, key string) (*Network, Target) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	cfg := Config{Listener: l, ID: id, Addr: l.Addr().String(), Misdialled: func(string) {}, Serve: func(c *Conn) {
 		for {
 			kind, payload, err := c.Receive()
-			if err != nil || c.Send(kind, []byte(c.From), payload) != nil {
+			if err != nil {
+				return
+			}
+			if err := c.Send(kind, []byte(c.From), payload); err != nil {
 				return
 			}
 		}
@@ -25,9 +32,7 @@ func start(t *testing.T, id, cluster, key string) (*Network, Target) {
 		cfg.Key = []byte(strings.Repeat(key, MinKeySize))
 	}
 	n, err := Start(cfg)
-	if err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, err)
 	t.Cleanup(n.Close)
 	n.SetCluster(cluster)
 	return n, Target{id, cfg.Addr}
@@ -35,9 +40,10 @@ func start(t *testing.T, id, cluster, key string) (*Network, Target) {
 
 func echo(n *Network, to Target, payload []byte) (reply []byte, err error) {
 	err = n.Exchange(to, time.Minute, func(c *Conn) error {
-		if err = c.Send(1, payload); err == nil {
-			_, reply, err = c.Receive()
+		if err := c.Send(1, payload); err != nil {
+			return err
 		}
+		_, reply, err = c.Receive()
 		return err
 	})
 	return reply, err
@@ -57,7 +63,9 @@ func TestOnlyTheRightNodeOfTheClusterIsReached(t *testing.T) {
 		caller, _ := start(t, "a", c.callerCluster, c.callerKey)
 		large := bytes.Repeat([]byte("x"), trustedSize+1)
 		reply, err := echo(caller, Target{c.wanted, callee.Addr}, large)
-		if c.refusal == "" && (err != nil || string(reply) != "a"+string(large)) || c.refusal != "" && (err == nil || !strings.Contains(err.Error(), c.refusal)) {
+		echoed := err == nil && string(reply) == "a"+string(large)
+		refused := err != nil && strings.Contains(err.Error(), c.refusal)
+		if (c.refusal == "" && !echoed) || (c.refusal != "" && !refused) {
 			t.Errorf("%s: %d bytes and %v", name, len(reply), err)
 		}
 	}
