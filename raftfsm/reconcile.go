@@ -1,7 +1,6 @@
 package raftfsm
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -167,7 +166,10 @@ func (r *reconciler) currentAddr(s raft.Server) string {
 		return r.cfg.Addr
 	}
 	advertised := r.network.AdvertisedAddr(string(s.ID))
-	return cmp.Or(advertised, string(s.Address))
+	if advertised == "" {
+		return string(s.Address)
+	}
+	return advertised
 }
 
 // machineHas reports whether the state machine lists exactly these members.
