@@ -140,6 +140,27 @@ func TestWatcherPastTheHorizonEndsWithAnError(t *testing.T) {
 	}
 }
 
+func TestWatcherWhoseEventLeftTheRingReadsItFromTheHistory(t *testing.T) {
+	n := newNode(t)
+	slow := n.follow("/slow", 0)
+	n.publish("/slow")
+	fast := n.follow("/fast", 0)
+	for range ringEvents / queueLimit {
+		n.publish(slices.Repeat([]string{"/fast"}, queueLimit)...)
+		fast.drain()
+	}
+	if n.hub.ring.start == 0 || slow.Delivered() != 0 {
+		t.Fatalf("the ring starts at %d, with %d delivered", n.hub.ring.start, slow.Delivered())
+	}
+	slow.drain()
+	if want := []string{describe(n.log[0])}; slow.err != nil || !slices.Equal(slow.seen, want) {
+		t.Fatalf("saw %q, want %q: %v", slow.seen, want, slow.err)
+	}
+	if got, want := slow.Delivered(), n.store.Position().Rev; got != want {
+		t.Errorf("delivered up to revision %d, want %d", got, want)
+	}
+}
+
 func TestFailureEndsWatchersAndAlarms(t *testing.T) {
 	n := newNode(t)
 	f := n.follow("/**", 0)
