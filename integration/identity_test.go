@@ -6,7 +6,7 @@ import (
 	"kvd/integration/internal/harness"
 )
 
-func TestWipedNodeNeitherVotesNorFoundsACluster(t *testing.T) {
+func TestWipedNodeNeitherVotesNorBootstrapsACluster(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{})
 	keeper := c.Leader()

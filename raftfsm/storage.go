@@ -86,7 +86,7 @@ func openStorage(prepared bool, cfg storageConfig) (*storage, error) {
 // recoverFiles finishes an install that a crash interrupted. It also refuses a
 // store or votes file that is gone, which bbolt would silently make anew.
 func recoverFiles(dir *datadir.Dir) error {
-	if err := dir.AdoptIncoming(); err != nil {
+	if err := dir.FinishInstall(); err != nil {
 		return err
 	}
 	if err := checkExists(dir.StorePath()); err != nil {

@@ -53,7 +53,7 @@ func (s *Service) runHousekeeping() {
 		}
 		// These clients wait for other nodes' writes, so the node must keep hearing of
 		// commits without delay.
-		if s.cfg.LocalReads || s.hub.Awaited() || s.tickets.busy() || s.topics.hasSubscribers() {
+		if s.cfg.LocalReads || s.hub.HasWaiters() || s.tickets.busy() || s.topics.hasSubscribers() {
 			s.node.ExpectCommits()
 		}
 		h.doLeaderChores(slow)

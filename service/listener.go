@@ -35,7 +35,7 @@ func (l *listener) Applied(fx *machine.Effects) {
 // Restored follows a snapshot, which brings state and no effects. Watches can
 // read what they missed from the history. Topics and lock grants are not kept there.
 func (l *listener) Restored(rev store.Revision) {
-	l.hub.Jump(rev)
+	l.hub.SnapshotInstalled(rev)
 	l.topics.reportGap()
 	l.tickets.abandonAll(fmt.Errorf("%w: this node fell too far behind to tell", kverr.ErrUnknown))
 }

@@ -105,9 +105,9 @@ func (h *Hub) route(e *tree.Event, due *callbacks) {
 	}
 }
 
-// Jump announces that the store has reached rev by installing a snapshot. There
+// SnapshotInstalled announces that a snapshot has brought the store to rev. There
 // are no events for that, so every watcher has to read the history.
-func (h *Hub) Jump(rev store.Revision) {
+func (h *Hub) SnapshotInstalled(rev store.Revision) {
 	var due callbacks
 	h.mu.Lock()
 	h.watchers.each(func(w *Watcher) {
@@ -140,8 +140,8 @@ func (h *Hub) Fail(err error) {
 	due.run()
 }
 
-// Awaited reports whether there is any watcher or alarm.
-func (h *Hub) Awaited() bool {
+// HasWaiters reports whether there is any watcher or alarm.
+func (h *Hub) HasWaiters() bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return h.watchers.count > 0 || len(h.alarms) > 0

@@ -104,7 +104,7 @@ func TestEveryWatcherSeesEachChangeOnceAndInOrder(t *testing.T) {
 				}
 			}
 			if rng.IntN(30) == 0 {
-				n.hub.Jump(rev)
+				n.hub.SnapshotInstalled(rev)
 			} else {
 				n.hub.Publish(events, rev)
 			}

@@ -76,7 +76,7 @@ func (d *Dir) checkContents() error {
 	if err != nil {
 		return err
 	}
-	if Holds(d.Path) {
+	if IsDataDir(d.Path) {
 		return nil
 	}
 	if Exists(d.StorePath()) {
@@ -110,8 +110,8 @@ func (d *Dir) removeTempFiles() error {
 
 func isHidden(name string) bool { return strings.HasPrefix(name, ".") }
 
-// Holds reports whether path is a node's data directory.
-func Holds(path string) bool { return Exists(filepath.Join(path, identityFile)) }
+// IsDataDir reports whether path is a node's data directory.
+func IsDataDir(path string) bool { return Exists(filepath.Join(path, identityFile)) }
 
 // Exists reports whether anything is at path.
 func Exists(path string) bool {
@@ -135,7 +135,7 @@ func (d *Dir) Scratch() (*os.File, error) {
 // openStopped is Open for an offline job. It never creates a directory, and it
 // refuses one whose identity is damaged or of a newer format.
 func openStopped(path string) (*Dir, error) {
-	if !Holds(path) {
+	if !IsDataDir(path) {
 		return nil, fmt.Errorf("%s is not a kvd data directory", path)
 	}
 	d, err := Open(path)

@@ -21,7 +21,7 @@ func TestEveryNewDirectoryGetsAnInstanceOfItsOwn(t *testing.T) {
 	if id.Name != "" || id.Instance == "" || id.Instance == other.Instance {
 		t.Errorf("two new directories have the identities %+v and %+v", id, other)
 	}
-	if Holds(d.Path) {
+	if IsDataDir(d.Path) {
 		t.Error("the directory counts as a node's before its identity is saved")
 	}
 }

@@ -13,7 +13,7 @@ func storeAt(t *testing.T, path string, index int, label string) {
 	applyToStore(t, path, slices.Repeat([][]byte{setEntry("/from", label)}, index)...)
 }
 
-func TestAdoptIncomingKeepsWhicheverIsFurtherOn(t *testing.T) {
+func TestFinishInstallKeepsWhicheverIsFurtherOn(t *testing.T) {
 	for name, c := range map[string]struct {
 		store, incoming int // the applied index, or 0 for no file
 		want            string
@@ -32,18 +32,18 @@ func TestAdoptIncomingKeepsWhicheverIsFurtherOn(t *testing.T) {
 			if c.incoming > 0 {
 				storeAt(t, d.IncomingPath(), c.incoming, "snapshot")
 			}
-			testutil.Must(t, d.AdoptIncoming())
+			testutil.Must(t, d.FinishInstall())
 			wantFiles(t, d.Path, "store.db")
 			wantTree(t, d.StorePath(), c.want)
 		})
 	}
 }
 
-func TestAdoptIncomingReplacesADamagedStore(t *testing.T) {
+func TestFinishInstallReplacesADamagedStore(t *testing.T) {
 	d := open(t, t.TempDir())
 	touch(t, d.Path, "store.db")
 	storeAt(t, d.IncomingPath(), 1, "snapshot")
-	testutil.Must(t, d.AdoptIncoming())
+	testutil.Must(t, d.FinishInstall())
 	wantTree(t, d.StorePath(), "/from=snapshot")
 }
 
@@ -51,6 +51,6 @@ func TestDamagedSnapshotDoesNotReplaceTheStore(t *testing.T) {
 	d := open(t, t.TempDir())
 	storeAt(t, d.StorePath(), 1, "store")
 	touch(t, d.Path, "incoming.db")
-	wantDamage(t, d.AdoptIncoming(), d.IncomingPath())
+	wantDamage(t, d.FinishInstall(), d.IncomingPath())
 	wantTree(t, d.StorePath(), "/from=store")
 }

@@ -18,7 +18,7 @@ func Restore(path string, from io.Reader) (pos store.Position, err error) {
 		return pos, err
 	}
 	defer d.Close()
-	if Holds(path) {
+	if IsDataDir(path) {
 		return pos, fmt.Errorf("%s already holds a node's data; restore never overwrites, "+
 			"so give --data a new directory", path)
 	}

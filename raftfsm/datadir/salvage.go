@@ -27,7 +27,7 @@ func Salvage(path string, to io.Writer) (pos store.Position, err error) {
 		return pos, err
 	}
 	defer d.Close()
-	if err := d.AdoptIncoming(); err != nil {
+	if err := d.FinishInstall(); err != nil {
 		return pos, err
 	}
 	storeCopy := filepath.Join(path, "salvage"+fsutil.TempSuffix)

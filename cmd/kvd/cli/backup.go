@@ -47,7 +47,7 @@ has all of the node's log: it may lack the latest writes, or hold some that were
 		if path == "-" && isTerminal(cmd.OutOrStdout()) {
 			return usagef("a backup is binary; name a file, or redirect the output")
 		}
-		if path != "-" && datadir.Holds(filepath.Dir(path)) {
+		if path != "-" && datadir.IsDataDir(filepath.Dir(path)) {
 			return usagef("%s is in a node's data directory: put the backup elsewhere", path)
 		}
 		source := "the cluster"

@@ -15,7 +15,7 @@ func newRestoreCommand() *cobra.Command {
 		Use:   "restore --data DIR FILE",
 		Short: "Make a new cluster's first data directory from a backup",
 		Long: `Fill an empty data directory from a backup; - is standard input. 'kvd serve' on that directory
-founds a new cluster with the backup's revisions, which other nodes can --join.
+starts a new cluster with the backup's revisions, which other nodes can --join.
 It never overwrites data, and refuses a damaged file.`,
 		Example: "  kvd restore --data restored kvd.backup\n  kvd serve --data restored",
 		Args:    argCount(1, 1),

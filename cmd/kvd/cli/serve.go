@@ -46,7 +46,7 @@ func newServeCommand() *cobra.Command {
 	f.StringVar(&o.Host, "host", o.Host, "the `address` at which every port listens")
 	f.StringVar(&o.Advertise, "advertise", "",
 		"the `host` that others are given; with :PORT, their peer port too")
-	f.StringVar(&o.Cluster, "cluster", "", "found a cluster of these nodes: `NAME=HOST[:PORT],...`")
+	f.StringVar(&o.Cluster, "cluster", "", "bootstrap a cluster of these nodes: `NAME=HOST[:PORT],...`")
 	f.StringVar(&o.Join, "join", "", "join the cluster of these peers: `HOST[:PORT],...`")
 	f.BoolVar(&o.Replica, "replica", false, "with --join, stay a non-voter")
 	f.StringVarP(&o.ClusterName, "cluster-name", "c", o.ClusterName,

@@ -244,7 +244,7 @@ func (p *plan) planPeers() error {
 	}
 	switch {
 	case len(p.join) > 0 && len(p.founders) > 0:
-		return errors.New("--cluster founds a cluster and --join enters one: give only one of them")
+		return errors.New("--cluster bootstraps a cluster and --join enters one: give only one of them")
 	case p.Replica && len(p.join) == 0:
 		return errors.New("--replica goes with --join")
 	case p.listen[Peer] == "" && len(p.join)+len(p.founders) > 0:
