@@ -189,7 +189,7 @@ func codeOf[C any](table []errorCode[C], err error) (code C, ok bool) {
 	return code, false
 }
 
-// wrongPort words the refusal of a request that bears the other dialect's version field.
+// wrongPort builds the refusal of a request that bears the other dialect's version field.
 func wrongPort(field, dialect, addr, flag string) error {
 	where := "on " + addr
 	if addr == "" {

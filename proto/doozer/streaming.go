@@ -182,7 +182,9 @@ func (r *streamRequest) walk(c filecmd.ReadCall) {
 
 // reply starts a reply that has only its tag and flags.
 func (r *streamRequest) reply(flags int32, item filecmd.Item) *pb.Response {
-	r.tag, r.flags, r.item = r.in.GetTag(), flags, item
+	r.tag = r.in.GetTag()
+	r.flags = flags
+	r.item = item
 	r.out.Tag, r.out.Flags = &r.tag, &r.flags
 	return &r.out
 }
@@ -192,12 +194,13 @@ func (r *streamRequest) send(out *wire.Out) {
 	r.out, r.item = pb.Response{}, filecmd.Item{}
 }
 
-// Item words an entry or an event.
+// Item encodes an entry or an event.
 func (r *streamRequest) Item(out *wire.Out, item filecmd.Item) {
 	m := r.reply(valid, item)
 	m.Path = &r.item.Path
 	if r.in.GetVerb() != pb.Request_GETDIR {
-		m.Cas, m.Value = (*int64)(&r.item.Cas), present(item.Value)
+		m.Cas = (*int64)(&r.item.Cas)
+		m.Value = present(item.Value)
 	}
 	if item.Rev != 0 {
 		m.Seqn = (*int64)(&r.item.Rev)
@@ -205,7 +208,7 @@ func (r *streamRequest) Item(out *wire.Out, item filecmd.Item) {
 	r.send(out)
 }
 
-// Done words the last reply.
+// Done encodes the last reply.
 func (r *streamRequest) Done(out *wire.Out, item filecmd.Item, err error) {
 	// Errors are Valid too, or the original Go client would drop them.
 	m := r.reply(valid|done, item)
@@ -214,7 +217,8 @@ func (r *streamRequest) Done(out *wire.Out, item filecmd.Item, err error) {
 		code, ok := codeOf(streamErrors, err)
 		// That client also knows most codes only if they come without a detail.
 		if !ok {
-			code, m.ErrDetail = pb.Response_OTHER, new(err.Error())
+			code = pb.Response_OTHER
+			m.ErrDetail = new(err.Error())
 		} else if code == pb.Response_BAD_PATH {
 			m.ErrDetail = r.in.Path
 		}
@@ -224,15 +228,18 @@ func (r *streamRequest) Done(out *wire.Out, item filecmd.Item, err error) {
 	cas := (*int64)(&r.item.Cas)
 	switch r.in.GetVerb() {
 	case pb.Request_GET, pb.Request_SYNCPATH:
-		m.Cas, m.Value = cas, present(item.Value)
+		m.Cas = cas
+		m.Value = present(item.Value)
 	case pb.Request_STAT:
-		m.Cas, m.Len = cas, new(int32(item.Len))
+		m.Cas = cas
+		m.Len = new(int32(item.Len))
 	case pb.Request_SET, pb.Request_ESET, pb.Request_ELOCK, pb.Request_LOCK:
 		m.Cas = cas
 	case pb.Request_CHECKIN:
 		m.Cas = new(int64(tree.Clobber))
 	case pb.Request_SNAP:
-		m.Seqn, m.Id = (*int64)(&r.item.Rev), new(int32(item.ID))
+		m.Seqn = (*int64)(&r.item.Rev)
+		m.Id = new(int32(item.ID))
 	case pb.Request_WALK, pb.Request_GETDIR:
 		r.flags = done
 	}

@@ -65,7 +65,8 @@ var v08Errors = []errorCode[pb.Response_Err]{
 
 // V08 returns the dialect of doozer 0.8.
 func V08(cfg Config) wire.Protocol {
-	cursors, self := new(service.Cursors), []byte(cfg.NodeID)
+	cursors := new(service.Cursors)
+	self := []byte(cfg.NodeID)
 	misdirected := wrongPort("cas", "streaming", cfg.StreamingAddr, "--doozer-addr")
 	return wire.Protocol{Name: "doozer08", Verbs: names(v08Verbs), Serve: func(c *wire.Conn) error {
 		vc := &v08Client{client: newClient(c, cfg, cursors), self: self, misdirected: misdirected}
@@ -157,18 +158,20 @@ func (r *v08Request) send(out *wire.Out) {
 	r.out, r.item = pb.Response{}, filecmd.Item{}
 }
 
-// Item words the entry that WALK or GETDIR asked for.
+// Item encodes the entry that WALK or GETDIR asked for.
 func (r *v08Request) Item(out *wire.Out, item filecmd.Item) {
 	r.listed, r.item = true, item
 	m := &r.out
 	m.Path = &r.item.Path
 	if r.in.GetVerb() == pb.Request_WALK {
-		m.Flags, m.Rev, m.Value = new(int32(pb.Response_SET)), (*int64)(&r.item.Cas), present(item.Value)
+		m.Flags = new(int32(pb.Response_SET))
+		m.Rev = (*int64)(&r.item.Cas)
+		m.Value = present(item.Value)
 	}
 	r.send(out)
 }
 
-// Done words every other reply.
+// Done encodes every other reply.
 func (r *v08Request) Done(out *wire.Out, item filecmd.Item, err error) {
 	if r.listed {
 		return
@@ -181,20 +184,24 @@ func (r *v08Request) Done(out *wire.Out, item filecmd.Item, err error) {
 	}
 	defer r.send(out)
 	r.item = item
-	m, cas := &r.out, (*int64)(&r.item.Cas)
+	m := &r.out
+	cas := (*int64)(&r.item.Cas)
 	if err = r.reinterpret(err); err != nil {
 		code, ok := codeOf(v08Errors, err)
 		if !ok {
-			code, m.ErrDetail = pb.Response_OTHER, new(err.Error())
+			code = pb.Response_OTHER
+			m.ErrDetail = new(err.Error())
 		}
 		m.ErrCode = &code
 		return
 	}
 	switch r.in.GetVerb() {
 	case pb.Request_GET:
-		m.Rev, m.Value = cas, present(item.Value)
+		m.Rev = cas
+		m.Value = present(item.Value)
 	case pb.Request_STAT:
-		m.Rev, m.Len = cas, new(int32(item.Len))
+		m.Rev = cas
+		m.Len = new(int32(item.Len))
 	case pb.Request_SET:
 		m.Rev = cas
 	case pb.Request_REV:
@@ -206,7 +213,10 @@ func (r *v08Request) Done(out *wire.Out, item filecmd.Item, err error) {
 		if item.Cas == tree.Missing {
 			flags = pb.Response_DEL
 		}
-		m.Flags, m.Rev, m.Path, m.Value = new(int32(flags)), (*int64)(&r.item.Rev), &r.item.Path, present(item.Value)
+		m.Flags = new(int32(flags))
+		m.Rev = (*int64)(&r.item.Rev)
+		m.Path = &r.item.Path
+		m.Value = present(item.Value)
 	}
 }
 

@@ -59,19 +59,22 @@ func (binaryFraming) appendResult(dst []byte, result any) []byte {
 	case txn.ID:
 		return appendInt32(dst, int(r))
 	case foundHandle:
-		if dst = appendPresent(dst, r != 0); r != 0 {
+		dst = appendPresent(dst, r != 0)
+		if r != 0 {
 			dst = appendInt32(dst, int(r))
 		}
 		return dst
 	case txn.Identity:
-		if dst = appendPresent(dst, r.Own != 0); r.Own != 0 {
+		dst = appendPresent(dst, r.Own != 0)
+		if r.Own != 0 {
 			dst = appendInt32(appendInt32(dst, int(r.Own)), int(r.Outermost))
 		}
 		return dst
 	case property:
 		return appendOptional(dst, r.value)
 	case dumped:
-		if dst = appendOptional(dst, r.chunk); r.chunk != nil {
+		dst = appendOptional(dst, r.chunk)
+		if r.chunk != nil {
 			dst = appendOptional(dst, r.cursor)
 		}
 		return dst
@@ -160,7 +163,8 @@ func binaryStatusOnly(dst []byte, _ *totals) []byte { return appendOK(dst) }
 func binaryRowCount(dst []byte, t *totals) []byte   { return appendInt32(appendOK(dst), t.rows) }
 
 func binaryLastKey(dst []byte, t *totals) []byte {
-	if dst = appendPresent(appendOK(dst), t.rows > 0); t.rows > 0 {
+	dst = appendPresent(appendOK(dst), t.rows > 0)
+	if t.rows > 0 {
 		dst = appendString(dst, t.lastKey)
 	}
 	return appendInt32(dst, t.rows)
@@ -175,7 +179,8 @@ func binaryLastColumn(dst []byte, r *row) []byte {
 }
 
 func binaryValue(dst []byte, c txn.Cell) []byte {
-	if dst = appendPresent(dst, !c.Missing); !c.Missing {
+	dst = appendPresent(dst, !c.Missing)
+	if !c.Missing {
 		dst = appendString(dst, c.Value)
 	}
 	return dst
@@ -183,7 +188,8 @@ func binaryValue(dst []byte, c txn.Cell) []byte {
 
 func binaryStampedValue(timestamp func(txn.Cell) int64) func([]byte, txn.Cell) []byte {
 	return func(dst []byte, c txn.Cell) []byte {
-		if dst = binaryValue(dst, c); !c.Missing {
+		dst = binaryValue(dst, c)
+		if !c.Missing {
 			dst = appendInt64(dst, timestamp(c))
 		}
 		return dst
@@ -210,7 +216,8 @@ func appendString[T string | []byte](dst []byte, s T) []byte {
 }
 
 func appendOptional(dst, s []byte) []byte {
-	if dst = appendPresent(dst, s != nil); s != nil {
+	dst = appendPresent(dst, s != nil)
+	if s != nil {
 		dst = appendString(dst, s)
 	}
 	return dst

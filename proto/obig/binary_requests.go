@@ -27,34 +27,58 @@ var binaryRequests = [...]binaryRequest{
 	1: {"Get_keyspace", opFind, (*fields).name, nil},
 	2: {"List_keyspaces", opListKeyspaces, (*fields).name, binaryKeys},
 	3: {"List_tables", opListTables, nil, binaryKeys},
-	4: {"Table_size_on_disk", opSize, func(f *fields, r *request) { f.table(r); r.Keys.ByRange = true }, binarySize},
+	4: {"Table_size_on_disk", opSize, func(f *fields, r *request) {
+		f.table(r)
+		r.Keys.ByRange = true
+	}, binarySize},
 	5: {"Key_range_size_on_disk", opSize, func(f *fields, r *request) {
 		f.table(r)
 		r.Keys = txn.Keys{ByRange: true, Range: f.bounds()}
 	}, binarySize},
-	6:  {"Begin", opBegin, func(f *fields, r *request) { r.repeatable, r.sync = f.Constant(2) == 0, f.Constant(3) }, nil},
-	7:  {"Commit", opCommit, nil, nil},
-	8:  {"Abort", opAbort, nil, nil},
-	9:  {"Lock", opLock, func(f *fields, r *request) { r.names, r.shared = f.strings(), f.Bool() }, nil},
+	6: {"Begin", opBegin, func(f *fields, r *request) {
+		r.repeatable = f.Constant(2) == 0
+		r.sync = f.Constant(3)
+	}, nil},
+	7: {"Commit", opCommit, nil, nil},
+	8: {"Abort", opAbort, nil, nil},
+	9: {"Lock", opLock, func(f *fields, r *request) {
+		r.names = f.strings()
+		r.shared = f.Bool()
+	}, nil},
 	10: {"Exist_keys", opExists, (*fields).tableAndList, binaryExists},
 	11: {"Get_keys", opKeys, (*fields).tableLimitAndKeys, binaryKeys},
 	12: {"Count_keys", opKeys, (*fields).tableAndKeys, binaryCount},
 	13: {"Get_slice", opSlice, func(f *fields, r *request) {
 		f.table(r)
-		r.MaxKeys, r.MaxColumns, r.timestamps = f.limit(), f.limit(), f.Bool()
-		r.Keys, r.Where, r.Columns = f.keys(), f.predicate(), f.columns()
+		r.MaxKeys = f.limit()
+		r.MaxColumns = f.limit()
+		r.timestamps = f.Bool()
+		r.Keys = f.keys()
+		r.Where = f.predicate()
+		r.Columns = f.columns()
 	}, binarySlice},
 	14: {"Get_slice_values", opValues, (*fields).values, binaryValues},
 	15: {"Get_slice_values_timestamps", opValues, (*fields).values, binaryStampedValues},
 	16: {"Get_columns", opSlice, func(f *fields, r *request) {
 		f.table(r)
-		r.MaxColumns, r.timestamps = f.limit(), f.Bool()
-		r.Keys.List, r.Columns = f.one(), f.columns()
+		r.MaxColumns = f.limit()
+		r.timestamps = f.Bool()
+		r.Keys.List = f.one()
+		r.Columns = f.columns()
 	}, binaryColumns},
-	17: {"Get_column_values", opValues, func(f *fields, r *request) { f.tableAndKey(r); r.Columns.Names = f.strings() }, binaryColumnValues},
-	18: {"Get_column", opValues, func(f *fields, r *request) { f.tableAndKey(r); r.Columns.Names = f.one() }, binaryColumn},
+	17: {"Get_column_values", opValues, func(f *fields, r *request) {
+		f.tableAndKey(r)
+		r.Columns.Names = f.strings()
+	}, binaryColumnValues},
+	18: {"Get_column", opValues, func(f *fields, r *request) {
+		f.tableAndKey(r)
+		r.Columns.Names = f.one()
+	}, binaryColumn},
 	19: {"Put_columns", opWrite, (*fields).puts, nil},
-	20: {"Delete_columns", opWrite, func(f *fields, r *request) { f.table(r); r.deleteColumns(f.Bytes(), f.strings()) }, nil},
+	20: {"Delete_columns", opWrite, func(f *fields, r *request) {
+		f.table(r)
+		r.deleteColumns(f.Bytes(), f.strings())
+	}, nil},
 	21: {"Delete_key", opDeleteKeys, (*fields).tableAndKey, nil},
 	22: {"Dump", opDump, func(f *fields, r *request) {
 		if tables, present := f.option(); present {
@@ -241,15 +265,28 @@ func (f *fields) test() txn.Test {
 	return t
 }
 
-func (f *fields) name(r *request)         { r.name = f.Bytes() }
-func (f *fields) table(r *request)        { r.Table = string(f.Bytes()) }
-func (f *fields) tableAndKey(r *request)  { f.table(r); r.Keys.List = f.one() }
-func (f *fields) tableAndList(r *request) { f.table(r); r.Keys.List = f.strings() }
-func (f *fields) tableAndKeys(r *request) { f.table(r); r.Keys = f.keys() }
+func (f *fields) name(r *request)  { r.name = f.Bytes() }
+func (f *fields) table(r *request) { r.Table = string(f.Bytes()) }
+
+func (f *fields) tableAndKey(r *request) {
+	f.table(r)
+	r.Keys.List = f.one()
+}
+
+func (f *fields) tableAndList(r *request) {
+	f.table(r)
+	r.Keys.List = f.strings()
+}
+
+func (f *fields) tableAndKeys(r *request) {
+	f.table(r)
+	r.Keys = f.keys()
+}
 
 func (f *fields) tableLimitAndKeys(r *request) {
 	f.table(r)
-	r.MaxKeys, r.Keys = f.limit(), f.keys()
+	r.MaxKeys = f.limit()
+	r.Keys = f.keys()
 }
 
 func (f *fields) values(r *request) {
@@ -261,10 +298,12 @@ func (f *fields) puts(r *request) {
 	f.table(r)
 	for rows := f.List(); rows.Len() > 0; {
 		row := rows.Tuple()
-		key, cells := row.Bytes(), row.List()
+		key := row.Bytes()
+		cells := row.List()
 		for r.writes = slices.Grow(r.writes, min(cells.Len(), 1024)); cells.Len() > 0; {
 			cell := cells.Tuple()
-			column, value := cell.Bytes(), cell.Bytes()
+			column := cell.Bytes()
+			value := cell.Bytes()
 			var timestamp int64
 			stamp, stamped := cell.Option()
 			if stamped {

@@ -49,7 +49,8 @@ func dump(c *call) {
 func (c *call) dumpStart(src txn.Source) (at obdump.Cursor, err error) {
 	switch {
 	case c.name != nil:
-		if at, err = obdump.ParseCursor(c.name); err != nil {
+		at, err = obdump.ParseCursor(c.name)
+		if err != nil {
 			return at, errBadRequest
 		}
 	case c.names != nil:
@@ -76,7 +77,8 @@ func dumpTable(v *store.View, keyspace string, at *obdump.Cursor, chunk []byte) 
 	for cells := t.Scan(v, span, false); cells.Next(); {
 		cell := cells.Cell()
 		if len(chunk) > obdump.ChunkSize {
-			at.Key, at.Column = bytes.Clone(cell.Key), bytes.Clone(cell.Column)
+			at.Key = bytes.Clone(cell.Key)
+			at.Column = bytes.Clone(cell.Column)
 			return chunk, true
 		}
 		chunk = obdump.AppendRecord(chunk, obdump.Record{

@@ -35,7 +35,8 @@ func handshake(c *wire.Conn, roles *auth.Roles) (grant auth.Grant, binary bool, 
 		c.Send(answer)
 		return grant, false, errForeignClient
 	}
-	if grant, err = login(c, roles, role); err == nil {
+	grant, err = login(c, roles, role)
+	if err == nil {
 		binary, err = negotiate(c)
 	}
 	if err != nil {

@@ -95,7 +95,7 @@ func subscribe(prefix, on bool) func(*call) {
 	return func(c *call) { c.target.Subscribe(txn.Subscription{Topic: string(c.name), Prefix: prefix}, on, c) }
 }
 
-// opening words the outcome of a request for a keyspace handle.
+// opening reports the outcome of a request for a keyspace handle.
 type opening struct {
 	*call
 	register bool
@@ -131,7 +131,8 @@ func (a awaiting) Done(result any, err error) {
 // measure adds up the committed cells of a range that includes both its ends.
 func measure(c *call) {
 	bounds := &c.Keys.Range
-	if bounds.Reverse = false; bounds.UpTo != nil {
+	bounds.Reverse = false
+	if bounds.UpTo != nil {
 		bounds.UpTo = txn.After(bounds.UpTo)
 	}
 	c.Columns.All = true

@@ -44,7 +44,8 @@ func (c *call) postInline(state service.State, err error) {
 func (c *call) queryInline(out *wire.Out, state service.State) {
 	rows := newCollector(c.rows, inlineReply)
 	defer rows.free()
-	scan, done := c.target.Committed().Scan(&c.Query), false
+	scan := c.target.Committed().Scan(&c.Query)
+	done := false
 	err := state.View(func(v *store.View) error {
 		done = scan.Step(v, rows)
 		return nil
@@ -146,7 +147,8 @@ func (c *call) stream(out *wire.Out, src txn.Source, scan txn.Scanner, head []by
 	f.write(head)
 	rows.restart()
 	err := runScan(src, scan, rows, func() error {
-		if rows.drain(f.write); out.Full() {
+		rows.drain(f.write)
+		if out.Full() {
 			return out.Flush()
 		}
 		return c.conn.Context().Err()

@@ -32,9 +32,21 @@ type row struct {
 // largeRow is the size from which a streamed row is not held until it ends.
 const largeRow = 64 << 10
 
-// collector is the txn.Sink that encodes rows. Both framings put counts before
-// what they count, so a reply that outgrows limit is dropped and only measured;
-// the same scan is then run again to send it in pieces.
+// collector is the txn.Sink that encodes rows.
+//
+// Both framings put a count before what it counts: the reply's head has the totals,
+// and a row's header has the number of its cells. So nothing can be sent until the
+// scan has ended, and a header is inserted before its cells when the row ends.
+//
+// The first run of a scan collects the body. If the body stays within limit, it is
+// the reply. Otherwise it is dropped, and the rest of the run only measures. The
+// caller then sends the head, calls restart, and runs the scan again at the same
+// revision, calling drain between steps to send the body in pieces.
+//
+// The second run still holds each row back until its header is known. To bound that
+// memory, the first run remembers the header of each row that has several cells and
+// at least largeRow bytes. The second run writes such a header when the row begins,
+// so that the cells can be sent as they come.
 type collector struct {
 	*layout
 	totals
@@ -58,7 +70,9 @@ var collectors = sync.Pool{New: func() any { return new(collector) }}
 
 func newCollector(l *layout, limit int) *collector {
 	c := collectors.Get().(*collector)
-	c.layout, c.limit, c.rowStart = l, limit, -1
+	c.layout = l
+	c.limit = limit
+	c.rowStart = -1
 	return c
 }
 
@@ -73,12 +87,14 @@ func (c *collector) BeginRow(key []byte) {
 	c.current = row{key: append(c.current.key[:0], key...), lastColumn: c.current.lastColumn[:0]}
 	c.lastKey = c.current.key
 	c.rows++
-	c.rowStart, c.rowSize = len(c.body), 0
+	c.rowStart = len(c.body)
+	c.rowSize = 0
 	if !c.streaming || c.row == nil {
 		return
 	}
 	if header, large := c.largeRows[string(key)]; large {
-		c.body, c.rowStart = c.row(c.body, &header), -1
+		c.body = c.row(c.body, &header)
+		c.rowStart = -1
 	}
 }
 
@@ -95,12 +111,14 @@ func (c *collector) Cell(cell txn.Cell) {
 	}
 	c.current.lastColumn = append(c.current.lastColumn[:0], cell.Column...)
 	var size int
-	if c.keeps(len(cell.Value)) {
+	c.dropIfOver(len(cell.Value))
+	if !c.dropped {
 		before := len(c.body)
 		c.body = c.cell(c.body, cell)
 		size = len(c.body) - before
 	} else {
-		size, cell.Value = len(cell.Value), nil
+		size = len(cell.Value)
+		cell.Value = nil
 		c.scratch = c.cell(c.scratch[:0], cell)
 		size += len(c.scratch)
 	}
@@ -113,7 +131,8 @@ func (c *collector) EndRow() {
 	if c.row != nil && c.rowStart >= 0 {
 		c.scratch = c.row(c.scratch[:0], &c.current)
 		c.size += len(c.scratch)
-		if c.keeps(len(c.scratch)) {
+		c.dropIfOver(len(c.scratch))
+		if !c.dropped {
 			c.body = slices.Insert(c.body, c.rowStart, c.scratch...)
 		}
 		if c.rowSize >= largeRow && c.current.cells > 1 && !c.streaming {
@@ -130,17 +149,21 @@ func (c *collector) rememberRow() {
 	if c.largeRows == nil {
 		c.largeRows = map[string]row{}
 	}
-	r := row{bytes.Clone(c.current.key), bytes.Clone(c.current.lastColumn), c.current.cells}
+	r := row{
+		key:        bytes.Clone(c.current.key),
+		lastColumn: bytes.Clone(c.current.lastColumn),
+		cells:      c.current.cells,
+	}
 	c.largeRows[string(r.key)] = r
 	c.largeBytes += 2*len(r.key) + len(r.lastColumn) + 128
 }
 
-// keeps reports whether the body may grow by about n bytes, and drops it if not.
-func (c *collector) keeps(n int) bool {
+// dropIfOver drops the body of a first run if n more bytes would exceed the limit.
+func (c *collector) dropIfOver(n int) {
 	if !c.streaming && len(c.body)+n > c.limit {
-		c.dropped, c.body = true, c.body[:0]
+		c.dropped = true
+		c.body = c.body[:0]
 	}
-	return !c.dropped
 }
 
 func (c *collector) Full() bool { return c.streaming && c.settled() >= c.limit }

@@ -27,7 +27,9 @@ func (c *conn) serveText(files *filecmd.Conn) error {
 	c.SetGoodbye(goodbye)
 	s := &textServer{conn: c, files: files}
 	in := textframe.NewReader(c.Reader())
-	in.MaxBytes, in.MaxElements, in.Charge = c.Limits().Frame, limits.RequestElements, c.Charge
+	in.MaxBytes = c.Limits().Frame
+	in.MaxElements = limits.RequestElements
+	in.Charge = c.Charge
 	for {
 		if err := s.awaitFrame(); err != nil {
 			return err
@@ -58,7 +60,7 @@ func (s *textServer) awaitFrame() error {
 		if err := s.NextFrame(); err != nil {
 			return err
 		}
-		if next, err := s.Peek(1); err != nil || next[0] != '\r' && next[0] != '\n' {
+		if next, err := s.Peek(1); err != nil || (next[0] != '\r' && next[0] != '\n') {
 			return err
 		}
 		if err := s.Discard(1); err != nil {
@@ -101,7 +103,7 @@ func (s *textServer) dispatchFile(frame textframe.Frame) error {
 	return nil
 }
 
-// fileReply words the frames that answer one file command.
+// fileReply encodes the frames that answer one file command.
 type fileReply struct {
 	cmd *filecmd.Command
 	id  string

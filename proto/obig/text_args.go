@@ -8,7 +8,10 @@ import (
 	"kvd/store/table"
 )
 
-// args is the unread arguments of a command. A wrong or missing one sets bad.
+// args holds the unread arguments of a command. Its methods consume arguments, so
+// the order of their calls is the order on the wire, also within one expression,
+// where Go makes calls from left to right. A wrong or missing argument sets bad,
+// which the caller checks once at the end.
 type args struct {
 	left [][]byte
 	bad  bool
@@ -83,13 +86,21 @@ func (a *args) bounds() txn.Range {
 	return txn.Range{First: a.optional(), UpTo: a.optional(), Reverse: a.bool()}
 }
 
-func (a *args) name(r *request)          { r.name = a.bytes() }
-func (a *args) table(r *request)         { r.Table = string(a.bytes()) }
-func (a *args) keyList(r *request)       { r.Keys.List = a.list() }
-func (a *args) keyRange(r *request)      { r.Keys = txn.Keys{ByRange: true, Range: a.bounds()} }
-func (a *args) columnList(r *request)    { r.Columns.Names = a.list() }
-func (a *args) tableAndKeys(r *request)  { a.table(r); r.Keys.List = a.rest() }
-func (a *args) tableAndRange(r *request) { a.table(r); a.keyRange(r) }
+func (a *args) name(r *request)       { r.name = a.bytes() }
+func (a *args) table(r *request)      { r.Table = string(a.bytes()) }
+func (a *args) keyList(r *request)    { r.Keys.List = a.list() }
+func (a *args) keyRange(r *request)   { r.Keys = txn.Keys{ByRange: true, Range: a.bounds()} }
+func (a *args) columnList(r *request) { r.Columns.Names = a.list() }
+
+func (a *args) tableAndKeys(r *request) {
+	a.table(r)
+	r.Keys.List = a.rest()
+}
+
+func (a *args) tableAndRange(r *request) {
+	a.table(r)
+	a.keyRange(r)
+}
 
 func (a *args) columnRange(r *request) {
 	bounds := a.bounds()
@@ -123,7 +134,8 @@ func (a *args) puts(r *request) {
 	for range keys {
 		key := a.bytes()
 		for range a.count(3) {
-			column, value := a.bytes(), a.bytes()
+			column := a.bytes()
+			value := a.bytes()
 			timestamp, stamped := a.optionalNumber()
 			r.put(key, column, value, timestamp, stamped)
 		}
@@ -133,7 +145,8 @@ func (a *args) puts(r *request) {
 func parseSlice(keys, columns func(*args, *request)) func(*args, *request) {
 	return func(a *args, r *request) {
 		a.table(r)
-		r.MaxKeys, r.MaxColumns = a.limit(), a.limit()
+		r.MaxKeys = a.limit()
+		r.MaxColumns = a.limit()
 		keys(a, r)
 		columns(a, r)
 	}

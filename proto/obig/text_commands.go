@@ -21,7 +21,10 @@ var textCommands = []textCommand{
 	{"KSLIST", opListKeyspaces, nil, textKeys},
 	{"KSRELEASE", opRelease, nil, nil},
 	{"TLIST", opListTables, nil, textKeys},
-	{"TSIZE", opSize, func(a *args, r *request) { a.table(r); r.Keys.ByRange = true }, textSize},
+	{"TSIZE", opSize, func(a *args, r *request) {
+		a.table(r)
+		r.Keys.ByRange = true
+	}, textSize},
 	{"RSIZE", opSize, func(a *args, r *request) {
 		a.table(r)
 		r.Keys = txn.Keys{ByRange: true, Range: txn.Range{First: a.optional(), UpTo: a.optional()}}
@@ -31,19 +34,27 @@ var textCommands = []textCommand{
 	{"COMMIT", opCommit, nil, nil},
 	{"ABORT", opAbort, nil, nil},
 	{"TXID", opIdentity, nil, nil},
-	{"LOCK", opLock, func(a *args, r *request) { r.shared, r.names = a.bool(), a.rest() }, nil},
+	{"LOCK", opLock, func(a *args, r *request) {
+		r.shared = a.bool()
+		r.names = a.rest()
+	}, nil},
 	{"KWATCH", opWatchKeys, (*args).tableAndKeys, nil},
 	{"PWATCH", opWatchPrefixes, (*args).tableAndKeys, nil},
 	{"CWATCH", opWatchCells, (*args).watchedCells, nil},
 
 	{"KEXIST", opExists, (*args).tableAndKeys, textExists},
 	{"KGET", opKeys, func(a *args, r *request) {
-		if a.table(r); len(a.left) > 0 && a.left[0] == nil {
+		a.table(r)
+		if len(a.left) > 0 && a.left[0] == nil {
 			a.optional() // the original server's place for a limit
 		}
 		r.Keys.List = a.rest()
 	}, textKeys},
-	{"KGETRANGE", opKeys, func(a *args, r *request) { a.table(r); r.MaxKeys = a.limit(); a.keyRange(r) }, textKeys},
+	{"KGETRANGE", opKeys, func(a *args, r *request) {
+		a.table(r)
+		r.MaxKeys = a.limit()
+		a.keyRange(r)
+	}, textKeys},
 	{"KCOUNT", opKeys, (*args).tableAndKeys, textCount},
 	{"KCOUNTRANGE", opKeys, (*args).tableAndRange, textCount},
 	{"SGETCC", opSlice, parseSlice((*args).keyRange, (*args).columnRange), textSlice},
@@ -54,7 +65,10 @@ var textCommands = []textCommand{
 	{"SGETVALD", opValues, parseValues((*args).keyList), textValues},
 
 	{"SPUT", opWrite, (*args).puts, nil},
-	{"CDEL", opWrite, func(a *args, r *request) { a.table(r); r.deleteColumns(a.bytes(), a.rest()) }, nil},
+	{"CDEL", opWrite, func(a *args, r *request) {
+		a.table(r)
+		r.deleteColumns(a.bytes(), a.rest())
+	}, nil},
 	{"KDEL", opDeleteKeys, (*args).tableAndKeys, nil},
 	{"KDELRANGE", opDeleteKeys, (*args).tableAndRange, nil},
 
@@ -68,7 +82,8 @@ var textCommands = []textCommand{
 	{"PROP", opProperty, (*args).name, nil},
 	{"STATS", opStats, nil, nil},
 	{"DUMP", opDump, func(a *args, r *request) {
-		if r.name = a.optional(); len(r.name) == 0 {
+		r.name = a.optional()
+		if len(r.name) == 0 {
 			r.name = nil
 		}
 		if len(a.left) > 0 {

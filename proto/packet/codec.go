@@ -122,7 +122,8 @@ func (r *reader) packet(first bool) (packet, error) {
 		return packet{}, fmt.Errorf("%w: there is no type %#02x", errMalformed, typ)
 	}
 
-	if b, err = r.in.Next(width); err != nil {
+	b, err = r.in.Next(width)
+	if err != nil {
 		return packet{}, err
 	}
 	n := int(b[0])
@@ -133,7 +134,7 @@ func (r *reader) packet(first bool) (packet, error) {
 	if err := kverr.CheckSize("request frame", r.size, r.limit); err != nil {
 		return packet{}, err
 	}
-	if (first || typ == typeInteger) && n != 4 || typ == typeString && n%4 != 0 {
+	if ((first || typ == typeInteger) && n != 4) || (typ == typeString && n%4 != 0) {
 		return packet{}, fmt.Errorf("%w: %q cannot have %d bytes", errMalformed, typ, n)
 	}
 	payload, err := r.in.Append(nil, n)

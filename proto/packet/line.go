@@ -8,15 +8,19 @@ import (
 // callCost is the memory of a call that stays in line after its request has ended.
 const callCost = 512
 
-// A line puts replies in call order. Every call starts when it is read, and only
-// its output waits:
+// line is the queue that puts replies in the order of their calls. A reply names no
+// call, so that order is all that a client has to match them by. Every call starts
+// when it is read, and only its output waits for its turn at the head of the line.
 //
-//   - A call that ends soon is paused until its turn, v calls included. So a read
-//     sees the writes sent before it, and its value takes no room meanwhile.
-//   - A call that may wait for ever is never paused, so that its events flow. If
-//     its small reply comes early, that is kept. As a v call it is not in line.
+// A call that ends soon is paused until its turn, even a void call, which gets no
+// reply. So a read sees the writes sent before it, and its value takes no memory
+// while it waits.
 //
-// Apart from join, a line belongs to the writer.
+// A call that may wait for ever is never paused, so that its events flow. If its
+// small reply is ready before its turn, the reply is encoded, kept in call.early
+// and charged to the connection. A void call of this kind is not in line at all.
+//
+// The connection's reader calls join. Everything else runs on its writer.
 type line struct {
 	conn        *wire.Conn
 	first, last *call
@@ -45,10 +49,12 @@ func (l *line) join(c *call) {
 	}
 }
 
+// add appends the call to the line, and resumes it if it is the first.
 func (l *line) add(c *call) {
 	if l.blockers > 0 {
-		// Counted as running, enough of these would stop the reader short of a
-		// cancel. Past the limit on waiting requests, that is what must happen.
+		// A call behind a blocker counts as waiting. If it counted as running, enough
+		// such calls would stop the reader before it read the blocker's cancel. Wait
+		// fails at the limit on waiting requests, and then the reader should stop.
 		_ = c.Request.Wait()
 	}
 	if c.cmd.Flow == filecmd.Waiting {
@@ -76,7 +82,7 @@ func (l *line) settle(c *call, out *wire.Out, appendReply func([]byte) []byte) {
 		if c.answered {
 			c.early = appendReply(nil)
 		}
-		if l.conn.Hold(callCost+len(c.early)) != nil {
+		if err := l.conn.Hold(callCost + len(c.early)); err != nil {
 			l.conn.Close() // the reply can be neither kept nor skipped
 		}
 		return
@@ -84,9 +90,11 @@ func (l *line) settle(c *call, out *wire.Out, appendReply func([]byte) []byte) {
 	if c.answered {
 		out.Buf = appendReply(out.Buf)
 	}
-	for l.pop(); l.first != nil && l.first.settled; l.pop() {
+	l.pop()
+	for l.first != nil && l.first.settled {
 		out.Buf = append(out.Buf, l.first.early...)
 		l.conn.Unhold(callCost + len(l.first.early))
+		l.pop()
 	}
 	if l.first != nil {
 		l.first.Request.Resume()
@@ -96,7 +104,10 @@ func (l *line) settle(c *call, out *wire.Out, appendReply func([]byte) []byte) {
 // pop unlinks the first call, as a watch would otherwise keep all later ones alive.
 func (l *line) pop() {
 	c := l.first
-	if l.first, c.next, c.early = c.next, nil, nil; l.first == nil {
+	l.first = c.next
+	c.next = nil
+	c.early = nil
+	if l.first == nil {
 		l.last = nil
 	}
 }

@@ -133,7 +133,8 @@ func parse(m message) (*filecmd.Command, [][]byte, error) {
 			word = strconv.AppendInt(nil, int64(p.integer()), 10)
 		case typeString:
 			var ok bool
-			if word, ok = p.text(); !ok {
+			word, ok = p.text()
+			if !ok {
 				return cmd, nil, fmt.Errorf("%w: argument %d is not Unicode", filecmd.ErrBadRequest, i+1)
 			}
 		}

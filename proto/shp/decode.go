@@ -67,7 +67,8 @@ func (d *decoder) readText() (*message, error) {
 			return m, err
 		}
 		if !d.sawLine {
-			d.sawLine, d.crlf = true, bytes.HasSuffix(line, []byte{'\r'})
+			d.sawLine = true
+			d.crlf = bytes.HasSuffix(line, []byte{'\r'})
 		}
 		if d.crlf {
 			line = bytes.TrimSuffix(line, []byte{'\r'})
@@ -92,7 +93,8 @@ func (d *decoder) readBinary() (*message, error) {
 		if binary.BigEndian.Uint32(header) != syncWord {
 			return new(message), fmt.Errorf("%w packet: it does not begin with %#x", errMalformed, uint32(syncWord))
 		}
-		id, flags := binary.BigEndian.Uint32(header[4:]), binary.BigEndian.Uint32(header[8:])
+		id := binary.BigEndian.Uint32(header[4:])
+		flags := binary.BigEndian.Uint32(header[8:])
 		m := d.unfinished[id]
 		if m == nil {
 			m = &message{id: id}
@@ -178,7 +180,8 @@ func readLength(in source) (n, width int, err error) {
 		return 0, 0, fmt.Errorf("%w packet: a length cannot begin with %#02x", errMalformed, b[0])
 	}
 	n = int(b[0] & (0x7f >> width))
-	if b, err = in.Next(width - 1); err != nil {
+	b, err = in.Next(width - 1)
+	if err != nil {
 		return 0, 0, err
 	}
 	for _, next := range b {

@@ -61,7 +61,8 @@ func (e *encoder) endWithData(data []byte) {
 		n := min(len(data), maxData)
 		e.buf[e.flags] |= flagData
 		e.buf = append(binary.BigEndian.AppendUint32(e.buf, uint32(n)), data[:n]...)
-		if data = data[n:]; len(data) == 0 {
+		data = data[n:]
+		if len(data) == 0 {
 			return
 		}
 		e.buf[e.flags] |= flagContinued

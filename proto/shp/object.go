@@ -99,7 +99,8 @@ func (o object) endOfChild(open int) int {
 		case openChild:
 			depth++
 		case closeChild:
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				return i
 			}
 		}

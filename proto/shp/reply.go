@@ -58,10 +58,11 @@ func (r *reply) Done(out *wire.Out, result filecmd.Item, err error) {
 	var fields []filecmd.Field
 	switch {
 	case err == nil:
-		if e = r.answer(out, attrSuccess, statusDone); r.cmd != nil {
+		e = r.answer(out, attrSuccess, statusDone)
+		if r.cmd != nil {
 			fields = r.cmd.Result
 		}
-	case r.watching || r.binary && r.packetID == 0:
+	case r.watching || (r.binary && r.packetID == 0):
 		e = r.report(out, "END")
 		put(&e, attrEnd, statusOf(err))
 	default:

@@ -41,7 +41,8 @@ func appendWords(words [][]byte, fields []filecmd.Field, m *message) ([][]byte, 
 		case filecmd.Steps:
 			return appendSteps(words, m)
 		case filecmd.Value:
-			if word, err = valueOf(m); err != nil {
+			word, err = valueOf(m)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -61,7 +62,8 @@ func appendSteps(words [][]byte, m *message) ([][]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		if words, err = appendWords(append(words, stepName), step.Args, &message{object: child}); err != nil {
+		words, err = appendWords(append(words, stepName), step.Args, &message{object: child})
+		if err != nil {
 			return nil, err
 		}
 	}

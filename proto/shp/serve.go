@@ -151,7 +151,8 @@ func (s *server) initialise(call filecmd.Call, m *message) error {
 			role = []byte(auth.AnyRole)
 		}
 		var err error
-		if grant, err = s.roles.Login(s.conn.Context(), s.conn.RemoteAddr(), string(role), string(password)); err != nil {
+		grant, err = s.roles.Login(s.conn.Context(), s.conn.RemoteAddr(), string(role), string(password))
+		if err != nil {
 			return err
 		}
 	}

@@ -1,7 +1,6 @@
 package txn
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 	"sync"
@@ -24,7 +23,7 @@ type Handle struct {
 type keyspace struct {
 	*Session
 	name     string
-	strand   strand
+	queue    serialQueue
 	listener listener
 
 	mu   sync.Mutex
@@ -45,7 +44,7 @@ func (h *Handle) Close() {
 	open := slices.Collect(maps.Keys(k.open))
 	k.mu.Unlock()
 	for _, o := range open {
-		o.strand.run(k.Session, o.top.abort)
+		o.queue.run(k.Session, o.top.abort)
 	}
 	k.hub.close(k)
 }
@@ -54,17 +53,17 @@ func (h *Handle) Close() {
 // request that arrives later.
 func (h *Handle) Fail() {
 	if h.tx != nil {
-		h.tx.root.strand.run(h.space.Session, h.tx.root.top.abort)
+		h.tx.root.queue.run(h.space.Session, h.tx.root.top.abort)
 	}
 }
 
 // inTurn runs f after the handle's earlier requests, if the handle is then alive.
 func (h *Handle) inTurn(call Call, f func()) {
 	if h.tx == nil {
-		h.space.strand.run(h.space.Session, f)
+		h.space.queue.run(h.space.Session, f)
 		return
 	}
-	h.tx.root.strand.run(h.space.Session, func() {
+	h.tx.root.queue.run(h.space.Session, func() {
 		if h.tx.ended || h.tx.committing != nil {
 			call.Done(nil, ErrHandle)
 		} else {
@@ -81,7 +80,7 @@ func (h *Handle) withoutChild(call Call, isBegin bool, f func()) {
 		} else if err := call.Wait(); err != nil {
 			call.Done(nil, err)
 		} else {
-			h.tx.parked = append(h.tx.parked, parked{call, isBegin, f})
+			h.tx.parked = append(h.tx.parked, parked{call: call, isBegin: isBegin, run: f})
 		}
 	})
 }
@@ -197,10 +196,10 @@ func (h *Handle) Notify(w service.Writer, topic string, call Call) {
 // commit applies c behind the handle's earlier writes and subscription changes.
 func (k *keyspace) commit(w service.Writer, c *table.Commit, call Call) {
 	c.Keyspace = k.name
-	if k.strand.idle() {
+	if k.queue.idle() {
 		k.submit(w, c, nil, func(err error) { call.Done(nil, err) })
 	} else {
-		k.strand.run(k.Session, func() { k.submit(w, c, nil, func(err error) { call.Done(nil, err) }) })
+		k.queue.run(k.Session, func() { k.submit(w, c, nil, func(err error) { call.Done(nil, err) }) })
 	}
 }
 
@@ -238,9 +237,10 @@ func (h *Handle) watch(tableName string, n int, call Call, item func(table.Table
 	h.inTurn(call, func() {
 		call.Done(nil, h.tx.root.watch(round, n, func(i int) (table.Span, error) {
 			at, span := item(t, i)
-			return span, cmp.Or(
-				kverr.CheckSize("key size", len(at.Key), limits.TableKey),
-				kverr.CheckSize("column name size", len(at.Column), limits.ColumnName))
+			if err := kverr.CheckSize("key size", len(at.Key), limits.TableKey); err != nil {
+				return span, err
+			}
+			return span, kverr.CheckSize("column name size", len(at.Column), limits.ColumnName)
 		}))
 	})
 }

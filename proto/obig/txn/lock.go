@@ -51,8 +51,10 @@ func (h *Handle) Lock(w service.Writer, names [][]byte, isShared bool, call Call
 	})
 }
 
-// proceed stays on the strand for as long as locks are free, so that requests
-// pipelined behind it run under them.
+// proceed takes the remaining locks in order, and answers the request after the
+// last. It keeps the serial queue for as long as each lock is free, so requests
+// that the client pipelined behind this one run with the locks held. At a lock that
+// is taken it returns, and acquire has it called again after the cluster's decision.
 func (r *lockRequest) proceed() {
 	o := r.tx.root
 	for r.call != nil && len(r.names) > 0 {
@@ -61,15 +63,25 @@ func (r *lockRequest) proceed() {
 		c, err := o.claim(name)
 		if err != nil {
 			r.finish(err)
-		} else if c.held < r.mode && !r.acquire(name, c) {
+			return
+		}
+		if c.held >= r.mode {
+			continue
+		}
+		decided := r.acquire(name, c)
+		if !decided {
 			return
 		}
 	}
 	r.finish(nil)
 }
 
-// acquire reports whether the cluster decided at once. If not, the request
-// proceeds by itself when it does.
+// acquire asks the cluster for one lock, and blocks until the first news of it.
+//
+// If that news is the decision, acquire records it and returns true. If it is that
+// the claim was queued behind another holder, acquire returns false, and the
+// decision later continues the request on the serial queue. The two callbacks use
+// heard to agree on which of them came first.
 func (r *lockRequest) acquire(name string, c *claim) (decided bool) {
 	o := r.tx.root
 	o.mu.Lock()
@@ -87,7 +99,7 @@ func (r *lockRequest) acquire(name string, c *claim) (decided bool) {
 			prompt <- err
 			return
 		}
-		o.strand.run(o.Session, func() {
+		o.queue.run(o.Session, func() {
 			r.settle(c, err)
 			r.proceed()
 		})
@@ -99,6 +111,9 @@ func (r *lockRequest) acquire(name string, c *claim) (decided bool) {
 	return decided
 }
 
+// settle records the cluster's decision on a claim. An error aborts the outermost
+// transaction. The call is detached before that, so that the client gets err and
+// not the ErrHandle with which an abort answers waiting requests.
 func (r *lockRequest) settle(c *claim, err error) {
 	o := r.tx.root
 	if err != nil {
@@ -112,7 +127,8 @@ func (r *lockRequest) settle(c *claim, err error) {
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if c.held = max(c.held, r.mode); c.held >= c.wanted {
+	c.held = max(c.held, r.mode)
+	if c.held >= c.wanted {
 		c.wanted = unlocked
 	}
 }

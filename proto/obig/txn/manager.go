@@ -3,10 +3,11 @@
 // notifications. It knows no framing.
 //
 // Requests never block their caller. Those that must keep their order run on a
-// strand: there is one for each keyspace handle, and one for each outermost
-// transaction with its descendants. A transaction's state belongs to its strand.
-// A request that has to wait, for a lock or for a child to end, leaves the strand
-// and comes back to it, so it holds up no other.
+// serial queue: there is one for each keyspace handle, and one for each outermost
+// transaction with its descendants. Only functions on that queue change a
+// transaction's state. A request that has to wait, for a lock or for a child to
+// end, returns from the queue and is continued on it later, so that the requests
+// behind it can run meanwhile.
 package txn
 
 import (
@@ -36,7 +37,7 @@ func NewManager(svc *service.Service) *Manager {
 	m := &Manager{}
 	m.registry.slot = svc.Slot
 	m.registry.open = map[int64]*outermost{}
-	m.hub.keyspaces = map[string]*audience{}
+	m.hub.keyspaces = map[string]*subscribers{}
 	m.meter.start = time.Now()
 	svc.HandleInquiry(inquiryTopic, m.registry.answer)
 	return m

@@ -27,7 +27,8 @@ func (s *nameScan) Step(v *store.View, sink Sink) bool {
 		sink.BeginRow([]byte(name))
 		sink.EndRow()
 		work++
-		s.from, done = name+"\x00", work < stepWork && !sink.Full()
+		s.from = name + "\x00"
+		done = work < stepWork && !sink.Full()
 		return done
 	})
 	return done

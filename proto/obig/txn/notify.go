@@ -81,13 +81,13 @@ func (h *Handle) Await(call Call) {
 // hub routes the topics of every commit in the cluster to this node's handles.
 type hub struct {
 	mu        sync.Mutex // also guards every listener
-	keyspaces map[string]*audience
+	keyspaces map[string]*subscribers
 	serial    uint64 // of the topic being delivered
 	queued    int    // bytes, in all queues
 }
 
-// audience is the subscriptions to one keyspace.
-type audience struct {
+// subscribers holds the subscriptions to one keyspace.
+type subscribers struct {
 	handles     map[Subscription]map[*keyspace]struct{}
 	prefixSizes map[int]int // how many subscribed prefixes have each length
 	cancel      func()
@@ -125,19 +125,19 @@ func (h *hub) subscribe(reader service.Reader, k *keyspace, sub Subscription) er
 		l.subscriptions = map[Subscription]struct{}{}
 	}
 	l.subscriptions[sub] = struct{}{}
-	a := h.keyspaces[k.name]
-	if a == nil {
-		a = &audience{handles: map[Subscription]map[*keyspace]struct{}{}, prefixSizes: map[int]int{}}
-		a.cancel = reader.Subscribe(k.name, func(topics []string) { h.deliver(a, topics) }, func() { h.gap(a) })
-		h.keyspaces[k.name] = a
+	subs := h.keyspaces[k.name]
+	if subs == nil {
+		subs = &subscribers{handles: map[Subscription]map[*keyspace]struct{}{}, prefixSizes: map[int]int{}}
+		subs.cancel = reader.Subscribe(k.name, func(topics []string) { h.deliver(subs, topics) }, func() { h.gap(subs) })
+		h.keyspaces[k.name] = subs
 	}
-	if a.handles[sub] == nil {
-		a.handles[sub] = map[*keyspace]struct{}{}
+	if subs.handles[sub] == nil {
+		subs.handles[sub] = map[*keyspace]struct{}{}
 		if sub.Prefix {
-			a.prefixSizes[len(sub.Topic)]++
+			subs.prefixSizes[len(sub.Topic)]++
 		}
 	}
-	a.handles[sub][k] = struct{}{}
+	subs.handles[sub][k] = struct{}{}
 	return nil
 }
 
@@ -152,17 +152,20 @@ func (h *hub) unsubscribe(k *keyspace, sub Subscription) {
 func (h *hub) drop(k *keyspace, sub Subscription) {
 	delete(k.listener.subscriptions, sub)
 	k.budget.Unhold(len(sub.Topic) + 2*itemCost)
-	a := h.keyspaces[k.name]
-	if delete(a.handles[sub], k); len(a.handles[sub]) > 0 {
+	subs := h.keyspaces[k.name]
+	delete(subs.handles[sub], k)
+	if len(subs.handles[sub]) > 0 {
 		return
 	}
-	if delete(a.handles, sub); len(a.handles) == 0 {
+	delete(subs.handles, sub)
+	if len(subs.handles) == 0 {
 		delete(h.keyspaces, k.name)
-		a.cancel()
+		subs.cancel()
 	}
 	if size := len(sub.Topic); sub.Prefix {
-		if a.prefixSizes[size]--; a.prefixSizes[size] == 0 {
-			delete(a.prefixSizes, size)
+		subs.prefixSizes[size]--
+		if subs.prefixSizes[size] == 0 {
+			delete(subs.prefixSizes, size)
 		}
 	}
 }
@@ -190,13 +193,13 @@ func (h *hub) cancelWaiters(k *keyspace, t *transaction) {
 }
 
 // deliver queues all the topics of one commit before it wakes anyone.
-func (h *hub) deliver(a *audience, topics []string) {
+func (h *hub) deliver(subs *subscribers, topics []string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	var woken []*keyspace
 	first := h.serial + 1
 	offer := func(topic string, sub Subscription) {
-		for k := range a.handles[sub] {
+		for k := range subs.handles[sub] {
 			if k.listener.last < first {
 				woken = append(woken, k)
 			}
@@ -209,7 +212,7 @@ func (h *hub) deliver(a *audience, topics []string) {
 	for _, topic := range topics {
 		h.serial++
 		offer(topic, Subscription{Topic: topic})
-		for size := range a.prefixSizes {
+		for size := range subs.prefixSizes {
 			if size <= len(topic) {
 				offer(topic, Subscription{topic[:size], true})
 			}
@@ -221,11 +224,11 @@ func (h *hub) deliver(a *audience, topics []string) {
 }
 
 // gap tells every listener that the node may have skipped topics.
-func (h *hub) gap(a *audience) {
+func (h *hub) gap(subs *subscribers) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	listening := map[*keyspace]struct{}{}
-	for _, handles := range a.handles {
+	for _, handles := range subs.handles {
 		maps.Copy(listening, handles)
 	}
 	for k := range listening {
@@ -237,7 +240,9 @@ func (h *hub) gap(a *audience) {
 func (k *keyspace) enqueue(topic string) {
 	l := &k.listener
 	cost := len(topic) + topicOverhead
-	l.lost = l.lost || l.queued+cost > maxQueue || l.queued > smallQueue && k.hub.queued+cost > maxAllQueues
+	queueFull := l.queued+cost > maxQueue
+	hubFull := l.queued > smallQueue && k.hub.queued+cost > maxAllQueues
+	l.lost = l.lost || queueFull || hubFull
 	if !l.lost {
 		l.queue = append(l.queue, topic)
 		l.queued += cost
@@ -249,7 +254,8 @@ func (k *keyspace) dequeue(n int) []string {
 	l := &k.listener
 	topics := slices.Clone(l.queue[:n])
 	clear(l.queue[:n])
-	if l.queue = l.queue[n:]; len(l.queue) == 0 {
+	l.queue = l.queue[n:]
+	if len(l.queue) == 0 {
 		l.queue = nil
 	}
 	cost := n * topicOverhead

@@ -27,7 +27,9 @@ type pending struct {
 
 func (p *pending) clone() *pending {
 	c := *p
-	c.cells, c.tables, c.topics = *p.cells.Copy(), *p.tables.Copy(), *p.topics.Copy()
+	c.cells = *p.cells.Copy()
+	c.tables = *p.tables.Copy()
+	c.topics = *p.topics.Copy()
 	return &c
 }
 
@@ -37,7 +39,9 @@ func writeCost(storeKey string, w *table.Write) int { return len(storeKey) + w.S
 // returns the copy's cost.
 func (p *pending) write(keyspace string, w table.Write) int {
 	key := string(table.Table{Keyspace: keyspace, Name: w.Table}.CellKey(w.Key, w.Column))
-	w.Key, w.Column, w.Value = bytes.Clone(w.Key), bytes.Clone(w.Column), bytes.Clone(w.Value)
+	w.Key = bytes.Clone(w.Key)
+	w.Column = bytes.Clone(w.Column)
+	w.Value = bytes.Clone(w.Value)
 	if old, replaced := p.cells.Set(key, &w); replaced {
 		p.uncount(key, old)
 	}

@@ -2,7 +2,6 @@ package txn
 
 import (
 	"bytes"
-	"cmp"
 	"math"
 	"slices"
 
@@ -85,7 +84,7 @@ func (t *Test) admits(value []byte) bool {
 
 // passes takes the sign of the distance from the bound towards the inside.
 func (b Bound) passes(inside int) bool {
-	return b.Value == nil || inside > 0 || inside == 0 && b.Included
+	return b.Value == nil || inside > 0 || (inside == 0 && b.Included)
 }
 
 // Validate refuses a query with a name that no table can hold.
@@ -101,11 +100,14 @@ func (q *Query) Validate() error {
 			}
 		}
 	}
-	return cmp.Or(
-		table.CheckName(q.Table),
-		kverr.CheckSize("key size", max(longestOf(q.Keys.List), q.Keys.Range.longest()), limits.TableKey),
-		kverr.CheckSize("column name size", longest, limits.ColumnName),
-	)
+	if err := table.CheckName(q.Table); err != nil {
+		return err
+	}
+	longestKey := max(longestOf(q.Keys.List), q.Keys.Range.longest())
+	if err := kverr.CheckSize("key size", longestKey, limits.TableKey); err != nil {
+		return err
+	}
+	return kverr.CheckSize("column name size", longest, limits.ColumnName)
 }
 
 func longestOf(names [][]byte) (size int) {
@@ -152,7 +154,7 @@ func (c *Columns) intervals() []interval {
 	for _, in := range parts {
 		last := len(merged) - 1
 		switch {
-		case last < 0 || merged[last].high != nil && bytes.Compare(merged[last].high, in.low) < 0:
+		case last < 0 || (merged[last].high != nil && bytes.Compare(merged[last].high, in.low) < 0):
 			merged = append(merged, in)
 		case in.high == nil || !merged[last].reaches(in.high):
 			if merged[last].high != nil {

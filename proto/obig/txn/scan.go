@@ -33,8 +33,20 @@ type Scanner interface {
 	Step(v *store.View, sink Sink) (done bool)
 }
 
-// scan runs a Query. A pass is one sweep of a cursor: over the key range, or
-// over the columns of one listed key.
+// scan runs a Query in steps, so that no view of the store stays open for long.
+//
+// The work is made of passes. A pass is one sweep of a cursor: a query by range has
+// a single pass over its keys, and a query by list has one over the columns of each
+// key. A query for Values looks its columns up by name, so it sweeps only to find
+// the keys of a range.
+//
+// A cursor does not outlive its view, and a step may end in the middle of a row.
+// All that the next step needs is therefore kept here: span is the part of the pass
+// that is still to be swept, and the fields from inRow on describe the current row.
+//
+// A row is started when the scan reaches its key, but it is begun, which tells the
+// sink and counts against rowsLeft, only when it has something to yield. A row that
+// fails the predicate, or has none of the selected columns, is thus never seen.
 type scan struct {
 	layered
 	shape      Shape
@@ -43,7 +55,7 @@ type scan struct {
 	reverse    bool
 	list       [][]byte   // keys still to do
 	selected   []interval // unless the shape is Values
-	names      [][]byte   // if it is
+	names      [][]byte   // if the shape is Values
 	rowsLeft   int64
 	maxColumns int64
 
@@ -52,7 +64,7 @@ type scan struct {
 
 	inRow  bool
 	key    []byte
-	wanted bool     // more cells of the row are
+	wanted bool     // the row may yield more cells
 	begun  bool     // the sink has heard of the row
 	cells  int64    // yielded in the row
 	unread [][]byte // names whose values the row still needs
@@ -63,9 +75,12 @@ type scan struct {
 // Scan starts a valid query. It sorts the query's list of keys in place.
 func (s Source) Scan(q *Query) Scanner {
 	sc := &scan{
-		layered: layered{table.Table{Keyspace: s.keyspace, Name: q.Table}, s.over},
-		shape:   q.Shape, where: q.Where, byRange: q.Keys.ByRange,
-		rowsLeft: q.MaxKeys, maxColumns: q.MaxColumns,
+		layered:    layered{table.Table{Keyspace: s.keyspace, Name: q.Table}, s.over},
+		shape:      q.Shape,
+		where:      q.Where,
+		byRange:    q.Keys.ByRange,
+		rowsLeft:   q.MaxKeys,
+		maxColumns: q.MaxColumns,
 	}
 	switch q.Shape {
 	case Slice:
@@ -76,11 +91,14 @@ func (s Source) Scan(q *Query) Scanner {
 	case Values:
 		sc.names = q.Columns.Names
 	case KeysOnly, Exists:
-		sc.selected, sc.maxColumns = everything, 1
+		sc.selected = everything
+		sc.maxColumns = 1
 	}
 	if sc.byRange {
 		keys := q.Keys.Range.interval()
-		sc.inPass, sc.span, sc.reverse = true, sc.Keys(keys.low, keys.high), q.Keys.Range.Reverse
+		sc.inPass = true
+		sc.span = sc.Keys(keys.low, keys.high)
+		sc.reverse = q.Keys.Range.Reverse
 		return sc
 	}
 	if q.Shape != Exists {
@@ -89,49 +107,59 @@ func (s Source) Scan(q *Query) Scanner {
 	if q.Shape == KeysOnly {
 		q.Keys.List = slices.CompactFunc(q.Keys.List, bytes.Equal)
 	}
-	sc.list, sc.reverse = q.Keys.List, q.Columns.Descending
+	sc.list = q.Keys.List
+	sc.reverse = q.Columns.Descending
 	return sc
 }
 
 func (s *scan) Step(v *store.View, sink Sink) bool {
 	s.work = 0
-	for s.readValues(v, sink) {
-		if s.inPass && !s.sweep(v, sink) {
+	for {
+		complete := s.readValues(v, sink)
+		if !complete {
 			return false
+		}
+		if s.inPass {
+			finished := s.sweep(v, sink)
+			if !finished {
+				return false
+			}
 		}
 		s.inPass = false
 		s.endRow(sink)
 		if len(s.list) == 0 || s.rowsLeft <= 0 {
 			return true
 		}
-		if s.tired(sink) {
+		s.work++
+		if s.mustPause(sink) {
 			return false
 		}
 		s.startRow(v, sink, s.list[0])
 		s.list = s.list[1:]
-		if s.inPass = s.wanted; s.inPass {
+		s.inPass = s.wanted
+		if s.inPass {
 			s.span = s.Columns(s.key, s.selected[0].low, s.selected[len(s.selected)-1].high)
 		}
 	}
-	return false
 }
 
-func (s *scan) tired(sink Sink) bool {
-	s.work++
+// mustPause reports whether the step has used up its work or filled the sink.
+func (s *scan) mustPause(sink Sink) bool {
 	return s.work > stepWork || sink.Full()
 }
 
 // sweep reports whether it finished the pass. If not, span is where to go on.
 func (s *scan) sweep(v *store.View, sink Sink) bool {
 	c := s.scan(v, s.span, s.reverse)
-	for s.wanted || s.byRange && s.rowsLeft > 0 {
+	for s.wanted || (s.byRange && s.rowsLeft > 0) {
 		cell, storeKey := c.next()
 		if storeKey == nil {
 			break
 		}
 		s.work += len(cell.Value) / bytesPerWork
 		if !s.inRow || !bytes.Equal(cell.Key, s.key) {
-			if s.endRow(sink); s.rowsLeft <= 0 {
+			s.endRow(sink)
+			if s.rowsLeft <= 0 {
 				break
 			}
 			if !cell.Missing {
@@ -143,7 +171,9 @@ func (s *scan) sweep(v *store.View, sink Sink) bool {
 			continue
 		}
 		resumeAt := s.visit(&c, cell, sink)
-		if !s.readValues(v, sink) || s.tired(sink) {
+		complete := s.readValues(v, sink)
+		s.work++
+		if !complete || s.mustPause(sink) {
 			s.pause(storeKey, resumeAt)
 			return false
 		}
@@ -199,15 +229,20 @@ func (s *scan) rowEnd() []byte {
 	return row.High
 }
 
+// startRow makes key the current row, and tests it against the predicate.
 func (s *scan) startRow(v *store.View, sink Sink, key []byte) {
-	s.inRow, s.key, s.cells = true, append(s.key[:0], key...), 0
+	s.inRow = true
+	s.key = append(s.key[:0], key...)
+	s.cells = 0
 	s.wanted = s.passes(v)
 	if s.wanted && (s.shape == Values || s.shape == Exists) {
 		s.beginRow(sink)
-		s.unread, s.wanted = s.names, s.shape == Exists
+		s.unread = s.names
+		s.wanted = s.shape == Exists
 	}
 }
 
+// beginRow announces the current row to the sink, unless that has been done.
 func (s *scan) beginRow(sink Sink) {
 	if !s.begun {
 		s.begun = true
@@ -220,7 +255,9 @@ func (s *scan) endRow(sink Sink) {
 	if s.begun {
 		sink.EndRow()
 	}
-	s.inRow, s.wanted, s.begun = false, false, false
+	s.inRow = false
+	s.wanted = false
+	s.begun = false
 }
 
 // readValues reports whether the row has all its values. It always reads one,
@@ -228,7 +265,12 @@ func (s *scan) endRow(sink Sink) {
 func (s *scan) readValues(v *store.View, sink Sink) bool {
 	for len(s.unread) > 0 {
 		sink.Cell(s.column(v, s.unread[0]))
-		if s.unread = s.unread[1:]; len(s.unread) > 0 && s.tired(sink) {
+		s.unread = s.unread[1:]
+		if len(s.unread) == 0 {
+			break
+		}
+		s.work++
+		if s.mustPause(sink) {
 			return false
 		}
 	}
@@ -241,6 +283,7 @@ func (s *scan) column(v *store.View, name []byte) Cell {
 	return cell
 }
 
+// passes reports whether the current row satisfies the predicate.
 func (s *scan) passes(v *store.View) bool {
 	if s.where == nil {
 		return true

@@ -2,37 +2,38 @@ package txn
 
 import "sync"
 
-// strand runs functions one at a time, in order, on a goroutine that exists only
+// serialQueue runs functions one at a time, in order, on a goroutine that exists only
 // while there are any. Each stands for an outstanding request or a closing
 // handle, which is what bounds the queue.
-type strand struct {
+type serialQueue struct {
 	mu     sync.Mutex
-	queue  []func()
+	funcs  []func()
 	active bool
 }
 
-func (st *strand) run(s *Session, f func()) {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	st.queue = append(st.queue, f)
-	if !st.active {
-		st.active = true
-		s.spawn(st.drain)
+func (q *serialQueue) run(s *Session, f func()) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.funcs = append(q.funcs, f)
+	if !q.active {
+		q.active = true
+		s.spawn(q.drain)
 	}
 }
 
-func (st *strand) idle() bool {
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	return !st.active
+func (q *serialQueue) idle() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return !q.active
 }
 
-func (st *strand) drain() {
+func (q *serialQueue) drain() {
 	for {
-		st.mu.Lock()
-		batch := st.queue
-		st.queue, st.active = nil, len(batch) > 0
-		st.mu.Unlock()
+		q.mu.Lock()
+		batch := q.funcs
+		q.funcs = nil
+		q.active = len(batch) > 0
+		q.mu.Unlock()
 		if len(batch) == 0 {
 			return
 		}

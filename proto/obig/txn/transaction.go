@@ -16,21 +16,28 @@ import (
 // outermost is what an outermost transaction shares with its descendants.
 type outermost struct {
 	*keyspace
-	strand strand
-	top    *transaction
-	began  time.Time
+	queue serialQueue
+	top   *transaction
+	began time.Time
 
 	locks      *service.Locks
 	watches    []table.Watch
 	watchBytes int
 	held       int // of the budget, for watches and locks
 
-	// Other goroutines read claims and top.pending; the strand changes them under mu.
+	// Other goroutines read claims and top.pending, so the serial queue changes
+	// them under mu.
 	mu     sync.Mutex
 	claims map[string]*claim
 }
 
-// transaction is one level of nesting.
+// transaction is one level of nesting. The levels form a chain, because a
+// transaction has at most one open child.
+//
+// A child starts with a copy of its parent's pending writes. Its commit replaces
+// the parent's writes with its own, and its abort drops the copy. Only the commit
+// of the outermost level sends writes to the cluster. Locks and watches belong to
+// the outermost level, so they outlast the child that asked for them.
 type transaction struct {
 	root          *outermost
 	parent, child *transaction
@@ -46,13 +53,18 @@ type transaction struct {
 	pending *pending
 	held    int // of the budget, for the part of pending that no ancestor shares
 
-	parked     []parked       // behind the child
+	parked     []parked       // requests that wait for the child to end
 	locking    []*lockRequest // waiting for a lock
 	committing func()         // set by a commit, which runs it once locking is empty
 	commitCall Call
 	ended      bool
 }
 
+// parked is a request that waits for its transaction's child to end.
+//
+// A child's commit replaces the parent's pending writes, so a write that the
+// parent made meanwhile would be lost. Such requests, and the begin of a second
+// child, are therefore parked, and resume runs them in their order of arrival.
 type parked struct {
 	call    Call
 	isBegin bool
@@ -77,7 +89,13 @@ func (t *transaction) beginChild(repeatable bool, call Call) {
 		call.Done(nil, err)
 		return
 	}
-	t.child = &transaction{root: t.root, parent: t, depth: t.depth + 1, isolated: t.isolated, pending: t.clonePending()}
+	t.child = &transaction{
+		root:     t.root,
+		parent:   t,
+		depth:    t.depth + 1,
+		isolated: t.isolated,
+		pending:  t.clonePending(),
+	}
 	t.child.open(repeatable, call)
 }
 
@@ -87,7 +105,8 @@ func (t *transaction) open(repeatable bool, call Call) {
 	}
 	t.root.registry.enrol(t)
 	var err error
-	if t.handle, err = t.root.handles.Add(&Handle{t.root.keyspace, t}); err != nil {
+	t.handle, err = t.root.handles.Add(&Handle{t.root.keyspace, t})
+	if err != nil {
 		t.end()
 		call.Done(nil, err)
 		return
@@ -122,6 +141,10 @@ func (t *transaction) read(r *round, read func(Source) error) error {
 	return read(src)
 }
 
+// commit aborts t's open child, if any, and commits t once none of its lock
+// requests is waiting. Aborting the child runs the parked requests, so their
+// writes are part of the commit. Parked begins are refused first, because each
+// would open another child and leave the requests behind it parked.
 func (t *transaction) commit(w *service.Writer, call Call) {
 	t.parked = slices.DeleteFunc(t.parked, func(p parked) bool {
 		if p.isBegin {
@@ -132,7 +155,8 @@ func (t *transaction) commit(w *service.Writer, call Call) {
 	if t.child != nil {
 		t.child.abort()
 	}
-	t.commitCall, t.committing = call, func() {
+	t.commitCall = call
+	t.committing = func() {
 		t.commitCall = nil
 		if t.parent != nil {
 			t.commitChild(call)
@@ -142,7 +166,9 @@ func (t *transaction) commit(w *service.Writer, call Call) {
 	}
 	if len(t.locking) == 0 {
 		t.committing()
-	} else if err := call.Wait(); err != nil {
+		return
+	}
+	if err := call.Wait(); err != nil {
 		t.commitCall = nil
 		t.abort()
 		call.Done(nil, err)
@@ -203,7 +229,8 @@ func (t *transaction) abort() {
 	if t.commitCall != nil {
 		t.commitCall.Done(nil, ErrHandle)
 	}
-	t.locking, t.commitCall = nil, nil
+	t.locking = nil
+	t.commitCall = nil
 	t.root.hub.cancelWaiters(t.root.keyspace, t)
 	t.end()
 	if t.parent != nil {
@@ -215,7 +242,8 @@ func (t *transaction) abort() {
 func (t *transaction) resume() {
 	for t.child == nil && len(t.parked) > 0 {
 		next := t.parked[0]
-		t.parked[0], t.parked = parked{}, t.parked[1:]
+		t.parked[0] = parked{}
+		t.parked = t.parked[1:]
 		next.run()
 	}
 }

@@ -1,8 +1,6 @@
 package txn
 
 import (
-	"cmp"
-
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/service"
@@ -47,9 +45,10 @@ func (t *transaction) clonePending() *pending {
 }
 
 func (e *edit) charge(cost int) {
-	e.err = cmp.Or(
-		kverr.CheckSize("size of a transaction's writes", e.writeBytes, limits.TxnWrites),
-		e.tx.root.checkOthers(e.topicBytes))
+	e.err = kverr.CheckSize("size of a transaction's writes", e.writeBytes, limits.TxnWrites)
+	if e.err == nil {
+		e.err = e.tx.root.checkOthers(e.topicBytes)
+	}
 	if e.err == nil {
 		e.err = e.tx.root.budget.Hold(cost)
 	}
@@ -117,7 +116,8 @@ func (d deleter) Cell(c Cell) {
 
 func (t *transaction) deleteKeys(reader service.Reader, q *Query) error {
 	return t.read(t.prepareRead(reader), func(src Source) error {
-		d, scan := deleter{t.edit(), q.Table}, src.Scan(q)
+		d := deleter{t.edit(), q.Table}
+		scan := src.Scan(q)
 		for done := false; !done && d.err == nil; {
 			d.err = src.View(func(v *store.View) error {
 				done = scan.Step(v, d)
@@ -158,8 +158,11 @@ func (o *outermost) watch(r *round, n int, spanAt func(int) (table.Span, error))
 	watches, size := o.watches, 0
 	for i := range n {
 		span, err := spanAt(i)
+		if err != nil {
+			return err
+		}
 		size += len(span.Low) + len(span.High) + itemCost
-		if err := cmp.Or(err, o.checkOthers(size)); err != nil {
+		if err := o.checkOthers(size); err != nil {
 			return err
 		}
 		watches = append(watches, table.Watch{Span: span, Since: now})
