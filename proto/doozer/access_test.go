@@ -22,16 +22,16 @@ func TestSecrets(t *testing.T) {
 		}
 		return serve(t, backend, roles, wire.Limits{})
 	}
-	with(auth.Config{}).v08().script(`
+	with(auth.Config{}).v08().Script(`
 		tag:1 verb:ACCESS     => tag:1
 		verb:ACCESS value:"x" => ` + denied + `
 		tag:1 verb:NOP        => tag:1`)
-	with(auth.Config{RWSecret: "w"}).v08().script(`
+	with(auth.Config{RWSecret: "w"}).v08().Script(`
 		verb:GET path:"/a" => rev:0 value:
 		tag:1 verb:ACCESS  => tag:1
 		verb:NOP           => ` + denied)
 	both := with(auth.Config{RWSecret: "w", ROSecret: "r"})
-	both.v08().script(`
+	both.v08().Script(`
 		verb:REV                    => rev:...
 		verb:SELF                   => value:n1
 		verb:GET                    => ` + denied + `
@@ -42,8 +42,8 @@ func TestSecrets(t *testing.T) {
 		tag:1 verb:ACCESS value:"w" => tag:1
 		tag:1 verb:ACCESS value:"r" => tag:1
 		tag:1 verb:NOP              => tag:1`)
-	both.streaming().send(`tag:1 verb:NOOP`, `tag:2 verb:ACCESS value:"w"`, `tag:3 verb:NOOP`).
-		expect("tag:1 flags:3 "+denied, "tag:2 flags:3", "tag:3 flags:3")
+	both.streaming().Send(`tag:1 verb:NOOP`, `tag:2 verb:ACCESS value:"w"`, `tag:3 verb:NOOP`).
+		Expect("tag:1 flags:3 "+denied, "tag:2 flags:3", "tag:3 flags:3")
 }
 
 func TestRemovingARoleEndsItsWatch(t *testing.T) {
@@ -60,7 +60,7 @@ func TestRemovingARoleEndsItsWatch(t *testing.T) {
 		t.Fatal(err)
 	}
 	n := serve(t, servicetest.Start(t), roles, wire.Limits{})
-	reader := n.streaming().script(`
+	reader := n.streaming().Script(`
 		tag:1 verb:ACCESS value:"r" => tag:1 flags:3
 		tag:2 verb:WATCH path:"/a"
 		tag:1 verb:GET path:"/a"    => tag:1 flags:3 cas:0 value:`)
@@ -68,8 +68,8 @@ func TestRemovingARoleEndsItsWatch(t *testing.T) {
 	if err := roles.Reload(); err != nil {
 		t.Fatal(err)
 	}
-	n.v08().script(`
+	n.v08().Script(`
 		tag:1 verb:ACCESS value:"w" => tag:1
 		verb:SET path:"/a" rev:0    => rev:...`)
-	reader.expect("tag:2 flags:3 " + denied)
+	reader.Expect("tag:2 flags:3 " + denied)
 }

@@ -6,18 +6,20 @@ import (
 	"fmt"
 	"testing"
 
+	"kvd/proto/doozer/doozertest"
 	"kvd/proto/doozer/v08pb"
+	"kvd/proto/wire/wiretest"
 )
 
 // skip drops a reply undecoded, and fails unless it is about the size of a success.
-func (p *peer) skip(atLeast int) {
-	header, err := p.in.Peek(headerSize)
+func skip(p *wiretest.Peer, atLeast int) {
+	header, err := p.In.Peek(headerSize)
 	if err != nil {
-		p.t.Fatal(err)
+		p.T.Fatal(err)
 	}
 	size := int(binary.BigEndian.Uint32(header))
-	if _, err := p.in.Discard(headerSize + size); err != nil || size < atLeast {
-		p.t.Fatalf("a reply of %d bytes, %v", size, err)
+	if _, err := p.In.Discard(headerSize + size); err != nil || size < atLeast {
+		p.T.Fatalf("a reply of %d bytes, %v", size, err)
 	}
 }
 
@@ -30,14 +32,14 @@ func BenchmarkGet(b *testing.B) {
 			p := n.streaming()
 			var frames []byte
 			for i, path := range paths[:depth] {
-				frames = append(frames, p.frame(fmt.Sprintf(`tag:%d verb:GET path:%q`, i, path))...)
+				frames = append(frames, frame(p, fmt.Sprintf(`tag:%d verb:GET path:%q`, i, path))...)
 			}
 			b.ReportAllocs()
 			b.ResetTimer()
 			for done := 0; done < b.N; done += depth {
-				p.write(frames)
+				p.SendBytes(frames)
 				for range depth {
-					p.skip(256)
+					skip(p, 256)
 				}
 			}
 		})
@@ -60,18 +62,19 @@ func BenchmarkListing(b *testing.B) {
 			p := n.streaming()
 			b.ReportAllocs()
 			for left := b.N; left > 0; left -= size {
-				p.send(fmt.Sprintf(`tag:1 verb:WALK path:"/k/*" limit:%d`, left))
+				p.Send(fmt.Sprintf(`tag:1 verb:WALK path:"/k/*" limit:%d`, left))
 				for range min(left, size) {
-					p.skip(256)
+					skip(p, 256)
 				}
-				p.expect("tag:1 flags:2")
+				p.Expect("tag:1 flags:2")
 			}
 		})
 		b.Run(fmt.Sprint("offsets/files=", size), func(b *testing.B) {
 			p := n.v08()
 			b.ReportAllocs()
 			for i := range b.N {
-				p.write(frameOf(&v08pb.Request{Verb: v08pb.Request_GETDIR.Enum(), Path: new("/k"), Offset: new(int32(i % size))})).skip(13)
+				p.SendBytes(doozertest.Frame(&v08pb.Request{Verb: v08pb.Request_GETDIR.Enum(), Path: new("/k"), Offset: new(int32(i % size))}))
+				skip(p, 13)
 			}
 		})
 	}

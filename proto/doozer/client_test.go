@@ -1,14 +1,7 @@
 package doozer
 
 import (
-	"bufio"
-	"encoding/binary"
-	"errors"
 	"fmt"
-	"io"
-	"net"
-	"os"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -17,6 +10,8 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
+	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
 	"kvd/proto/doozer/streampb"
 	"kvd/proto/doozer/v08pb"
 	"kvd/proto/wire"
@@ -30,7 +25,7 @@ import (
 type node struct {
 	t                      testing.TB
 	streamingAddr, v08Addr string
-	vars                   map[string]string
+	vars                   wiretest.Vars
 }
 
 func serve(t testing.TB, svc *service.Service, roles *auth.Roles, l wire.Limits) *node {
@@ -39,95 +34,45 @@ func serve(t testing.TB, svc *service.Service, roles *auth.Roles, l wire.Limits)
 		t:             t,
 		streamingAddr: wiretest.Serve(t, wire.Config{Limits: l}, Streaming(cfg)),
 		v08Addr:       wiretest.Serve(t, wire.Config{Limits: l}, V08(cfg)),
-		vars:          map[string]string{},
+		vars:          wiretest.Vars{},
 	}
 }
 
 func start(t testing.TB) *node { return serve(t, servicetest.Start(t), auth.Open(), wire.Limits{}) }
 
-// peer speaks in protobuf's text format. In a wanted reply, a new $name matches
-// any number and remembers it for the node's peers, and ... matches anything.
-type peer struct {
-	*node
-	conn              *net.TCPConn
-	in                *bufio.Reader
-	request, response proto.Message
-}
-
-func (n *node) dial(addr string, request, response proto.Message) *peer {
-	conn := wiretest.Dial(n.t, addr)
-	return &peer{n, conn, bufio.NewReader(conn), request, response}
-}
-
-func (n *node) streaming() *peer {
-	return n.dial(n.streamingAddr, new(streampb.Request), new(streampb.Response))
-}
-
-func (n *node) v08() *peer { return n.dial(n.v08Addr, new(v08pb.Request), new(v08pb.Response)) }
-
-var variable = regexp.MustCompile(`\$(\w+)`)
-
-func (p *peer) expand(text string) string {
-	return variable.ReplaceAllStringFunc(text, func(name string) string {
-		if value, ok := p.vars[name[1:]]; ok {
-			return value
-		}
-		return name
-	})
-}
-
-func frameOf(m proto.Message) []byte {
-	var out wire.Out
-	appendFrame(&out, m)
-	return out.Buf
-}
-
-func (p *peer) frame(request string) []byte {
-	p.t.Helper()
-	if err := prototext.Unmarshal([]byte(p.expand(request)), p.request); err != nil {
-		p.t.Fatal(err)
-	}
-	return frameOf(p.request)
-}
-
-func (p *peer) write(b []byte) *peer {
-	p.t.Helper()
-	if _, err := p.conn.Write(b); err != nil {
-		p.t.Fatal(err)
-	}
+// dial returns a peer that shares its $variables with the node's other peers.
+func (n *node) dial(addr string, c codec) *wiretest.Peer {
+	p := wiretest.Connect(n.t, addr, c)
+	p.Vars = n.vars
 	return p
 }
 
-// send writes the requests in one piece.
-func (p *peer) send(requests ...string) *peer {
-	p.t.Helper()
-	var frames []byte
-	for _, request := range requests {
-		frames = append(frames, p.frame(request)...)
-	}
-	return p.write(frames)
+func (n *node) streaming() *wiretest.Peer {
+	return n.dial(n.streamingAddr, codec{new(streampb.Request), new(streampb.Response)})
 }
 
-func (p *peer) read() error {
-	var header [headerSize]byte
-	if _, err := io.ReadFull(p.in, header[:]); err != nil {
-		return err
-	}
-	body := make([]byte, binary.BigEndian.Uint32(header[:]))
-	if _, err := io.ReadFull(p.in, body); err != nil {
-		return err
-	}
-	return proto.Unmarshal(body, p.response)
+func (n *node) v08() *wiretest.Peer {
+	return n.dial(n.v08Addr, codec{new(v08pb.Request), new(v08pb.Response)})
 }
 
-// reply returns every field that the next reply has, in the schema's order.
-func (p *peer) reply() string {
-	p.t.Helper()
-	if err := p.read(); err != nil {
-		p.t.Fatalf("no reply: %v", err)
+// codec takes requests in protobuf's text format. Its messages are those of one
+// dialect, and are reused for every frame.
+type codec struct{ request, response proto.Message }
+
+func (c codec) Encode(request string) ([]byte, error) {
+	if err := prototext.Unmarshal([]byte(request), c.request); err != nil {
+		return nil, err
+	}
+	return doozertest.Frame(c.request), nil
+}
+
+// Decode returns every field that the next reply has, in the schema's order.
+func (c codec) Decode(in *wiretest.Input) (string, error) {
+	if err := doozertest.ReadFrame(in, c.response); err != nil {
+		return "", err
 	}
 	var words []string
-	m := p.response.ProtoReflect()
+	m := c.response.ProtoReflect()
 	for i := range m.Descriptor().Fields().Len() {
 		field := m.Descriptor().Fields().Get(i)
 		if !m.Has(field) {
@@ -141,47 +86,15 @@ func (p *peer) reply() string {
 		}
 		words = append(words, fmt.Sprint(field.Name(), ":", value))
 	}
-	return strings.Join(words, " ")
+	return strings.Join(words, " "), nil
 }
 
-func (p *peer) expect(replies ...string) *peer {
-	p.t.Helper()
-	for _, want := range replies {
-		want = p.expand(want)
-		pattern := strings.NewReplacer(`\.\.\.`, ".*", `\$`, "$").Replace(regexp.QuoteMeta(want))
-		re := regexp.MustCompile("^" + variable.ReplaceAllString(pattern, `(?P<$1>[1-9]\d*)`) + "$")
-		got := p.reply()
-		match := re.FindStringSubmatch(got)
-		if match == nil {
-			p.t.Fatalf("\n got %.300s\nwant %s", got, want)
-		}
-		for i, name := range re.SubexpNames()[1:] {
-			p.vars[name] = match[i+1]
-		}
-	}
-	return p
-}
-
-// script runs lines of "request => reply | reply ...". Either side may be empty.
-func (p *peer) script(lines string) *peer {
-	p.t.Helper()
-	for line := range strings.Lines(lines) {
-		request, replies, _ := strings.Cut(strings.TrimSpace(line), "=>")
-		if request != "" {
-			p.send(request)
-		}
-		if replies != "" {
-			p.expect(strings.Split(strings.TrimSpace(replies), " | ")...)
-		}
-	}
-	return p
-}
-
-func (p *peer) expectClosed() {
-	p.t.Helper()
-	if err := p.read(); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
-		p.t.Fatalf("the connection is open: %v, %v", p.response, err)
-	}
+// frame encodes a request in the peer's dialect without sending it.
+func frame(p *wiretest.Peer, request string) []byte {
+	p.T.Helper()
+	b, err := p.Codec.Encode(request)
+	testutil.Must(p.T, err)
+	return b
 }
 
 // fill writes a file at each path, over the 0.8 dialect.
@@ -190,11 +103,11 @@ func (n *node) fill(value []byte, paths ...string) {
 	for batch := range slices.Chunk(paths, 2000) {
 		var frames []byte
 		for _, path := range batch {
-			frames = append(frames, frameOf(&v08pb.Request{Verb: v08pb.Request_SET.Enum(), Path: &path, Rev: new(int64(-1)), Value: value})...)
+			frames = append(frames, doozertest.Frame(&v08pb.Request{Verb: v08pb.Request_SET.Enum(), Path: &path, Rev: new(int64(-1)), Value: value})...)
 		}
-		p.write(frames)
+		p.SendBytes(frames)
 		for range batch {
-			if got := p.reply(); !strings.HasPrefix(got, "rev:") {
+			if got := p.Reply(); !strings.HasPrefix(got, "rev:") {
 				n.t.Fatal(got)
 			}
 		}

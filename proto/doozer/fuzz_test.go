@@ -3,11 +3,13 @@ package doozer
 import (
 	"errors"
 	"io"
+	"net"
 	"strings"
 	"syscall"
 	"testing"
 
 	"kvd/proto/doozer/streampb"
+	"kvd/proto/wire/wiretest"
 )
 
 // FuzzFrames sends any bytes to both ports. Each must answer in whole frames and
@@ -21,7 +23,7 @@ func FuzzFrames(f *testing.F) {
 	}
 	p := n.streaming()
 	for _, seed := range seeds {
-		f.Add(append(p.frame(seed), p.frame(strings.Replace(seed, "/a", "/b", 1))...))
+		f.Add(append(frame(p, seed), frame(p, strings.Replace(seed, "/a", "/b", 1))...))
 	}
 	f.Add([]byte("\xff\xff\xff\xff\x08"))
 	f.Add([]byte("\x00\x00\x00\x00\x00\x00\x00\x09\x08"))
@@ -30,12 +32,12 @@ func FuzzFrames(f *testing.F) {
 	f.Fuzz(func(t *testing.T, input []byte) {
 		here := *n
 		here.t = t
-		for _, p := range []*peer{here.streaming(), here.v08()} {
-			_, _ = p.conn.Write(input) // the server may close first
-			_ = p.conn.CloseWrite()
-			err := p.read()
+		for _, p := range []*wiretest.Peer{here.streaming(), here.v08()} {
+			_, _ = p.Write(input) // the server may close first
+			_ = p.Conn.(*net.TCPConn).CloseWrite()
+			var err error
 			for err == nil {
-				err = p.read()
+				_, err = p.Codec.Decode(p.In)
 			}
 			if !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) {
 				t.Fatal(err)

@@ -14,9 +14,10 @@ func TestOffsetsAreExactWhileTheTreeChanges(t *testing.T) {
 	t.Parallel()
 	const seed = 1
 	random := rand.New(rand.NewPCG(seed, 0))
-	p := start(t).v08()
+	n := start(t)
+	p := n.v08()
 	exists := map[string]bool{"/d/zz": true}
-	p.fill(nil, "/d/zz")
+	n.fill(nil, "/d/zz")
 	// Names with a hyphen sort differently as whole paths and as entries.
 	randomPath := func() string {
 		return fmt.Sprintf("/d/%02d%s", random.IntN(20), []string{"/a", "/b/c", "-x", ".y/z"}[random.IntN(4)])
@@ -28,7 +29,7 @@ func TestOffsetsAreExactWhileTheTreeChanges(t *testing.T) {
 			if exists[path] = random.IntN(3) > 0; !exists[path] {
 				verb = "DEL"
 			}
-			p.send(fmt.Sprintf(`verb:%s path:%q rev:-1`, verb, path)).reply()
+			p.Send(fmt.Sprintf(`verb:%s path:%q rev:-1`, verb, path)).Reply()
 		}
 		var paths, names []string
 		for path := range exists {
@@ -51,7 +52,7 @@ func TestOffsetsAreExactWhileTheTreeChanges(t *testing.T) {
 			want = fmt.Sprintf(reply, entries[offset])
 			offsets[who] = offset + []int{0, 1, 1, 1, 1, 3}[random.IntN(6)]
 		}
-		p.send(fmt.Sprintf("tag:%d %s offset:%d", step, request, offset)).expect(fmt.Sprintf("tag:%d %s", step, want))
+		p.Send(fmt.Sprintf("tag:%d %s offset:%d", step, request, offset)).Expect(fmt.Sprintf("tag:%d %s", step, want))
 	}
 }
 
@@ -62,8 +63,8 @@ func TestListingByOffsetIsLinear(t *testing.T) {
 	n := start(t)
 	n.fill(nil, numbered("/big/%04d/file", size)...)
 	n.fill(nil, numbered("/wide/%03d/file", 300)...)
-	p := n.v08().script(`verb:REV => rev:$rev`)
-	call := func(format string, args ...any) string { return p.send(fmt.Sprintf(format, args...)).reply() }
+	p := n.v08().Script(`verb:REV => rev:$rev`)
+	call := func(format string, args ...any) string { return p.Send(fmt.Sprintf(format, args...)).Reply() }
 
 	for name, c := range map[string]struct {
 		request string
@@ -76,9 +77,9 @@ func TestListingByOffsetIsLinear(t *testing.T) {
 		}},
 		"between more subdirectories than there are cursors": {`verb:GETDIR path:"/big"`, func(i int) {
 			if i%10 == 0 {
-				p.send(numbered(`verb:GETDIR path:"/wide/%03d" offset:0`, 300)...)
+				p.Send(numbered(`verb:GETDIR path:"/wide/%03d" offset:0`, 300)...)
 				for range 300 {
-					p.reply()
+					p.Reply()
 				}
 			}
 		}},

@@ -17,7 +17,7 @@ import (
 
 func TestV08Files(t *testing.T) {
 	t.Parallel()
-	start(t).v08().script(`
+	start(t).v08().Script(`
 		verb:SET path:"/d/f" rev:0 value:"x"          => rev:$one
 		tag:0 verb:SET path:"/d/f" rev:0              => tag:0 err_code:REV_MISMATCH
 		verb:SET path:"/d/f" rev:-2                   => err_code:REV_MISMATCH
@@ -50,25 +50,25 @@ func TestV08WaitsForTheFuture(t *testing.T) {
 	t.Parallel()
 	n := start(t)
 	n.fill(nil, "/f")
-	writer := n.v08().script(`verb:REV => rev:$now`)
+	writer := n.v08().Script(`verb:REV => rev:$now`)
 	now, _ := strconv.Atoi(n.vars["now"])
 	n.vars["next"] = strconv.Itoa(now + 1)
-	reader := n.v08().script(`
+	reader := n.v08().Script(`
 		tag:1 verb:GET path:"/f" rev:$next
 		tag:1 verb:REV => tag:1 rev:$now`)
-	waiter := n.v08().send(`verb:WAIT path:"/*" rev:$next`)
-	writer.script(`
+	waiter := n.v08().Send(`verb:WAIT path:"/*" rev:$next`)
+	writer.Script(`
 		tag:1 verb:DEL path:"/f" rev:-1 => tag:1
 		verb:SET path:"/f" rev:0        => rev:...`)
-	reader.expect("tag:1 rev:0 value:")
-	waiter.expect("flags:8 rev:$next path:/f value:")
+	reader.Expect("tag:1 rev:0 value:")
+	waiter.Expect("flags:8 rev:$next path:/f value:")
 }
 
 func TestV08ReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
 	t.Parallel()
-	p := start(t).v08().script(`verb:REV => rev:$now`)
-	now, _ := strconv.Atoi(p.vars["now"])
-	p.script(fmt.Sprintf(`verb:STAT path:"/none" rev:%d => rev:0 len:0`, now+1))
+	p := start(t).v08().Script(`verb:REV => rev:$now`)
+	now, _ := strconv.Atoi(p.Vars["now"])
+	p.Script(fmt.Sprintf(`verb:STAT path:"/none" rev:%d => rev:0 len:0`, now+1))
 }
 
 // withoutQuorum returns a node that has lost its only peer, and so its leader.
@@ -106,11 +106,11 @@ func TestWritesThatTheClusterCannotDecide(t *testing.T) {
 			return serve(t, failingNode(t), auth.Open(), wire.Limits{})
 		}
 		t.Run(fmt.Sprint(err, " in the streaming dialect"), func(t *testing.T) {
-			fresh(t).streaming().script(fmt.Sprintf(`tag:1 verb:NOOP => tag:1 flags:3 err_code:OTHER err_detail:%v...`, err))
+			fresh(t).streaming().Script(fmt.Sprintf(`tag:1 verb:NOOP => tag:1 flags:3 err_code:OTHER err_detail:%v...`, err))
 		})
 		for _, write := range []string{`verb:NOP`, `verb:SET path:"/a" rev:0`, `verb:DEL path:"/a" rev:0`} {
 			t.Run(fmt.Sprint(err, " ", write), func(t *testing.T) {
-				fresh(t).v08().send(`verb:SELF`, write).expect("value:n1").expectClosed()
+				fresh(t).v08().Send(`verb:SELF`, write).Expect("value:n1").ExpectClosed()
 			})
 		}
 	}
@@ -124,7 +124,7 @@ func TestFullStoreAndLostHistory(t *testing.T) {
 		cfg.Lease = 300 * time.Millisecond // which sets the pace of trimming
 	})
 	testutil.Eventually(t, "the history to be trimmed", func() bool { return svc.Status().Horizon > 1 })
-	serve(t, svc, auth.Open(), wire.Limits{}).v08().script(`
+	serve(t, svc, auth.Open(), wire.Limits{}).v08().Script(`
 		verb:SET path:"/a" rev:0           => err_code:OTHER err_detail:store full...
 		verb:GET path:"/a" rev:1           => err_code:TOO_LATE
 		verb:WALK path:"/a" rev:0 offset:0 => err_code:TOO_LATE

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"kvd/proto/wire"
+	"kvd/proto/wire/wiretest"
 	"kvd/service/servicetest"
 )
 
@@ -14,7 +15,7 @@ func TestEveryTableCommandChecksTheRole(t *testing.T) {
 		Delete_keys Lock Notify Load Compact_keyspace Compact_table`) {
 		writes[string(name)] = true
 	}
-	roles, _ := testRoles(t)
+	roles, _ := wiretest.Roles(t, rolesFile("Full_access"))
 	addr := serve(t, servicetest.Start(t), wire.Limits{}, roles)
 	for _, role := range []string{"admin", "viewer", "mirror"} {
 		// The role is judged before the arguments, so none are needed.
@@ -36,7 +37,7 @@ func TestEveryTableCommandChecksTheRole(t *testing.T) {
 
 func TestReaderOpensKeyspacesButCreatesNone(t *testing.T) {
 	t.Parallel()
-	roles, _ := testRoles(t)
+	roles, _ := wiretest.Roles(t, rolesFile("Full_access"))
 	addr := serve(t, servicetest.Start(t), wire.Limits{}, roles)
 	admin, viewer := dialTextAs(t, addr, "admin", "secret"), dialTextAs(t, addr, "viewer", "secret")
 	viewer.want("KSREGISTER ks", "-403")
@@ -51,13 +52,8 @@ func TestReaderOpensKeyspacesButCreatesNone(t *testing.T) {
 
 func TestWithdrawnRightsStopWhatWasBegun(t *testing.T) {
 	t.Parallel()
-	roles, path := testRoles(t)
-	reload := func(perms string) {
-		writeRoles(t, path, perms)
-		if err := roles.Reload(); err != nil {
-			t.Fatal(err)
-		}
-	}
+	roles, rewrite := wiretest.Roles(t, rolesFile("Full_access"))
+	reload := func(perms string) { rewrite(rolesFile(perms)) }
 	c := dialTextAs(t, serve(t, servicetest.Start(t), wire.Limits{}, roles), "admin", "secret")
 	h := c.handle("KSREGISTER ks")
 	tx := c.handle("BEGIN " + h)

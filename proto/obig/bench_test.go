@@ -15,7 +15,7 @@ func benchmarkText(b *testing.B, c *textClient, request string, inFlight int) {
 	b.ReportAllocs()
 	b.ResetTimer()
 	for done := 0; done < b.N; done += inFlight {
-		c.write(batch)
+		c.SendBytes(batch)
 		for range inFlight {
 			if reply, err := c.frames.Read(); err != nil || reply.Kind == textframe.Error {
 				b.Fatalf("got %s, %v", textReply(reply), err)

@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
-	"net"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,49 +17,27 @@ import (
 	"kvd/service/auth"
 )
 
-// client is a connection in either framing.
-type client struct {
-	t    testing.TB
-	conn net.Conn
-	in   *bufio.Reader
-}
+// client is a connection in either framing. Its codec reads the lines of the
+// handshake, and textClient and binaryClient read the frames that follow.
+type client struct{ *wiretest.Peer }
 
 func dial(t testing.TB, addr string) client {
-	conn := wiretest.Dial(t, addr)
-	return client{t, conn, bufio.NewReader(conn)}
-}
-
-func (c client) write(data []byte) {
-	c.t.Helper()
-	if _, err := c.conn.Write(data); err != nil {
-		c.t.Fatal(err)
-	}
-}
-
-func (c client) line() string {
-	c.t.Helper()
-	line, err := c.in.ReadString('\n')
-	if err != nil {
-		c.t.Fatalf("after %q: %v", line, err)
-	}
-	return strings.TrimSuffix(line, "\r\n")
+	return client{wiretest.Connect(t, addr, wiretest.Lines("\r\n"))}
 }
 
 // login returns the server's verdict.
 func (c client) login(role, password string) string {
-	c.write([]byte(role + "\n"))
-	c.write([]byte(auth.Respond([]byte(password), c.line()) + "\n"))
-	return c.line()
+	c.SendRaw(role + "\n")
+	c.SendRaw(auth.Respond([]byte(password), c.Reply()) + "\n")
+	return c.Reply()
 }
 
 func (c client) handshake(role, password, framing string) client {
-	c.t.Helper()
-	if got := []string{c.login(role, password), c.line(), c.line()}; !slices.Equal(got, []string{"+OK", version, version}) {
-		c.t.Fatalf("login: %q", got)
+	c.T.Helper()
+	if got := []string{c.login(role, password), c.Reply(), c.Reply()}; !slices.Equal(got, []string{"+OK", version, version}) {
+		c.T.Fatalf("login: %q", got)
 	}
-	if c.write([]byte(framing + "\r\n0.0.0\r\n")); c.line() != "0.0.0" {
-		c.t.Fatal("the version was not echoed")
-	}
+	c.Send(framing, "0.0.0").Expect("0.0.0")
 	return c
 }
 
@@ -74,7 +51,7 @@ func dialText(t testing.TB, addr string) *textClient { return dialTextAs(t, addr
 
 func dialTextAs(t testing.TB, addr, role, password string) *textClient {
 	c := dial(t, addr).handshake(role, password, "TXT")
-	return &textClient{c, textframe.NewReader(c.in), map[string][]textReply{}}
+	return &textClient{c, textframe.NewReader(c.In.Reader), map[string][]textReply{}}
 }
 
 // words splits at spaces. A word may be nil, two single quotes for the empty
@@ -119,15 +96,15 @@ func (r textReply) String() string {
 }
 
 func (c *textClient) send(id string, elements ...[]byte) {
-	c.write(textframe.AppendElements(textframe.AppendID(nil, id), elements...))
+	c.SendBytes(textframe.AppendElements(textframe.AppendID(nil, id), elements...))
 }
 
 func (c *textClient) receive(id string) textReply {
-	c.t.Helper()
+	c.T.Helper()
 	for len(c.early[id]) == 0 {
 		f, err := c.frames.Read()
 		if err != nil {
-			c.t.Fatalf("waiting for %s: %v", id, err)
+			c.T.Fatalf("waiting for %s: %v", id, err)
 		}
 		f.Detach()
 		f.Elements = slices.Clone(f.Elements)
@@ -139,29 +116,29 @@ func (c *textClient) receive(id string) textReply {
 }
 
 func (c *textClient) do(elements ...[]byte) textReply {
-	c.t.Helper()
+	c.T.Helper()
 	c.send("do", elements...)
 	return c.receive("do")
 }
 
 func (c *textClient) call(format string, args ...any) textReply {
-	c.t.Helper()
+	c.T.Helper()
 	return c.do(words(fmt.Sprintf(format, args...))...)
 }
 
 func (c *textClient) want(request, want string) {
-	c.t.Helper()
+	c.T.Helper()
 	if got := c.do(words(request)...).String(); got != want {
-		c.t.Fatalf("%.60s: got %.200s, want %.200s", request, got, want)
+		c.T.Fatalf("%.60s: got %.200s, want %.200s", request, got, want)
 	}
 }
 
 // handle returns the number that answers a request, as a word.
 func (c *textClient) handle(request string) string {
-	c.t.Helper()
+	c.T.Helper()
 	reply := c.do(words(request)...)
 	if reply.Kind != textframe.Int {
-		c.t.Fatalf("%.60s: got %s", request, reply)
+		c.T.Fatalf("%.60s: got %s", request, reply)
 	}
 	return strconv.FormatInt(reply.Number, 10)
 }
@@ -188,32 +165,32 @@ func binaryPayload(name string, fields ...[]byte) []byte {
 }
 
 func (c binaryClient) receive() (status int, body []byte) {
-	c.t.Helper()
-	_, payload, err := readBinaryFrame(c.in)
+	c.T.Helper()
+	_, payload, err := readBinaryFrame(c.In.Reader)
 	if err != nil {
-		c.t.Fatal(err)
+		c.T.Fatal(err)
 	}
 	return int(int32(binary.LittleEndian.Uint32(payload))), payload[4:]
 }
 
 func (c binaryClient) do(name string, fields ...[]byte) (status int, body []byte) {
-	c.t.Helper()
-	c.write(binaryFrame(binframe.ID{1}, binaryPayload(name, fields...)))
+	c.T.Helper()
+	c.SendBytes(binaryFrame(binframe.ID{1}, binaryPayload(name, fields...)))
 	return c.receive()
 }
 
 func (c binaryClient) must(name string, fields ...[]byte) []byte {
-	c.t.Helper()
+	c.T.Helper()
 	status, body := c.do(name, fields...)
 	if status != statusOK {
-		c.t.Fatalf("%s: status %d", name, status)
+		c.T.Fatalf("%s: status %d", name, status)
 	}
 	return body
 }
 
 // handle returns the number that answers a request, as a field.
 func (c binaryClient) handle(name string, fields ...[]byte) []byte {
-	c.t.Helper()
+	c.T.Helper()
 	return extprot.Int(int64(binary.LittleEndian.Uint32(c.must(name, fields...))))
 }
 

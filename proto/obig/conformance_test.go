@@ -17,6 +17,7 @@ import (
 	"kvd/proto/obig/binframe"
 	"kvd/proto/obig/extprot"
 	"kvd/proto/wire"
+	"kvd/proto/wire/wiretest"
 	"kvd/service/auth"
 	"kvd/service/servicetest"
 )
@@ -114,7 +115,7 @@ func TestConformanceConnectionsReplay(t *testing.T) {
 		t.Parallel()
 		roles, password := auth.Open(), "guest"
 		if c.Handshake[0].Line != "guest\n" && c.Handshake[0].Line != "guest\r\n" {
-			roles, _ = testRoles(t)
+			roles, _ = wiretest.Roles(t, rolesFile("Full_access"))
 			password = map[bool]string{true: "wrong", false: "secret"}[c.Name == "password-refused"]
 		}
 		cluster := servicetest.NewCluster(t, 3)
@@ -130,7 +131,7 @@ func TestConformanceConnectionsReplay(t *testing.T) {
 			case f.From == "client":
 				r.send(f)
 			case f.Closed:
-				r.wantClosed()
+				r.ExpectClosed()
 			case awaited: // obigstore answers a deadlock's victim twice
 				r.check(f)
 			}
@@ -156,17 +157,17 @@ func (r *replay) handshake(c capturedConnection, password string) {
 		want := strings.TrimRight(step.Line, "\r\n")
 		switch {
 		case i == 1:
-			challenge = r.line()
+			challenge = r.Reply()
 		case i == 2:
-			r.write([]byte(auth.Respond([]byte(password), challenge) + step.Line[len(want):]))
+			r.SendRaw(auth.Respond([]byte(password), challenge) + step.Line[len(want):])
 		case step.From == "client":
-			r.write([]byte(step.Line))
+			r.SendRaw(step.Line)
 		default:
 			if i == 4 || i == 5 {
 				want = version
 			}
-			if got := r.line(); got != want {
-				r.t.Fatalf("handshake line %d: got %q, want %q", i, got, want)
+			if got := r.Reply(); got != want {
+				r.T.Fatalf("handshake line %d: got %q, want %q", i, got, want)
 			}
 		}
 	}
@@ -183,7 +184,7 @@ func (r *replay) send(f capturedFrame) {
 		kind, err = decoder.decode(payload, &req)
 	}
 	if err != nil || kind.op.handle == noHandle {
-		r.write(f.bytes())
+		r.SendBytes(f.bytes())
 		return
 	}
 	in := bytes.NewBuffer(payload[4:])
@@ -195,16 +196,16 @@ func (r *replay) send(f capturedFrame) {
 	fields := make([][]byte, count)
 	fields[0] = append(extprot.Int(r.handles[req.handle]), rest...)
 	frame := binaryFrame(f.id(), append(payload[:4:4], extprot.Tuple(int(prefix>>4), fields...)...))
-	r.write(frame)
+	r.SendBytes(frame)
 	f.Hex = hex.EncodeToString(frame)
 	r.sent[f.id()] = f
 }
 
 func (r *replay) await(id binframe.ID) []byte {
 	for r.early[id] == nil {
-		from, payload, err := readBinaryFrame(r.in)
+		from, payload, err := readBinaryFrame(r.In.Reader)
 		if _, open := r.sent[from]; err != nil || !open {
-			r.t.Fatalf("waiting for %v: got %v, %v", id, from, err)
+			r.T.Fatalf("waiting for %v: got %v, %v", id, from, err)
 		}
 		r.early[from] = payload
 	}
@@ -218,8 +219,8 @@ func (r *replay) check(f capturedFrame) {
 	kind := requestKind(request)
 	if kind == "List_transactions" {
 		// Nothing orders the listing behind a pipelined Lock on another handle.
-		testutil.Eventually(r.t, "the listing to show the lock", func() bool {
-			r.write(request.bytes())
+		testutil.Eventually(r.T, "the listing to show the lock", func() bool {
+			r.SendBytes(request.bytes())
 			got = r.await(f.id())
 			return len(got) == len(want)
 		})
@@ -232,7 +233,7 @@ func (r *replay) check(f capturedFrame) {
 		want = binaryFraming{}.appendResult(nil, property{}) // the recorded one is LevelDB's
 	}
 	if !bytes.Equal(got, want) {
-		r.t.Fatalf("%s %d:\n got %.400x\nwant %.400x", kind, f.ID, got, want)
+		r.T.Fatalf("%s %d:\n got %.400x\nwant %.400x", kind, f.ID, got, want)
 	}
 }
 

@@ -21,7 +21,7 @@ func loadFile(c binaryClient, keyspace string, file []byte) {
 	settle := func(leave int) {
 		for ; inFlight > leave; inFlight-- {
 			if status, body := c.receive(); status != statusOK || len(bytes.Trim(body, "\x00")) > 0 {
-				c.t.Fatalf("loading: status %d, result %x", status, body)
+				c.T.Fatalf("loading: status %d, result %x", status, body)
 			}
 		}
 	}
@@ -31,9 +31,9 @@ func loadFile(c binaryClient, keyspace string, file []byte) {
 			break
 		}
 		settle(9)
-		c.write(binaryFrame(binframe.ID{}, binaryPayload("Load", tx, str(string(chunk)))))
+		c.SendBytes(binaryFrame(binframe.ID{}, binaryPayload("Load", tx, str(string(chunk)))))
 	}
-	c.write(binaryFrame(binframe.ID{}, binaryPayload("Commit", tx)))
+	c.SendBytes(binaryFrame(binframe.ID{}, binaryPayload("Commit", tx)))
 	inFlight++
 	settle(0)
 }
@@ -54,7 +54,7 @@ func dumpFile(c binaryClient, keyspace string, file io.Writer) {
 			break
 		}
 		if err := obdump.WriteChunk(file, chunk); err != nil {
-			c.t.Fatal(err)
+			c.T.Fatal(err)
 		}
 		if cursor = option(); cursor != nil {
 			cursor = tuple(str(string(cursor)))

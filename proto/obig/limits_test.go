@@ -135,7 +135,7 @@ func TestFrameLimits(t *testing.T) {
 			t.Errorf("%d elements: got %s", count, got)
 		}
 	}
-	c.write([]byte("@early\n*1\n$99999999999\n"))
+	c.SendRaw("@early\n*1\n$99999999999\n")
 	if got := c.receive("early").String(); got != "-413" {
 		t.Errorf("an announced size got %s", got)
 	}
@@ -154,16 +154,16 @@ func TestFrameLimits(t *testing.T) {
 		}
 	}
 	payload := binaryPayload("Get_property", str(""))
-	b.write(binaryFrame(binframe.ID{}, append(payload, make([]byte, frame-len(payload))...)))
+	b.SendBytes(binaryFrame(binframe.ID{}, append(payload, make([]byte, frame-len(payload))...)))
 	header, _ := binframe.Begin(nil, binframe.ID{}, frame+1)
 	if status, _ := b.receive(); status != statusOK {
 		t.Errorf("the largest binary frame: status %d", status)
 	}
-	b.write(header)
+	b.SendBytes(header)
 	if status, _ := b.receive(); status != statusBadRequest {
 		t.Errorf("a larger one: status %d", status)
 	}
-	b.wantClosed()
+	b.ExpectClosed()
 }
 
 func TestFullStoreRefusesPutsAndTakesDeletes(t *testing.T) {

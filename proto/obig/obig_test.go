@@ -1,12 +1,9 @@
 package obig
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -37,50 +34,29 @@ func startCluster(t testing.TB, size int) (addrs []string) {
 	return addrs
 }
 
-func writeRoles(t *testing.T, path, adminPerms string) {
-	t.Helper()
-	err := os.WriteFile(path, fmt.Appendf(nil, `[
+// rolesFile has admin, viewer and mirror, each with the password "secret".
+func rolesFile(adminPerms string) string {
+	return fmt.Sprintf(`[
 		{"role": "admin", "password": "secret", "perms": [%q]},
 		{"role": "viewer", "password": "secret", "perms": ["Read_only"]},
-		{"role": "mirror", "password": "secret", "perms": ["Replication"]}]`, adminPerms), 0o600)
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// testRoles has admin, viewer and mirror, each with the password "secret".
-func testRoles(t *testing.T) (roles *auth.Roles, path string) {
-	path = filepath.Join(t.TempDir(), "roles.json")
-	writeRoles(t, path, "Full_access")
-	roles, err := auth.Load(auth.Config{File: path})
-	if err != nil {
-		t.Fatal(err)
-	}
-	return roles, path
-}
-
-func (c client) wantClosed() {
-	c.t.Helper()
-	if rest, err := io.ReadAll(c.in); len(rest) > 0 || errors.Is(err, os.ErrDeadlineExceeded) {
-		c.t.Fatalf("the connection went on with %q, %v", rest, err)
-	}
+		{"role": "mirror", "password": "secret", "perms": ["Replication"]}]`, adminPerms)
 }
 
 func TestHandshake(t *testing.T) {
 	t.Parallel()
-	roles, _ := testRoles(t)
+	roles, _ := wiretest.Roles(t, rolesFile("Full_access"))
 	addr := serve(t, servicetest.Start(t), wire.Limits{}, roles)
 	for choice, want := range map[string]string{
 		"TXT\n0.0.1\n": "0.0.1", "BIN\r\n0.0.37\r\n": "0.0.37",
 		"TXT\n0.1.0\n": "-ERR", "BIN\n1.0.0\n": "-ERR", "TXT\nlatest\n": "-ERR", "txt\n": "-ERR",
 	} {
 		c := dial(t, addr)
-		got := []string{c.login("admin", "secret"), c.line(), c.line()}
-		c.write([]byte(choice))
-		if got := strings.Join(append(got, c.line()), " "); got != "+OK 0.0.1 0.0.1 "+want {
+		got := []string{c.login("admin", "secret"), c.Reply(), c.Reply()}
+		c.SendRaw(choice)
+		if got := strings.Join(append(got, c.Reply()), " "); got != "+OK 0.0.1 0.0.1 "+want {
 			t.Errorf("%q: got %s", choice, got)
 		} else if want == "-ERR" {
-			c.wantClosed()
+			c.ExpectClosed()
 		}
 	}
 	for _, role := range []string{"admin", "stranger"} {
@@ -88,7 +64,7 @@ func TestHandshake(t *testing.T) {
 		if got := c.login(role, "guess"); got != "-ERR" {
 			t.Errorf("%s with a wrong password: got %s", role, got)
 		}
-		c.wantClosed()
+		c.ExpectClosed()
 	}
 }
 
@@ -96,11 +72,11 @@ func TestForeignClientsGetAHint(t *testing.T) {
 	t.Parallel()
 	addr := startNode(t)
 	redis := dial(t, addr)
-	redis.write([]byte("*1\r\n$4\r\nPING\r\n"))
-	if got := redis.line(); got != "-ERR "+hint {
+	redis.SendRaw("*1\r\n$4\r\nPING\r\n")
+	if got := redis.Reply(); got != "-ERR "+hint {
 		t.Errorf("Redis: got %q", got)
 	}
-	redis.wantClosed()
+	redis.ExpectClosed()
 
 	response, err := http.Get("http://" + addr + "/")
 	if err != nil {
@@ -116,21 +92,21 @@ func TestTextFraming(t *testing.T) {
 	t.Parallel()
 	addr := startNode(t)
 	c := dialText(t, addr)
-	c.write([]byte("\n@typed by hand\n*1\n$6\nkslist\n\r\n@empty\n*0\n@reply\n+OK\n@\n*1\n$-1\n"))
+	c.SendRaw("\n@typed by hand\n*1\n$6\nkslist\n\r\n@empty\n*0\n@reply\n+OK\n@\n*1\n$-1\n")
 	for id, want := range map[string]string{"typed by hand": "[]", "empty": "-400", "reply": "-400", "": "-400"} {
 		if got := c.receive(id).String(); got != want {
 			t.Errorf("%q: got %s", id, got)
 		}
 	}
-	c.write([]byte("@broken\n*1\n$2\nKSLIST\n"))
+	c.SendRaw("@broken\n*1\n$2\nKSLIST\n")
 	if got := c.receive("broken").String(); got != "-400" {
 		t.Errorf("broken framing: got %s", got)
 	}
-	c.wantClosed()
+	c.ExpectClosed()
 
 	c = dialText(t, addr)
-	c.write([]byte("KSLIST\n"))
-	c.wantClosed()
+	c.SendRaw("KSLIST\n")
+	c.ExpectClosed()
 }
 
 func TestClientThatHasFinishedSendingIsAnswered(t *testing.T) {
@@ -139,9 +115,7 @@ func TestClientThatHasFinishedSendingIsAnswered(t *testing.T) {
 	tx := c.handle("BEGIN " + c.handle("KSREGISTER ks"))
 	c.send("put", words("SPUT "+tx+" t 1 k 1 c v 1")...)
 	c.send("commit", words("COMMIT "+tx)...)
-	if err := c.conn.(interface{ CloseWrite() error }).CloseWrite(); err != nil {
-		t.Fatal(err)
-	}
+	c.EndInput()
 	if got := c.receive("commit").String(); got != "+OK" {
 		t.Fatalf("got %s", got)
 	}

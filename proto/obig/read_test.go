@@ -80,7 +80,7 @@ func TestHugeReplyIsNotHeldInMemoryAndShowsOneRevision(t *testing.T) {
 	}
 	before := heap()
 	c.send("huge", append(words("SGETVALD "+h+" t nil 1 k"), slices.Repeat(words("c"), repeats)...)...)
-	if _, err := c.in.Peek(1); err != nil {
+	if _, err := c.In.Peek(1); err != nil {
 		t.Fatal(err)
 	}
 	if grown := heap() - before; grown > size*repeats/8 {
@@ -92,7 +92,7 @@ func TestHugeReplyIsNotHeldInMemoryAndShowsOneRevision(t *testing.T) {
 	cell := textframe.AppendNumber(textframe.AppendElement(nil, bytes.Repeat([]byte("v"), size)), 1)
 	got := make([]byte, len(cell))
 	for i, want := range append([][]byte{textframe.AppendElement(head, "k")}, slices.Repeat([][]byte{cell}, repeats)...) {
-		if _, err := io.ReadFull(c.in, got[:len(want)]); err != nil || !bytes.Equal(got[:len(want)], want) {
+		if _, err := io.ReadFull(c.In, got[:len(want)]); err != nil || !bytes.Equal(got[:len(want)], want) {
 			t.Fatalf("piece %d: got %.40q, %v", i, got, err)
 		}
 	}
@@ -133,7 +133,7 @@ func TestFaultyBinaryFrames(t *testing.T) {
 	good := binaryPayload("List_keyspaces", str(""))
 	damaged := binaryFrame(binframe.ID{}, good)
 	damaged[17] ^= 1
-	b.write(damaged)
+	b.SendBytes(damaged)
 	if status, _ := b.receive(); status != statusBadRequest {
 		t.Errorf("damaged payload: status %d", status)
 	}
@@ -146,12 +146,12 @@ func TestFaultyBinaryFrames(t *testing.T) {
 		string(binaryPayload("Commit", str("5"))):              statusBadRequest,
 		string(binaryPayload("List_keyspaces", str(""), yes)):  statusOK,
 	} {
-		b.write(binaryFrame(binframe.ID{}, []byte(payload)))
+		b.SendBytes(binaryFrame(binframe.ID{}, []byte(payload)))
 		if status, _ := b.receive(); status != want {
 			t.Errorf("%q: status %d, want %d", payload, status, want)
 		}
 	}
 	damaged[3] ^= 1
-	b.write(damaged)
-	b.wantClosed()
+	b.SendBytes(damaged)
+	b.ExpectClosed()
 }

@@ -60,7 +60,7 @@ func (p *player) play(line string) {
 	}
 	c := p.clients[name]
 	if step == "close" {
-		c.conn.Close()
+		c.Close()
 		return
 	}
 	step, want, compares := strings.Cut(step, " = ")

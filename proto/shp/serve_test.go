@@ -2,17 +2,15 @@ package shp
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"io"
-	"net"
-	"os"
-	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"kvd/internal/limits"
+	"kvd/internal/testutil"
 	"kvd/proto/wire"
 	"kvd/proto/wire/wiretest"
 	"kvd/service/auth"
@@ -24,100 +22,82 @@ func start(t *testing.T, cfg wire.Config) string {
 	return wiretest.Serve(t, cfg, New(servicetest.Start(t), auth.Open(), "1.2.3"))
 }
 
-// peer is a client. Messages are written as message.String shows them.
-type peer struct {
-	*testing.T
-	conn    *net.TCPConn
-	in      *wiretest.Input
-	decoder decoder
+// codec reads and writes messages as message.String shows them.
+type codec struct {
+	decoder decoder // reads the peer's input, and keeps unfinished packets
 	binary  bool
 }
 
-func connect(t *testing.T, addr string) *peer {
+func (c *codec) Encode(request string) ([]byte, error) {
+	var m message
+	for part := range strings.SplitSeq(request, "|") {
+		switch part[0] {
+		case '@':
+			if _, err := fmt.Sscan(part[1:], &m.id); err != nil {
+				return nil, err
+			}
+		case '=':
+			m.hasData = true
+			m.data = []byte(part[1:])
+		default:
+			m.object = append(m.object, objectOf(part)...)
+		}
+	}
+	return m.encode(c.binary), nil
+}
+
+func (c *codec) Decode(*wiretest.Input) (string, error) {
+	m, err := c.decoder.readAs(c.binary)
+	if err != nil {
+		return "", err
+	}
+	return m.String(), nil
+}
+
+// peer is a wiretest.Peer whose patterns need not escape SHP's punctuation.
+type peer struct {
+	*wiretest.Peer
+	*codec
+}
+
+// connect returns a peer that has read the greeting.
+func connect(t *testing.T, addr string) peer {
 	t.Helper()
-	p := &peer{T: t, conn: wiretest.Dial(t, addr)}
-	p.in = wiretest.NewInput(p.conn)
-	p.decoder = decoder{in: p.in, limit: limits.Frame}
-	if line, err := p.in.ReadLine(100); string(line) != "SHP-1.0" {
+	c := new(codec)
+	p := peer{wiretest.Connect(t, addr, c), c}
+	c.decoder = decoder{in: p.In, limit: limits.Frame}
+	if line, err := p.In.ReadLine(100); string(line) != "SHP-1.0" {
 		t.Fatalf("the greeting begins with %q, %v", line, err)
 	}
 	p.expect(`V1\.2\.3|CREPORT|CBINARY|mkvd`)
 	return p
 }
 
-func dial(t *testing.T, addr string, capabilities ...string) *peer {
+// dial returns a peer whose INIT has succeeded.
+func dial(t *testing.T, addr string, capabilities ...string) peer {
 	t.Helper()
 	p := connect(t, addr)
 	p.ask(strings.Join(append([]string{"!INIT"}, capabilities...), "|C"), "+200 OK")
-	p.binary = strings.Contains(strings.Join(capabilities, " "), "BINARY")
+	p.binary = slices.Contains(capabilities, "BINARY")
 	return p
 }
 
-func (p *peer) write(b []byte) {
-	p.Helper()
-	if _, err := p.conn.Write(b); err != nil {
-		p.Fatal(err)
-	}
-}
-
-func (p *peer) send(requests ...string) {
-	p.Helper()
-	var all []byte
-	for _, request := range requests {
-		var m message
-		for part := range strings.SplitSeq(request, "|") {
-			switch part[0] {
-			case '@':
-				if _, err := fmt.Sscan(part[1:], &m.id); err != nil {
-					p.Fatal(err)
-				}
-			case '=':
-				m.hasData, m.data = true, []byte(part[1:])
-			default:
-				m.object = append(m.object, objectOf(part)...)
-			}
-		}
-		all = append(all, m.encode(p.binary)...)
-	}
-	p.write(all)
-}
-
-func (p *peer) next() *message {
-	p.Helper()
-	m, err := p.decoder.readAs(p.binary)
-	if err != nil {
-		p.Fatal(err)
-	}
-	return m
-}
-
-// expect reads a message for each pattern, a regular expression in which | and a
-// leading + are literal. It returns the last group that the last one captured.
-func (p *peer) expect(patterns ...string) (captured string) {
-	p.Helper()
+// expect is ExpectRegexp for patterns in which | and an attribute's leading + are
+// literal, and a dot also matches a line break.
+func (p peer) expect(patterns ...string) (captured string) {
+	p.T.Helper()
+	escape := strings.NewReplacer("|+", `\|\+`, "|", `\|`)
 	for _, pattern := range patterns {
-		got := p.next().String()
-		re := strings.NewReplacer("|+", `\|\+`, "|", `\|`).Replace("|" + pattern)
-		groups := regexp.MustCompile("(?s)^" + re + "$").FindStringSubmatch("|" + got)
-		if groups == nil {
-			p.Fatalf("got %.200q, want %q", got, pattern)
-		}
-		captured = groups[len(groups)-1]
+		expr := strings.TrimPrefix(escape.Replace("|"+pattern), `\|`)
+		captured = p.ExpectRegexp("(?s)" + expr)
 	}
 	return captured
 }
 
-func (p *peer) ask(request string, patterns ...string) string {
-	p.Helper()
-	p.send(request)
+func (p peer) ask(request string, patterns ...string) string {
+	p.T.Helper()
+	p.Send(request)
 	return p.expect(patterns...)
-}
-
-func (p *peer) expectClosed() {
-	p.Helper()
-	if b, err := p.in.Next(1); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
-		p.Fatalf("the connection is open: read %q, %v", b, err)
-	}
 }
 
 func TestInitComesFirstAndOnce(t *testing.T) {
@@ -134,8 +114,8 @@ func TestInitIsBoundedInTimeAndSize(t *testing.T) {
 	addr := start(t, wire.Config{Limits: wire.Limits{FrameTime: 500 * time.Millisecond}})
 	p := connect(t, addr)
 	p.ask("!INIT|z"+strings.Repeat("x", limits.Handshake), "-413 .*")
-	p.expectClosed()
-	connect(t, addr).expectClosed()
+	p.ExpectClosed()
+	connect(t, addr).ExpectClosed()
 }
 
 func TestCommands(t *testing.T) {
@@ -185,7 +165,7 @@ func TestRefusalsWriteNothingAndKeepTheConnection(t *testing.T) {
 	} {
 		p.ask(request, want)
 	}
-	p.write([]byte("\n\n"))
+	p.SendBytes([]byte("\n\n"))
 	p.ask("!REV|#"+strings.Repeat("i", limits.RequestID), "+200 OK|#i+|n"+rev)
 }
 
@@ -206,17 +186,17 @@ func TestWatchesDeliverThroughReports(t *testing.T) {
 func TestRepliesOvertakeAWaitingLock(t *testing.T) {
 	p := dial(t, start(t, wire.Config{}))
 	p.ask("!LOCK|p/l|vfirst", `+200 OK|r\d+`)
-	p.send("!CHECKIN|#1|ps|r0", "!ELOCK|#2|p/l|vsecond", "!GET|#3|p/l")
+	p.Send("!CHECKIN|#1|ps|r0", "!ELOCK|#2|p/l|vsecond", "!GET|#3|p/l")
 	p.expect(`+200 OK|#3|r\d+|vfirst`)
 	p.ask("!CANCEL|t1", "+200 OK")
-	dial(t, p.conn.RemoteAddr().String()).ask("!DEL|p/l|r-1", "+200 OK")
+	dial(t, p.RemoteAddr().String()).ask("!DEL|p/l|r-1", "+200 OK")
 	p.ask("!GET|p/l", "+200 OK|r"+p.expect(`+200 OK|#2|r(\d+)`)+"|vsecond")
 }
 
 func TestBinaryMode(t *testing.T) {
 	addr := start(t, wire.Config{})
 	p := connect(t, addr)
-	p.write(append([]byte("!INIT\nCBINARY\nCREPORT\n\n"), (&message{id: 9, object: objectOf("!WATCH", "p/b")}).encode(true)...))
+	p.SendBytes(append([]byte("!INIT\nCBINARY\nCREPORT\n\n"), (&message{id: 9, object: objectOf("!WATCH", "p/b")}).encode(true)...))
 	p.expect("+200 OK")
 	p.binary = true
 	p.expect("@9|+200 OK")
@@ -238,12 +218,14 @@ func TestContinuedPacketsInBothDirections(t *testing.T) {
 	value := bytes.Repeat([]byte{0, '\n', 0xff, 'a'}, limits.Value/4)
 	set := (&message{id: 1, object: objectOf("!SET", "p/big", "r0"), hasData: true, data: value}).encode(true)
 	cut := bytes.LastIndex(set, unhex(t, "cafef00d"))
-	p.write(set[:cut])
+	p.SendBytes(set[:cut])
 	p.ask("@2|!GET|p/big", "@2|+200 OK|r0")
-	p.write(set[cut:])
+	p.SendBytes(set[cut:])
 	p.expect(`@1|+200 OK|r\d+`)
-	p.send("@3|!GET|p/big")
-	if m := p.next(); !bytes.Equal(m.data, value) || m.size < len(value)+len(value)/maxData*headerSize {
+	p.Send("@3|!GET|p/big")
+	m, err := p.decoder.readBinary()
+	testutil.Must(t, err)
+	if !bytes.Equal(m.data, value) || m.size < len(value)+len(value)/maxData*headerSize {
 		t.Errorf("got %d bytes of data in %d bytes of packets", len(m.data), m.size)
 	}
 }
@@ -257,20 +239,18 @@ func TestBrokenFramingClosesWithNothingWritten(t *testing.T) {
 		begun + "cafef00d 00000005 00000002 00010000": "@5|-413 .*65536",
 	} {
 		p := dial(t, addr, "BINARY")
-		p.write(unhex(t, sent))
+		p.SendBytes(unhex(t, sent))
 		p.expect(want)
-		p.expectClosed()
+		p.ExpectClosed()
 	}
 	p := dial(t, addr)
 	p.ask("!SET|#1|p/a|r0|v"+strings.Repeat("x", 1<<16), "-413 .*|#1")
-	p.expectClosed()
+	p.ExpectClosed()
 
 	p = dial(t, addr)
-	p.write([]byte("!SET\np/a\nr0\nvx\n"))
-	if err := p.conn.CloseWrite(); err != nil {
-		t.Fatal(err)
-	}
-	if rest, err := io.ReadAll(p.conn); len(rest) > 0 || err != nil {
+	p.SendBytes([]byte("!SET\np/a\nr0\nvx\n"))
+	p.EndInput()
+	if rest, err := io.ReadAll(p.In); len(rest) > 0 || err != nil {
 		t.Errorf("half a request got %q, %v", rest, err)
 	}
 	dial(t, addr).ask("!GET|p/a", "+200 OK|r0")
@@ -285,7 +265,7 @@ func TestLoginAndLosingTheRole(t *testing.T) {
 
 	p := connect(t, addr)
 	p.ask("!INIT|uapp|kwrong", "-403 .*")
-	p.expectClosed()
+	p.ExpectClosed()
 
 	p = connect(t, addr)
 	p.ask("!INIT|CREPORT|uapp|ksesame", "+200 OK")
