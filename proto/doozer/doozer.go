@@ -4,6 +4,8 @@
 //
 // A dialect is a table of verbs and a way to encode replies. Package filecmd runs
 // the verbs.
+//
+// The package is a part of the kvd server and no supported API.
 package doozer
 
 //go:generate go run ./gen streampb/stream.proto v08pb/v08.proto

@@ -15,26 +15,27 @@ import (
 
 const headerSize = 4
 
-// readFrame decodes the next frame into m. If the frame is too large the error
-// is an ErrTooLarge, and m has its tag if that has arrived.
-func readFrame(c *wire.Conn, m proto.Message) error {
+// readFrame decodes the next frame into m. Either result ends the connection, but
+// a frame that is too large is answered first: m then has its tag, if that has arrived.
+func readFrame(c *wire.Conn, m proto.Message) (tooLarge, err error) {
 	if err := c.NextFrame(); err != nil {
-		return err
+		return nil, err
 	}
 	header, err := c.Next(headerSize)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	body, tooLarge := c.Next(int(min(binary.BigEndian.Uint32(header), math.MaxInt32)))
-	if errors.Is(tooLarge, kverr.ErrTooLarge) {
-		body = leadingField(c)
-	} else if tooLarge != nil {
-		return tooLarge
+	options := proto.UnmarshalOptions{DiscardUnknown: true}
+	size := min(binary.BigEndian.Uint32(header), math.MaxInt32)
+	body, err := c.Next(int(size))
+	if errors.Is(err, kverr.ErrTooLarge) {
+		_ = options.Unmarshal(leadingField(c), m) // the refusal can do without a tag
+		return err, nil
 	}
-	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(body, m); err != nil && tooLarge == nil {
-		return err
+	if err != nil {
+		return nil, err
 	}
-	return tooLarge
+	return nil, options.Unmarshal(body, m)
 }
 
 // leadingField returns the first field of the bytes at hand. Encoders put the tag there.

@@ -1,8 +1,6 @@
 package doozer
 
 import (
-	"errors"
-
 	"kvd/internal/kverr"
 	pb "kvd/proto/doozer/streampb"
 	"kvd/proto/filecmd"
@@ -89,14 +87,15 @@ const (
 func Streaming(cfg Config) wire.Protocol {
 	cursors := new(service.Cursors)
 	misdirected := wrongPort("rev", "0.8", cfg.V08Addr, "--doozer08-addr")
-	return wire.Protocol{Name: "doozer", Verbs: names(streamVerbs), Serve: func(c *wire.Conn) error {
+	serve := func(c *wire.Conn) error {
 		sc := &streamClient{client: newClient(c, cfg, cursors), misdirected: misdirected}
 		for {
 			if err := sc.serveRequest(); err != nil {
 				return err
 			}
 		}
-	}}
+	}
+	return wire.Protocol{Name: "doozer", Verbs: names(streamVerbs), Serve: serve}
 }
 
 type streamClient struct {
@@ -118,14 +117,15 @@ type streamRequest struct {
 func (c *streamClient) serveRequest() error {
 	r := &streamRequest{streamClient: c}
 	in := &r.in
-	fatal := readFrame(c.conn, in)
-	if fatal != nil && !errors.Is(fatal, kverr.ErrTooLarge) {
-		return fatal
+	tooLarge, err := readFrame(c.conn, in)
+	if err != nil {
+		return err
 	}
 	v, known := streamVerbs[in.GetVerb()]
 	name := pb.Request_Verb_name[int32(in.GetVerb())]
-	if in.Verb == nil { // which the getter takes for CHECKIN
-		known, name = false, ""
+	if in.Verb == nil { // GetVerb reports a missing verb as CHECKIN
+		known = false
+		name = ""
 	}
 	request, err := c.conn.Begin(name)
 	if err != nil {
@@ -134,24 +134,29 @@ func (c *streamClient) serveRequest() error {
 	r.call = filecmd.Call{Request: request, Reply: r}
 
 	switch {
-	case fatal != nil:
-		err = fatal
+	case tooLarge != nil:
+		err = tooLarge
 	case in.ForeignRev != nil:
 		err = c.misdirected
 	case !known:
 		err = errUnknownVerb
 	case in.Tag == nil:
 		err = errMissingArg
-	case !request.Claim(tagOf(in.GetTag())):
-		err = errTagInUse
 	default:
-		given := fieldIf(in.Path != nil, hasPath) | fieldIf(in.Cas != nil, hasVersion) | fieldIf(in.Id != nil, hasID)
+		claimed := request.Claim(tagOf(in.GetTag()))
+		if !claimed {
+			err = errTagInUse
+			break
+		}
+		given := fieldIf(in.Path != nil, hasPath) |
+			fieldIf(in.Cas != nil, hasVersion) |
+			fieldIf(in.Id != nil, hasID)
 		err = v.start(r, c.files, r.call, given)
 	}
 	if err != nil {
 		r.call.Fail(err)
 	}
-	return fatal
+	return tooLarge
 }
 
 func tagOf(tag int32) wire.Tag { return wire.Tag{Number: uint64(uint32(tag))} }
@@ -169,12 +174,16 @@ func (r *streamRequest) op(action tree.Action) tree.Op {
 }
 
 func (r *streamRequest) page() service.Page {
-	return service.Page{Offset: max(int(r.in.GetOffset()), 0), Limit: max(int(r.in.GetLimit()), 0), Cursors: r.cursors}
+	return service.Page{
+		Offset:  max(int(r.in.GetOffset()), 0),
+		Limit:   max(int(r.in.GetLimit()), 0),
+		Cursors: r.cursors,
+	}
 }
 
 func (r *streamRequest) walk(c filecmd.ReadCall) {
 	page := r.page()
-	if r.in.Limit != nil && r.in.GetLimit() == 0 { // which to GETDIR means all
+	if r.in.Limit != nil && r.in.GetLimit() == 0 { // no entries here, but all of them in GETDIR
 		page.Limit = service.NoEntries
 	}
 	c.Walk(r.in.GetPath(), r.at(), page)
@@ -191,7 +200,8 @@ func (r *streamRequest) reply(flags int32, item filecmd.Item) *pb.Response {
 
 func (r *streamRequest) send(out *wire.Out) {
 	appendFrame(out, &r.out)
-	r.out, r.item = pb.Response{}, filecmd.Item{}
+	r.out = pb.Response{}
+	r.item = filecmd.Item{}
 }
 
 // Item encodes an entry or an event.

@@ -68,14 +68,15 @@ func V08(cfg Config) wire.Protocol {
 	cursors := new(service.Cursors)
 	self := []byte(cfg.NodeID)
 	misdirected := wrongPort("cas", "streaming", cfg.StreamingAddr, "--doozer-addr")
-	return wire.Protocol{Name: "doozer08", Verbs: names(v08Verbs), Serve: func(c *wire.Conn) error {
+	serve := func(c *wire.Conn) error {
 		vc := &v08Client{client: newClient(c, cfg, cursors), self: self, misdirected: misdirected}
 		for {
 			if err := vc.serveRequest(); err != nil {
 				return err
 			}
 		}
-	}}
+	}
+	return wire.Protocol{Name: "doozer08", Verbs: names(v08Verbs), Serve: serve}
 }
 
 type v08Client struct {
@@ -96,18 +97,20 @@ type v08Request struct {
 	listed bool // WALK or GETDIR has sent its one entry
 }
 
-// serveRequest claims no tags: nothing can be cancelled, and several clients use one tag for everything.
+// serveRequest claims no tags: nothing can be cancelled, and several clients
+// use one tag for everything.
 func (c *v08Client) serveRequest() error {
 	r := &v08Request{v08Client: c}
 	in := &r.in
-	fatal := readFrame(c.conn, in)
-	if fatal != nil && !errors.Is(fatal, kverr.ErrTooLarge) {
-		return fatal
+	tooLarge, err := readFrame(c.conn, in)
+	if err != nil {
+		return err
 	}
 	v, known := v08Verbs[in.GetVerb()]
 	name := pb.Request_Verb_name[int32(in.GetVerb())]
-	if in.Verb == nil { // which the getter takes for GET
-		known, name = false, ""
+	if in.Verb == nil { // GetVerb reports a missing verb as GET
+		known = false
+		name = ""
 	}
 	request, err := c.conn.Begin(name)
 	if err != nil {
@@ -117,20 +120,22 @@ func (c *v08Client) serveRequest() error {
 	r.writes = v.write != nil
 
 	switch {
-	case fatal != nil:
-		err = fatal
+	case tooLarge != nil:
+		err = tooLarge
 	case in.ForeignCas != nil:
 		err = c.misdirected
 	case !known:
 		err = errUnknownVerb
 	default:
-		given := fieldIf(in.Path != nil, hasPath) | fieldIf(in.Rev != nil, hasVersion) | fieldIf(in.Offset != nil, hasOffset)
+		given := fieldIf(in.Path != nil, hasPath) |
+			fieldIf(in.Rev != nil, hasVersion) |
+			fieldIf(in.Offset != nil, hasOffset)
 		err = v.start(r, c.files, r.call, given)
 	}
 	if err != nil {
 		r.call.Fail(err)
 	}
-	return fatal
+	return tooLarge
 }
 
 // at takes a rev below 1 for 1, as doozerd did. Only an absent one means now.
@@ -149,18 +154,26 @@ func (r *v08Request) page() service.Page {
 }
 
 func (r *v08Request) write(c filecmd.WriteCall, action tree.Action, value []byte) {
-	c.Write(tree.Op{Action: action, Path: r.in.GetPath(), Cas: store.Revision(r.in.GetRev()), OrLater: true, Value: value})
+	c.Write(tree.Op{
+		Action:  action,
+		Path:    r.in.GetPath(),
+		Cas:     store.Revision(r.in.GetRev()),
+		OrLater: true,
+		Value:   value,
+	})
 }
 
 func (r *v08Request) send(out *wire.Out) {
 	r.out.Tag = r.in.Tag
 	appendFrame(out, &r.out)
-	r.out, r.item = pb.Response{}, filecmd.Item{}
+	r.out = pb.Response{}
+	r.item = filecmd.Item{}
 }
 
 // Item encodes the entry that WALK or GETDIR asked for.
 func (r *v08Request) Item(out *wire.Out, item filecmd.Item) {
-	r.listed, r.item = true, item
+	r.listed = true
+	r.item = item
 	m := &r.out
 	m.Path = &r.item.Path
 	if r.in.GetVerb() == pb.Request_WALK {
@@ -186,7 +199,8 @@ func (r *v08Request) Done(out *wire.Out, item filecmd.Item, err error) {
 	r.item = item
 	m := &r.out
 	cas := (*int64)(&r.item.Cas)
-	if err = r.reinterpret(err); err != nil {
+	err = r.reinterpret(err)
+	if err != nil {
 		code, ok := codeOf(v08Errors, err)
 		if !ok {
 			code = pb.Response_OTHER

@@ -122,7 +122,8 @@ func (c *call) reply(out *wire.Out, result any, err error) {
 // send ends the call with a payload in two parts, or reports that there is no
 // room, in which case the producer runs again.
 func (c *call) send(out *wire.Out, head, body []byte, failed bool) bool {
-	if !out.Room(len(head) + len(body)) {
+	hasRoom := out.Room(len(head) + len(body))
+	if !hasRoom {
 		return false
 	}
 	f := c.beginFrame(out, len(head)+len(body))

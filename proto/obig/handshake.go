@@ -73,13 +73,15 @@ func negotiate(c *wire.Conn) (binary bool, err error) {
 	word, err := readLine(c)
 	if err != nil {
 		return false, err
-	} else if word != "TXT" && word != "BIN" {
+	}
+	if word != "TXT" && word != "BIN" {
 		return false, errNoSuchFraming
 	}
 	asked, err := readLine(c)
 	if err != nil {
 		return false, err
-	} else if !compatibleVersion.MatchString(asked) {
+	}
+	if !compatibleVersion.MatchString(asked) {
 		return false, errNoSuchFraming
 	}
 	c.Send(asked + "\r\n")

@@ -2,6 +2,8 @@
 // uses the text or the binary framing. Either one decodes into a request, hands
 // it to an operation, and encodes the result; the operations are shared, and
 // package txn does their work. The text framing also carries the file commands.
+//
+// The package is a part of the kvd server and no supported API.
 package obig
 
 import (

@@ -63,7 +63,8 @@ func (c *call) queryInline(out *wire.Out, state service.State) {
 func (c *call) sendRows(out *wire.Out, rows *collector) {
 	rows.scratch = rows.appendHead(rows.scratch[:0])
 	cells, data := rows.cells, rows.data // rows may be freed as soon as the request ends
-	if c.send(out, rows.scratch, rows.body, false) {
+	sent := c.send(out, rows.scratch, rows.body, false)
+	if sent {
 		c.conn.tables.CountRead(cells, data)
 	}
 }
@@ -77,7 +78,8 @@ func (c *call) scanPinned(start func(txn.Source) txn.Scanner) {
 	c.readPinned(func(src txn.Source) error {
 		rows := newCollector(c.rows, bufferedReply)
 		defer rows.free()
-		if err := runScan(src, start(src), rows, func() error { return c.conn.Context().Err() }); err != nil {
+		checkClosed := func() error { return c.conn.Context().Err() }
+		if err := runScan(src, start(src), rows, checkClosed); err != nil {
 			return err
 		}
 		if !rows.dropped {
@@ -99,7 +101,8 @@ func (c *call) scanPinned(start func(txn.Source) txn.Scanner) {
 	})
 }
 
-// readPinned has read called in its turn. It must answer, or return an error.
+// readPinned calls read after the handle's earlier requests. read must answer the
+// call, or return an error.
 func (c *call) readPinned(read func(txn.Source) error) {
 	bounded := func(src txn.Source) error {
 		c.conn.scans <- struct{}{}
@@ -139,7 +142,8 @@ func (c *call) produce(p wire.Producer) {
 
 // stream sends a measured reply in pieces, with the writer to itself.
 func (c *call) stream(out *wire.Out, src txn.Source, scan txn.Scanner, head []byte, rows *collector) {
-	if !out.Room(rows.largestCell + bufferedReply) {
+	hasRoom := out.Room(rows.largestCell + bufferedReply)
+	if !hasRoom {
 		return
 	}
 	c.conn.tables.CountRead(rows.cells, rows.data)

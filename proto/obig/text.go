@@ -99,7 +99,8 @@ func (s *textServer) dispatchFile(frame textframe.Frame) error {
 	if err != nil {
 		return err
 	}
-	cmd.Run(s.files, filecmd.Call{Request: r, Reply: &fileReply{cmd, string(frame.ID)}}, frame.ID, frame.Elements[1:])
+	call := filecmd.Call{Request: r, Reply: &fileReply{cmd, string(frame.ID)}}
+	cmd.Run(s.files, call, frame.ID, frame.Elements[1:])
 	return nil
 }
 

@@ -1,6 +1,8 @@
 // Package packet serves the file commands as calls in a typed-packet encoding.
 // The encoding comes from the Y Window project; the calls, errors, events and
 // login are kvd's own, and docs/packets.md lists them.
+//
+// The package is a part of the kvd server and no supported API.
 package packet
 
 import (

@@ -1,6 +1,8 @@
 // Package shp serves the file commands in the framing of Sherlock's SHP-1.0, with
 // its REPORT and BINARY capabilities. The commands, their attributes, the status
 // codes and the login are kvd's own; docs/shp.md lists them.
+//
+// The package is a part of the kvd server and no supported API.
 package shp
 
 import (

@@ -99,7 +99,9 @@ func (c *cursor) settlePending(found bool) {
 
 // next returns the next cell and its store key, which is nil at the end.
 func (c *cursor) next() (Cell, []byte) {
-	c.onStored = c.onStored || c.stored.Next()
+	if !c.onStored {
+		c.onStored = c.stored.Next()
+	}
 	if c.onStored && (c.pendingKey == nil || c.before(c.stored.Key(), c.pendingKey)) {
 		c.onStored = false
 		return Cell{Cell: c.stored.Cell()}, c.stored.Key()

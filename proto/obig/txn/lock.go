@@ -91,11 +91,13 @@ func (r *lockRequest) acquire(name string, c *claim) (decided bool) {
 	var heard atomic.Bool
 	prompt := make(chan error, 1) // closed if the claim is queued
 	r.writer.Acquire(o.locks, name, r.mode == shared, func() {
-		if !heard.Swap(true) {
+		first := !heard.Swap(true)
+		if first {
 			close(prompt)
 		}
 	}, func(err error) {
-		if !heard.Swap(true) {
+		first := !heard.Swap(true)
+		if first {
 			prompt <- err
 			return
 		}

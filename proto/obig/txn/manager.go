@@ -8,6 +8,8 @@
 // transaction's state. A request that has to wait, for a lock or for a child to
 // end, returns from the queue and is continued on it later, so that the requests
 // behind it can run meanwhile.
+//
+// The package is a part of the kvd server and no supported API.
 package txn
 
 import (
