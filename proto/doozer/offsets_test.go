@@ -26,7 +26,8 @@ func TestOffsetsAreExactWhileTheTreeChanges(t *testing.T) {
 	for step := range 1200 {
 		for range random.IntN(8) - 5 {
 			path, verb := randomPath(), "SET"
-			if exists[path] = random.IntN(3) > 0; !exists[path] {
+			exists[path] = random.IntN(3) > 0
+			if !exists[path] {
 				verb = "DEL"
 			}
 			p.Send(fmt.Sprintf(`verb:%s path:%q rev:-1`, verb, path)).Reply()
@@ -48,7 +49,8 @@ func TestOffsetsAreExactWhileTheTreeChanges(t *testing.T) {
 			request, entries, reply = `verb:WALK path:"/d/**"`, paths, "flags:4 rev:... path:%s value:"
 		}
 		offset, want := offsets[who], "err_code:RANGE"
-		if offsets[who] = 0; offset < len(entries) {
+		offsets[who] = 0
+		if offset < len(entries) {
 			want = fmt.Sprintf(reply, entries[offset])
 			offsets[who] = offset + []int{0, 1, 1, 1, 1, 3}[random.IntN(6)]
 		}

@@ -32,7 +32,8 @@ func (binaryFraming) appendFailure(dst []byte, err error) ([]byte, bool) {
 	return appendInt32(dst, status), status == statusInternal
 }
 
-// binaryStatus has no room for a reason: clients hang up on surplus bytes.
+// binaryStatus returns all that a failure can say. No reason may follow it, because
+// clients hang up on surplus bytes.
 func binaryStatus(err error) int {
 	switch {
 	case errors.Is(err, errBadRequest), errors.Is(err, kverr.ErrTooLarge):
@@ -94,9 +95,16 @@ func (binaryFraming) appendResult(dst []byte, result any) []byte {
 }
 
 func appendTransaction(dst []byte, t txn.Info) []byte {
-	appendLock := func(dst []byte, l txn.Lock) []byte { return appendBool(appendString(dst, l.Name), l.Exclusive) }
-	dst = binary.LittleEndian.AppendUint64(appendInt64(dst, t.ID), math.Float64bits(float64(t.Began.UnixMicro())/1e6))
-	return appendList(appendList(dst, t.Wanted, appendLock), t.Held, appendLock)
+	beganSeconds := float64(t.Began.UnixMicro()) / 1e6
+	dst = appendInt64(dst, t.ID)
+	dst = binary.LittleEndian.AppendUint64(dst, math.Float64bits(beganSeconds))
+	dst = appendList(dst, t.Wanted, appendLock)
+	return appendList(dst, t.Held, appendLock)
+}
+
+func appendLock(dst []byte, l txn.Lock) []byte {
+	dst = appendString(dst, l.Name)
+	return appendBool(dst, l.Exclusive)
 }
 
 func encodeStats(s txn.Stats) []byte {
@@ -116,11 +124,19 @@ func encodeStats(s txn.Stats) []byte {
 }
 
 var (
-	binaryCount = &layout{head: func(dst []byte, t *totals) []byte { return appendInt64(appendOK(dst), int64(t.rows)) }}
-	binarySize  = &layout{head: func(dst []byte, t *totals) []byte { return appendInt64(appendOK(dst), int64(t.data)) }}
+	binaryCount = &layout{head: func(dst []byte, t *totals) []byte {
+		return appendInt64(appendOK(dst), int64(t.rows))
+	}}
+	binarySize = &layout{head: func(dst []byte, t *totals) []byte {
+		return appendInt64(appendOK(dst), int64(t.data))
+	}}
 
-	binaryKeys   = &layout{head: binaryRowCount, row: func(dst []byte, r *row) []byte { return appendString(dst, r.key) }}
-	binaryExists = &layout{head: binaryRowCount, row: func(dst []byte, r *row) []byte { return appendBool(dst, r.cells > 0) }}
+	binaryKeys = &layout{head: binaryRowCount, row: func(dst []byte, r *row) []byte {
+		return appendString(dst, r.key)
+	}}
+	binaryExists = &layout{head: binaryRowCount, row: func(dst []byte, r *row) []byte {
+		return appendBool(dst, r.cells > 0)
+	}}
 
 	binarySlice = withOptionalTimestamps(layout{
 		head: binaryLastKey,
@@ -139,10 +155,14 @@ var (
 	}
 )
 
+// withOptionalTimestamps completes a layout whose cells have a field for a timestamp.
+// The field says "none" unless the request asks for timestamps.
 func withOptionalTimestamps(l layout) *layout {
 	stamped := l
 	stamped.cell = func(dst []byte, c txn.Cell) []byte {
-		return appendInt64(appendString(appendString(dst, c.Column), c.Value), timestampOrNone(c))
+		dst = appendString(dst, c.Column)
+		dst = appendString(dst, c.Value)
+		return appendInt64(dst, timestampOrNone(c))
 	}
 	l.cell = func(dst []byte, c txn.Cell) []byte {
 		c.Unstamped = true

@@ -81,11 +81,13 @@ var binaryRequests = [...]binaryRequest{
 	}, nil},
 	21: {"Delete_key", opDeleteKeys, (*fields).tableAndKey, nil},
 	22: {"Dump", opDump, func(f *fields, r *request) {
-		if tables, present := f.option(); present {
+		tables, present := f.option()
+		if present {
 			r.names = tables.strings()
 		}
 		r.name = f.optionalBytes()
-		if format, present := f.Option(); present {
+		format, present := f.Option()
+		if present {
 			r.format = format.Int()
 		}
 	}, nil},
@@ -128,9 +130,14 @@ type binaryDecoder struct {
 // decode fills r from a payload, into which r then points. It returns the kind
 // of request if that much was legible.
 func (d *binaryDecoder) decode(payload []byte, r *request) (*binaryRequest, error) {
-	if len(payload) < 4 || binary.LittleEndian.Uint32(payload) < extprotFormat {
+	if len(payload) < 4 {
 		return nil, errBadRequest
-	} else if binary.LittleEndian.Uint32(payload) > extprotFormat {
+	}
+	format := binary.LittleEndian.Uint32(payload)
+	if format < extprotFormat {
+		return nil, errBadRequest
+	}
+	if format > extprotFormat {
 		return nil, errSerialization
 	}
 	value := d.Start(payload[4:], limits.RequestElements)
@@ -153,7 +160,9 @@ func (d *binaryDecoder) decode(payload []byte, r *request) (*binaryRequest, erro
 	return kind, d.Err()
 }
 
-// fields adds obigstore's types to extprot's.
+// fields adds obigstore's types to extprot's. Each method consumes what it reads, so
+// the calls must be in the order of the fields. Go evaluates the calls in a literal or
+// an argument list from left to right.
 type fields struct{ extprot.Fields }
 
 func (f *fields) option() (fields, bool) {
@@ -183,14 +192,16 @@ func (f *fields) strings() [][]byte {
 }
 
 func (f *fields) optionalBytes() []byte {
-	if value, present := f.Option(); present {
+	value, present := f.Option()
+	if present {
 		return value.Bytes()
 	}
 	return nil
 }
 
 func (f *fields) limit() int64 {
-	if value, present := f.Option(); present {
+	value, present := f.Option()
+	if present {
 		return value.Int()
 	}
 	return txn.Unlimited
@@ -215,7 +226,8 @@ func (f *fields) columns() (c txn.Columns) {
 	parts := fields{union.List()}
 	single := parts.Len() == 1
 	for parts.Len() > 0 {
-		if tag, part := parts.alternative(2); tag == 0 {
+		tag, part := parts.alternative(2)
+		if tag == 0 {
 			c.Names = append(c.Names, part.strings()...)
 		} else {
 			c.Ranges = append(c.Ranges, part.bounds())
@@ -247,7 +259,8 @@ func (f *fields) predicate() *txn.Predicate {
 func (f *fields) test() txn.Test {
 	const equal, less, greater, atLeast, atMost, between = 0, 1, 2, 3, 4, 5
 	t := txn.Test{Column: f.Bytes()}
-	switch tag, rel, compares := f.Union(); {
+	tag, rel, compares := f.Union()
+	switch {
 	case !compares && tag == 0: // the column need only exist
 	case tag == equal:
 		t.Low = txn.Bound{Value: rel.Bytes(), Included: true}
@@ -300,7 +313,8 @@ func (f *fields) puts(r *request) {
 		row := rows.Tuple()
 		key := row.Bytes()
 		cells := row.List()
-		for r.writes = slices.Grow(r.writes, min(cells.Len(), 1024)); cells.Len() > 0; {
+		r.writes = slices.Grow(r.writes, min(cells.Len(), 1024))
+		for cells.Len() > 0 {
 			cell := cells.Tuple()
 			column := cell.Bytes()
 			value := cell.Bytes()

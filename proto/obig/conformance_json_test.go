@@ -222,7 +222,8 @@ func (l listed) cell() txn.Cell {
 		return txn.Cell{Cell: table.Cell{Value: l.bytes()}, Missing: l.absent()}
 	}
 	c := txn.Cell{Cell: table.Cell{Column: l.get("name").bytes(), Value: l.get("value").bytes()}}
-	if c.Unstamped = l.get("timestamp").absent(); !c.Unstamped {
+	c.Unstamped = l.get("timestamp").absent()
+	if !c.Unstamped {
 		c.Timestamp = l.get("timestamp").int()
 	}
 	return c

@@ -82,7 +82,11 @@ func dumpTable(v *store.View, keyspace string, at *obdump.Cursor, chunk []byte) 
 			return chunk, true
 		}
 		chunk = obdump.AppendRecord(chunk, obdump.Record{
-			Table: at.Tables[0], Key: cell.Key, Column: cell.Column, Value: cell.Value, Timestamp: cell.Timestamp,
+			Table:     at.Tables[0],
+			Key:       cell.Key,
+			Column:    cell.Column,
+			Value:     cell.Value,
+			Timestamp: cell.Timestamp,
 		})
 	}
 	*at = obdump.Cursor{Tables: at.Tables[1:]}
@@ -131,7 +135,7 @@ func load(c *call, w service.Writer) {
 	c.pending.OnEnd(func() { c.conn.Unhold(held) })
 	c.writes = make([]table.Write, 0, len(records))
 	for _, r := range records {
-		if c.Table != string(r.Table) {
+		if c.Table != string(r.Table) { // comparing allocates nothing, and assigning does
 			c.Table = string(r.Table)
 		}
 		c.put(r.Key, r.Column, r.Value, r.Timestamp, true)
@@ -139,6 +143,7 @@ func load(c *call, w service.Writer) {
 	c.target.Load(w, c.writes, loading{c})
 }
 
+// loading reports the outcome of a load whose chunk could be read.
 type loading struct{ *call }
 
 func (l loading) Done(_ any, err error) { l.call.Done(loaded{knownFormat: true}, err) }

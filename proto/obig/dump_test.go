@@ -56,7 +56,8 @@ func dumpFile(c binaryClient, keyspace string, file io.Writer) {
 		if err := obdump.WriteChunk(file, chunk); err != nil {
 			c.T.Fatal(err)
 		}
-		if cursor = option(); cursor != nil {
+		cursor = option()
+		if cursor != nil {
 			cursor = tuple(str(string(cursor)))
 		}
 	}
@@ -92,7 +93,8 @@ func TestDumpGivesBackWhatWasLoaded(t *testing.T) {
 	} {
 		loadFile(dialBinary(t, addr), name, file)
 		var again bytes.Buffer
-		if dumpFile(dialBinary(t, addr), name, &again); !bytes.Equal(again.Bytes(), file) {
+		dumpFile(dialBinary(t, addr), name, &again)
+		if !bytes.Equal(again.Bytes(), file) {
 			t.Errorf("%s: loaded %d bytes, dumped %d others", name, len(file), again.Len())
 		}
 	}

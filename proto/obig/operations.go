@@ -92,7 +92,9 @@ var (
 )
 
 func subscribe(prefix, on bool) func(*call) {
-	return func(c *call) { c.target.Subscribe(txn.Subscription{Topic: string(c.name), Prefix: prefix}, on, c) }
+	return func(c *call) {
+		c.target.Subscribe(txn.Subscription{Topic: string(c.name), Prefix: prefix}, on, c)
+	}
 }
 
 // opening reports the outcome of a request for a keyspace handle.

@@ -37,7 +37,8 @@ func TestScripts(t *testing.T) {
 				keyspace := fmt.Sprintf("ks%d.%d", i, j)
 				p := player{t, nodes, map[string]*textClient{}, map[string]string{"ks": keyspace, "ks2": keyspace + "b"}}
 				for line := range strings.Lines(steps) {
-					if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+					line = strings.TrimSpace(line)
+					if line != "" && line[0] != '#' {
 						p.play(line)
 					}
 				}
@@ -83,7 +84,8 @@ func (p *player) play(line string) {
 	}
 	if keeps {
 		got := c.receive(id).String()
-		if p.vars[variable] = strings.Trim(got, ":[]"); got[0] == '-' || !isNumber([]byte(p.vars[variable])) {
+		p.vars[variable] = strings.Trim(got, ":[]")
+		if got[0] == '-' || !isNumber([]byte(p.vars[variable])) {
 			p.t.Fatalf("%s: got %s", line, got)
 		}
 	} else if compares {

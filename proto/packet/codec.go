@@ -22,8 +22,8 @@ const (
 	typeString  = 's'
 	typeBytes   = 'b'
 
-	// toLong is what to take from typeString or typeBytes for the form whose
-	// length has four bytes.
+	// A string or bytes packet has a long form, whose length takes four bytes. Its
+	// type is the same letter in upper case, which is less by toLong.
 	toLong = 'a' - 'A'
 )
 
@@ -78,7 +78,8 @@ func readMessage(in source, limit int) (message, error) {
 	if count < 0 {
 		return message{}, fmt.Errorf("%w: a message cannot have %d packets", errMalformed, count)
 	}
-	if err := kverr.CheckSize("the number of packets in a call", count, limits.RequestElements); err != nil {
+	err = kverr.CheckSize("the number of packets in a call", count, limits.RequestElements)
+	if err != nil {
 		return message{}, err
 	}
 	m := message{typ: head.typ, packets: make([]packet, 0, min(count, 4))}
@@ -95,6 +96,7 @@ func readMessage(in source, limit int) (message, error) {
 	return m, nil
 }
 
+// reader reads the packets of one message, and counts their size against its limit.
 type reader struct {
 	in          source
 	size, limit int
@@ -105,14 +107,16 @@ func (r *reader) packet(first bool) (packet, error) {
 	if err != nil {
 		return packet{}, err
 	}
-	typ, width := b[0], 1
+	typ := b[0]
+	width := 1 // of the length
 	switch typ {
 	case typeCall, typeVoid, typeReply:
 		if !first {
 			return packet{}, fmt.Errorf("%w: %q inside a message", errMalformed, typ)
 		}
 	case typeString - toLong, typeBytes - toLong:
-		typ, width = typ+toLong, 4
+		typ += toLong
+		width = 4
 		fallthrough
 	case typeKeyword, typeInteger, typeString, typeBytes:
 		if first {
@@ -134,7 +138,8 @@ func (r *reader) packet(first bool) (packet, error) {
 	if err := kverr.CheckSize("request frame", r.size, r.limit); err != nil {
 		return packet{}, err
 	}
-	if ((first || typ == typeInteger) && n != 4) || (typ == typeString && n%4 != 0) {
+	isNumber := first || typ == typeInteger
+	if (isNumber && n != 4) || (typ == typeString && n%4 != 0) {
 		return packet{}, fmt.Errorf("%w: %q cannot have %d bytes", errMalformed, typ, n)
 	}
 	payload, err := r.in.Append(nil, n)

@@ -12,7 +12,7 @@ import (
 // the order of replies.
 var errCancelled = errors.New("cancelled")
 
-// A call spells what one request is told.
+// A call encodes the answers to one request. It is a filecmd.Replier.
 type call struct {
 	filecmd.Call
 	line     *line

@@ -28,7 +28,13 @@ func New(svc *service.Service, roles *auth.Roles) wire.Protocol {
 		Verbs: append(filecmd.Names(), login.Name),
 		Serve: func(c *wire.Conn) error {
 			caller := svc.NewCaller(roles.Anonymous())
-			s := &server{conn: c, roles: roles, caller: caller, files: filecmd.NewConn(c, caller), line: &line{conn: c}}
+			s := &server{
+				conn:   c,
+				roles:  roles,
+				caller: caller,
+				files:  filecmd.NewConn(c, caller),
+				line:   &line{conn: c},
+			}
 			for {
 				if err := s.next(); err != nil {
 					return err
@@ -59,7 +65,8 @@ func (s *server) next() error {
 	}
 	if err != nil {
 		if errors.Is(err, errMalformed) || errors.Is(err, kverr.ErrTooLarge) {
-			if c, beginErr := s.begin(typeCall, unknown); beginErr == nil {
+			c, beginErr := s.begin(typeCall, unknown)
+			if beginErr == nil {
 				c.Fail(err)
 			}
 		}
@@ -124,6 +131,7 @@ func parse(m message) (*filecmd.Command, [][]byte, error) {
 	if string(name) == "login" {
 		cmd = login
 	}
+	// Lookup ignores letter case, but a keyword must be in lower case.
 	if cmd == nil || bytes.ContainsFunc(name, func(r rune) bool { return r < 'a' }) {
 		return unknown, nil, filecmd.Unknown(name)
 	}

@@ -271,7 +271,8 @@ func TestRoundTrip(t *testing.T) {
 		}
 		checkDecodes(t, m.encode(false), false, m)
 		m.id = rapid.Uint32().Draw(t, "id")
-		if m.hasData = rapid.Bool().Draw(t, "has data"); m.hasData {
+		m.hasData = rapid.Bool().Draw(t, "has data")
+		if m.hasData {
 			size := rapid.IntRange(0, 3).Draw(t, "packets")*maxData + rapid.IntRange(-2, 2).Draw(t, "more")
 			m.data = bytes.Repeat([]byte{0, '\n', 0xff}, maxData+1)[:max(size, 0)]
 		}

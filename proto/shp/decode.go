@@ -110,7 +110,9 @@ func (d *decoder) readBinary() (*message, error) {
 			d.unfinished = map[uint32]*message{}
 		}
 		d.unfinished[id] = m
-		if err := kverr.CheckSize("the number of unfinished requests", len(d.unfinished), limits.ContinuedRequests); err != nil {
+		count := len(d.unfinished)
+		err = kverr.CheckSize("the number of unfinished requests", count, limits.ContinuedRequests)
+		if err != nil {
 			return m, err
 		}
 	}
@@ -152,8 +154,11 @@ func (d *decoder) readAttributes(m *message) error {
 		if err != nil {
 			return err
 		}
-		if err := d.count(m, width+n); err != nil || n == 0 {
+		if err := d.count(m, width+n); err != nil {
 			return err
+		}
+		if n == 0 {
+			return nil
 		}
 		b, err := d.in.Append(nil, n)
 		if err != nil {
@@ -193,6 +198,7 @@ func readLength(in source) (n, width int, err error) {
 	return n, width, nil
 }
 
+// count adds n bytes to m, and fails if the messages being read then pass the limit.
 func (d *decoder) count(m *message, n int) error {
 	m.size += n
 	d.size += n
@@ -202,12 +208,14 @@ func (d *decoder) count(m *message, n int) error {
 func (d *decoder) add(m *message, name byte, value []byte) error {
 	m.object = append(m.object, attribute{name, value})
 	d.attributes++
-	if err := kverr.CheckSize("the number of attributes", d.attributes, limits.RequestElements); err != nil {
+	err := kverr.CheckSize("the number of attributes", d.attributes, limits.RequestElements)
+	if err != nil {
 		return err
 	}
 	return d.in.Charge(attributeCost)
 }
 
+// forget takes a finished message out of the totals.
 func (d *decoder) forget(m *message) {
 	delete(d.unfinished, m.id)
 	d.size -= m.size

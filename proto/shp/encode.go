@@ -15,7 +15,7 @@ type encoder struct {
 	binary bool
 
 	id    uint32
-	flags int // where the first packet's flags are in buf
+	flags int // where the low byte of the current packet's flags is in buf
 }
 
 func (e *encoder) begin(id uint32) {
@@ -35,10 +35,14 @@ func (e *encoder) header(flags uint32) {
 // put appends an attribute, whose value must hold neither NUL nor LF.
 func put[T string | []byte](e *encoder, name byte, value T) {
 	if e.binary {
-		e.buf = append(append(appendLength(e.buf, len(value)+1), value...), name)
-	} else {
-		e.buf = append(append(append(e.buf, name), value...), '\n')
+		e.buf = appendLength(e.buf, len(value)+1)
+		e.buf = append(e.buf, value...)
+		e.buf = append(e.buf, name)
+		return
 	}
+	e.buf = append(e.buf, name)
+	e.buf = append(e.buf, value...)
+	e.buf = append(e.buf, '\n')
 }
 
 func (e *encoder) putNumber(name byte, n int64) {
@@ -60,7 +64,8 @@ func (e *encoder) endWithData(data []byte) {
 	for {
 		n := min(len(data), maxData)
 		e.buf[e.flags] |= flagData
-		e.buf = append(binary.BigEndian.AppendUint32(e.buf, uint32(n)), data[:n]...)
+		e.buf = binary.BigEndian.AppendUint32(e.buf, uint32(n))
+		e.buf = append(e.buf, data[:n]...)
 		data = data[n:]
 		if len(data) == 0 {
 			return
@@ -71,7 +76,8 @@ func (e *encoder) endWithData(data []byte) {
 	}
 }
 
-// appendLength is the inverse of readLength.
+// appendLength is the inverse of readLength. A form of width bytes holds 5*width+1
+// bits: its first byte begins with width ones, and each later one carries six bits.
 func appendLength(buf []byte, n int) []byte {
 	if n < 0x80 {
 		return append(buf, byte(n))

@@ -18,7 +18,7 @@ const (
 	statusDone = "200 OK"
 )
 
-// A reply spells what one request is told.
+// A reply encodes the answers to one request. It is a filecmd.Replier.
 type reply struct {
 	binary   bool
 	packetID uint32
@@ -71,6 +71,7 @@ func (r *reply) Done(out *wire.Out, result filecmd.Item, err error) {
 	out.Buf = finish(e, fields, result)
 }
 
+// answer begins a reply to the request.
 func (r *reply) answer(out *wire.Out, sign byte, status string) encoder {
 	e := encoder{buf: out.Buf, binary: r.binary}
 	e.begin(r.packetID)
@@ -81,6 +82,7 @@ func (r *reply) answer(out *wire.Out, sign byte, status string) encoder {
 	return e
 }
 
+// report begins a message that answers no request, and names the watch that it serves.
 func (r *reply) report(out *wire.Out, kind string) encoder {
 	e := encoder{buf: out.Buf, binary: r.binary}
 	e.begin(0)
@@ -105,7 +107,9 @@ func finish(e encoder, fields []filecmd.Field, item filecmd.Item) []byte {
 			return e.buf
 		case slices.ContainsFunc(item.Value, func(b byte) bool { return b < ' ' && b != '\t' }):
 			// Sherlock's own writer refuses these bytes.
-			e.buf = append(hex.AppendEncode(append(e.buf, attrHex), item.Value), '\n')
+			e.buf = append(e.buf, attrHex)
+			e.buf = hex.AppendEncode(e.buf, item.Value)
+			e.buf = append(e.buf, '\n')
 		default:
 			put(&e, letters[field], item.Value)
 		}

@@ -32,7 +32,8 @@ func New(svc *service.Service, roles *auth.Roles, version string) wire.Protocol 
 		Verbs: append(filecmd.Names(), commandInit),
 		Serve: func(c *wire.Conn) error {
 			c.Send(greeting)
-			s := &server{conn: c, roles: roles, service: svc, decoder: decoder{in: c, limit: limits.Handshake}}
+			s := &server{conn: c, roles: roles, service: svc}
+			s.decoder = decoder{in: c, limit: limits.Handshake}
 			return s.serve()
 		},
 	}
@@ -44,7 +45,7 @@ type server struct {
 	roles   *auth.Roles
 	service *service.Service
 	decoder decoder
-	held    int // for unfinished requests
+	held    int // bytes of the connection's budget that unfinished requests take
 
 	// Set by INIT.
 	files           *filecmd.Conn
@@ -62,7 +63,8 @@ func (s *server) serve() error {
 		m, err := s.read()
 		switch {
 		case errors.Is(err, errMalformed), errors.Is(err, kverr.ErrTooLarge):
-			if call, beginErr := s.begin("", s.replyTo(m)); beginErr == nil {
+			call, beginErr := s.begin("", s.replyTo(m))
+			if beginErr == nil {
 				call.Fail(err)
 			}
 		case err == nil && (s.binary || len(m.object) > 0):
@@ -80,7 +82,8 @@ func (s *server) read() (*message, error) {
 	}
 	m, err := s.decoder.readBinary()
 	if kept := s.decoder.kept(); err == nil && kept != s.held {
-		// The frame's charge goes with m, but other requests have begun.
+		// What was charged for reading ends with m's request. The packets of other,
+		// unfinished requests stay in memory beyond that, so they are held instead.
 		s.conn.Unhold(s.held)
 		s.held = kept
 		err = s.conn.Hold(kept)
@@ -105,8 +108,10 @@ func (s *server) handle(m *message) error {
 		call.Fail(err)
 		return nil
 	}
-	switch isInit := string(name) == commandInit; {
-	case isInit != (s.files == nil):
+	isInit := string(name) == commandInit
+	needsInit := s.files == nil
+	switch {
+	case isInit != needsInit:
 		err = errOutOfTurn
 	case isInit:
 		err = s.initialise(call, m)
@@ -133,7 +138,7 @@ func (s *server) checkRequest(m *message) error {
 	return m.check()
 }
 
-// initialise answers in text, whatever mode it selects.
+// initialise runs INIT. Its reply is in text, whatever mode it selects.
 func (s *server) initialise(call filecmd.Call, m *message) error {
 	var reports, binary bool
 	for capability := range m.values(attrCapability) {
@@ -146,17 +151,9 @@ func (s *server) initialise(call filecmd.Call, m *message) error {
 			return fmt.Errorf("%w: the server has no %.32q", errCapability, capability)
 		}
 	}
-	grant := s.roles.Anonymous()
-	role, named := m.get(attrRole)
-	if password, given := m.get(attrPassword); named || given {
-		if !named {
-			role = []byte(auth.AnyRole)
-		}
-		var err error
-		grant, err = s.roles.Login(s.conn.Context(), s.conn.RemoteAddr(), string(role), string(password))
-		if err != nil {
-			return err
-		}
+	grant, err := s.login(m)
+	if err != nil {
+		return err
 	}
 	s.files = filecmd.NewConn(s.conn, s.service.NewCaller(grant))
 	s.reports = reports
@@ -166,6 +163,20 @@ func (s *server) initialise(call filecmd.Call, m *message) error {
 	}
 	call.Succeed(filecmd.Item{})
 	return nil
+}
+
+// login returns the grant for INIT's role and password. Without a role it is that of
+// whichever role has the password, and without either it is the anonymous one.
+func (s *server) login(m *message) (auth.Grant, error) {
+	role, named := m.get(attrRole)
+	password, given := m.get(attrPassword)
+	if !named && !given {
+		return s.roles.Anonymous(), nil
+	}
+	if !named {
+		role = []byte(auth.AnyRole)
+	}
+	return s.roles.Login(s.conn.Context(), s.conn.RemoteAddr(), string(role), string(password))
 }
 
 func (s *server) run(call filecmd.Call, reply *reply, name []byte, m *message) error {

@@ -77,11 +77,13 @@ func (h *Handle) withoutChild(call Call, isBegin bool, f func()) {
 	h.inTurn(call, func() {
 		if h.tx.child == nil {
 			f()
-		} else if err := call.Wait(); err != nil {
-			call.Done(nil, err)
-		} else {
-			h.tx.parked = append(h.tx.parked, parked{call: call, isBegin: isBegin, run: f})
+			return
 		}
+		if err := call.Wait(); err != nil {
+			call.Done(nil, err)
+			return
+		}
+		h.tx.parked = append(h.tx.parked, parked{call: call, isBegin: isBegin, run: f})
 	})
 }
 
@@ -146,14 +148,22 @@ func (h *Handle) Write(w service.Writer, writes []table.Write, call Call) {
 
 // DeleteKeys deletes every column that the handle sees in the keys, all or none.
 func (h *Handle) DeleteKeys(w service.Writer, tableName string, keys Keys, call Call) {
-	q := &Query{Table: tableName, Keys: keys, Columns: Columns{All: true}, MaxKeys: Unlimited, MaxColumns: Unlimited}
+	q := &Query{
+		Table:      tableName,
+		Keys:       keys,
+		Columns:    Columns{All: true},
+		MaxKeys:    Unlimited,
+		MaxColumns: Unlimited,
+	}
 	if err := q.Validate(); err != nil {
 		call.Done(nil, err)
-	} else if h.tx == nil {
-		h.space.commit(w, &table.Commit{Writes: keyDeletes(tableName, keys)}, call)
-	} else {
-		h.withoutChild(call, false, func() { call.Done(nil, h.tx.deleteKeys(w.Reader, q)) })
+		return
 	}
+	if h.tx == nil {
+		h.space.commit(w, &table.Commit{Writes: keyDeletes(tableName, keys)}, call)
+		return
+	}
+	h.withoutChild(call, false, func() { call.Done(nil, h.tx.deleteKeys(w.Reader, q)) })
 }
 
 func keyDeletes(tableName string, keys Keys) []table.Write {
@@ -186,21 +196,24 @@ func (h *Handle) Load(w service.Writer, writes []table.Write, call Call) {
 func (h *Handle) Notify(w service.Writer, topic string, call Call) {
 	if err := checkTopic(topic); err != nil {
 		call.Done(nil, err)
-	} else if h.tx == nil {
-		h.space.commit(w, &table.Commit{Topics: []string{topic}}, call)
-	} else {
-		h.withoutChild(call, false, func() { call.Done(nil, h.tx.notify(topic)) })
+		return
 	}
+	if h.tx == nil {
+		h.space.commit(w, &table.Commit{Topics: []string{topic}}, call)
+		return
+	}
+	h.withoutChild(call, false, func() { call.Done(nil, h.tx.notify(topic)) })
 }
 
 // commit applies c behind the handle's earlier writes and subscription changes.
 func (k *keyspace) commit(w service.Writer, c *table.Commit, call Call) {
 	c.Keyspace = k.name
-	if k.queue.idle() {
-		k.submit(w, c, nil, func(err error) { call.Done(nil, err) })
-	} else {
-		k.queue.run(k.Session, func() { k.submit(w, c, nil, func(err error) { call.Done(nil, err) }) })
+	done := func(err error) { call.Done(nil, err) }
+	if k.queue.idle() { // nothing is ahead of it, so it needs no goroutine
+		k.submit(w, c, nil, done)
+		return
 	}
+	k.queue.run(k.Session, func() { k.submit(w, c, nil, done) })
 }
 
 // Address names a cell of a table.
@@ -227,6 +240,7 @@ func (h *Handle) WatchCells(tableName string, cells []Address, call Call) {
 	})
 }
 
+// watch adds n watches, which item describes. On a keyspace handle it does nothing.
 func (h *Handle) watch(tableName string, n int, call Call, item func(table.Table, int) (Address, table.Span)) {
 	if err := table.CheckName(tableName); err != nil || h.tx == nil {
 		call.Done(nil, err)
@@ -235,12 +249,13 @@ func (h *Handle) watch(tableName string, n int, call Call, item func(table.Table
 	t := table.Table{Keyspace: h.space.name, Name: tableName}
 	round := startRound(call.Reader())
 	h.inTurn(call, func() {
-		call.Done(nil, h.tx.root.watch(round, n, func(i int) (table.Span, error) {
+		err := h.tx.root.watch(round, n, func(i int) (table.Span, error) {
 			at, span := item(t, i)
 			if err := kverr.CheckSize("key size", len(at.Key), limits.TableKey); err != nil {
 				return span, err
 			}
 			return span, kverr.CheckSize("column name size", len(at.Column), limits.ColumnName)
-		}))
+		})
+		call.Done(nil, err)
 	})
 }

@@ -43,7 +43,8 @@ func (h *Handle) Subscribe(sub Subscription, on bool, call Call) {
 		call.Done(nil, err)
 		return
 	}
-	// The node first catches up, lest a topic answered earlier fall on the wrong side.
+	// The node first catches up. Otherwise a topic whose commit was answered before this
+	// request could reach a new subscription, or miss one that is ending.
 	k := h.space
 	round := startRound(call.Reader())
 	h.inTurn(call, func() {
@@ -97,11 +98,13 @@ type subscribers struct {
 type listener struct {
 	subscriptions map[Subscription]struct{}
 	queue         []string
-	queued        int    // bytes
-	lost          bool   // topics are missing after the queue, and more are dropped until that is told
-	last          uint64 // the serial of the latest topic, which several subscriptions may match
-	waiters       []waiter
-	closed        bool
+	queued        int // bytes
+	// lost says that topics are missing after the queue. More are dropped until an
+	// Await has reported that.
+	lost    bool
+	last    uint64 // the serial of the latest topic, which several subscriptions may match
+	waiters []waiter
+	closed  bool
 }
 
 func (l *listener) hasNews() bool { return len(l.queue) > 0 || l.lost || l.closed }
@@ -127,8 +130,12 @@ func (h *hub) subscribe(reader service.Reader, k *keyspace, sub Subscription) er
 	l.subscriptions[sub] = struct{}{}
 	subs := h.keyspaces[k.name]
 	if subs == nil {
-		subs = &subscribers{handles: map[Subscription]map[*keyspace]struct{}{}, prefixSizes: map[int]int{}}
-		subs.cancel = reader.Subscribe(k.name, func(topics []string) { h.deliver(subs, topics) }, func() { h.gap(subs) })
+		subs = &subscribers{
+			handles:     map[Subscription]map[*keyspace]struct{}{},
+			prefixSizes: map[int]int{},
+		}
+		deliver := func(topics []string) { h.deliver(subs, topics) }
+		subs.cancel = reader.Subscribe(k.name, deliver, func() { h.gap(subs) })
 		h.keyspaces[k.name] = subs
 	}
 	if subs.handles[sub] == nil {
@@ -177,7 +184,8 @@ func (h *hub) close(k *keyspace) {
 		h.drop(k, sub)
 	}
 	k.dequeue(len(k.listener.queue))
-	k.listener.closed, k.listener.lost = true, false
+	k.listener.closed = true
+	k.listener.lost = false
 	k.serveWaiters()
 }
 
@@ -192,7 +200,9 @@ func (h *hub) cancelWaiters(k *keyspace, t *transaction) {
 	})
 }
 
-// deliver queues all the topics of one commit before it wakes anyone.
+// deliver queues all the topics of one commit before it answers any Await, so that
+// they arrive together. Each topic gets a serial number, by which a handle with several
+// matching subscriptions queues it once, and is woken once for the commit.
 func (h *hub) deliver(subs *subscribers, topics []string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -271,7 +281,8 @@ func (k *keyspace) serveWaiters() {
 	l := &k.listener
 	for len(l.waiters) > 0 && l.hasNews() {
 		call := l.waiters[0].call
-		l.waiters[0], l.waiters = waiter{}, l.waiters[1:]
+		l.waiters[0] = waiter{}
+		l.waiters = l.waiters[1:]
 		if len(l.queue) == 0 && l.lost {
 			l.lost = false
 			call.Done(nil, ErrTopicsLost)

@@ -79,10 +79,12 @@ type Bound struct {
 }
 
 func (t *Test) admits(value []byte) bool {
-	return t.Low.passes(bytes.Compare(value, t.Low.Value)) && t.High.passes(bytes.Compare(t.High.Value, value))
+	return t.Low.passes(bytes.Compare(value, t.Low.Value)) &&
+		t.High.passes(bytes.Compare(t.High.Value, value))
 }
 
-// passes takes the sign of the distance from the bound towards the inside.
+// passes reports whether the bound lets a value through. inside is positive if the
+// value lies on the inner side of the bound, 0 if it is the bound, and else negative.
 func (b Bound) passes(inside int) bool {
 	return b.Value == nil || inside > 0 || (inside == 0 && b.Included)
 }
@@ -117,7 +119,8 @@ func longestOf(names [][]byte) (size int) {
 	return size
 }
 
-// longest allows for the zero byte that makes a bound lie just past a name.
+// longest returns the size to check against the limit on names. A bound may be one byte
+// longer than a name, since After appends a zero byte.
 func (r Range) longest() int { return max(len(r.First), len(r.UpTo)) - 1 }
 
 // After returns the first name above the given one.

@@ -42,7 +42,8 @@ type Window struct {
 	Rates   [counters]float64
 }
 
-// meter needs no ticker: whoever comes by fills in the seconds that have passed.
+// meter counts traffic, and remembers the totals at the start of each recent second. It
+// needs no ticker: each call first fills in the seconds that have passed since the last.
 type meter struct {
 	start time.Time
 
@@ -54,7 +55,8 @@ type meter struct {
 
 func (m *meter) advance(uptime time.Duration) {
 	now := int64(uptime / time.Second)
-	for m.second = max(m.second, now-int64(len(m.marks))); m.second < now; {
+	m.second = max(m.second, now-int64(len(m.marks))) // older marks would be overwritten
+	for m.second < now {
 		m.second++
 		*m.mark(m.second) = m.totals
 	}
@@ -98,8 +100,10 @@ func (m *meter) stats(uptime time.Duration) Stats {
 	for _, seconds := range []int64{1, 60, 300, longestWindow} {
 		w := Window{Seconds: seconds}
 		if span := min(seconds, m.second); span > 0 {
+			first := m.mark(m.second - span)
+			last := m.mark(m.second)
 			for i := range w.Rates {
-				w.Rates[i] = float64(m.mark(m.second)[i]-m.mark(m.second - span)[i]) / float64(span)
+				w.Rates[i] = float64(last[i]-first[i]) / float64(span)
 			}
 		}
 		s.Windows = append(s.Windows, w)

@@ -47,7 +47,7 @@ func (t *transaction) clonePending() *pending {
 func (e *edit) charge(cost int) {
 	e.err = kverr.CheckSize("size of a transaction's writes", e.writeBytes, limits.TxnWrites)
 	if e.err == nil {
-		e.err = e.tx.root.checkOthers(e.topicBytes)
+		e.err = e.tx.root.checkWatchesAndTopics(e.topicBytes)
 	}
 	if e.err == nil {
 		e.err = e.tx.root.budget.Hold(cost)
@@ -62,7 +62,8 @@ func (e *edit) add(w table.Write) {
 		e.err = w.Validate()
 	}
 	if e.err == nil {
-		e.charge(e.write(e.tx.root.name, w))
+		cost := e.write(e.tx.root.name, w)
+		e.charge(cost)
 	}
 }
 
@@ -75,8 +76,9 @@ func (e *edit) finish() error {
 	return e.err
 }
 
-// adopt makes p the transaction's state, along with the budget held for it. No
-// level needs more than the whole state costs, which frees what overwrites leave.
+// adopt makes p the transaction's state, and takes over the held bytes of the budget
+// that were charged for it. A transaction never holds more than its whole state costs,
+// so the charge for a write that has since been overwritten is given back here.
 func (t *transaction) adopt(p *pending, held int) {
 	t.root.mu.Lock()
 	t.pending = p
@@ -96,7 +98,8 @@ func (t *transaction) write(writes []table.Write) error {
 
 func (t *transaction) notify(topic string) error {
 	e := t.edit()
-	e.charge(e.notify(topic))
+	cost := e.notify(topic)
+	e.charge(cost)
 	return e.finish()
 }
 
@@ -144,8 +147,9 @@ func (t *transaction) load(w service.Writer, writes []table.Write) error {
 	return e.finish()
 }
 
-func (o *outermost) checkOthers(added int) error {
-	return kverr.CheckSize("size of a transaction's watches and topics", o.watchBytes+added, limits.TxnWrites)
+func (o *outermost) checkWatchesAndTopics(added int) error {
+	size := o.watchBytes + added
+	return kverr.CheckSize("size of a transaction's watches and topics", size, limits.TxnWrites)
 }
 
 // watch adds n watches, all or none, from the newest revision on.
@@ -155,14 +159,15 @@ func (o *outermost) watch(r *round, n int, spanAt func(int) (table.Span, error))
 		return err
 	}
 	now := state.Rev()
-	watches, size := o.watches, 0
+	watches := o.watches
+	size := 0
 	for i := range n {
 		span, err := spanAt(i)
 		if err != nil {
 			return err
 		}
 		size += len(span.Low) + len(span.High) + itemCost
-		if err := o.checkOthers(size); err != nil {
+		if err := o.checkWatchesAndTopics(size); err != nil {
 			return err
 		}
 		watches = append(watches, table.Watch{Span: span, Since: now})
@@ -170,7 +175,8 @@ func (o *outermost) watch(r *round, n int, spanAt func(int) (table.Span, error))
 	if err := o.hold(size); err != nil {
 		return err
 	}
-	o.watches, o.watchBytes = watches, o.watchBytes+size
+	o.watches = watches
+	o.watchBytes += size
 	return nil
 }
 
