@@ -32,6 +32,9 @@ var layers = [][]string{
 // behindTheService is what front-ends may reach only through package service.
 var behindTheService = []string{"raftfsm", "session", "watch"}
 
+// notAnAPI is what a package's doc must say if other modules could import it.
+const notAnAPI = "a part of the kvd server and no supported API"
+
 func topFolder(dir string) string {
 	top, _, _ := strings.Cut(dir, "/")
 	return top
@@ -146,6 +149,16 @@ func TestClientLinksNothingOfTheServer(t *testing.T) {
 			} else if !slices.Contains(linked, imported) {
 				linked = append(linked, imported)
 			}
+		}
+	}
+}
+
+func TestOnlyTheClientPassesForAnAPI(t *testing.T) {
+	t.Parallel()
+	for dir, p := range readPackages(t) {
+		importable := p.name != "main" && !slices.Contains(strings.Split(dir, "/"), "internal")
+		if importable && dir != "client" && !strings.Contains(p.doc, notAnAPI) {
+			t.Errorf("the doc of %s does not say that it is %q", dir, notAnAPI)
 		}
 	}
 }

@@ -1,5 +1,5 @@
 // Package session holds the replicated rules of ownership: sessions, the files
-// that end with them, and locks. It is a part of the kvd server, and no
+// that end with them, and locks. It is a part of the kvd server and no
 // supported API. The state machine calls it while applying the log, so it is
 // deterministic and reads no clock.
 //

@@ -1,5 +1,5 @@
 // Package store is an ordered multi-version map on bbolt. It is a part of the
-// kvd server, and no supported API.
+// kvd server and no supported API.
 //
 // # Revisions
 //

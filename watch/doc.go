@@ -1,5 +1,5 @@
 // Package watch delivers committed file changes in order, with no gap or repeat.
-// It is a part of the kvd server, and no supported API.
+// It is a part of the kvd server and no supported API.
 //
 // Each node has one Hub, to which it publishes what it has applied. A Watcher is
 // one stream of the changes that match a glob. The package starts no goroutine

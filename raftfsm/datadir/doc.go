@@ -16,4 +16,6 @@
 // offline jobs take the lock themselves: Restore fills a new directory from a
 // backup, Salvage makes a backup from a stopped node, and Compact shrinks a
 // stopped node's store.
+//
+// The package is a part of the kvd server and no supported API.
 package datadir

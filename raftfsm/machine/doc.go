@@ -19,4 +19,6 @@
 // raft type. The time and the quota come in an entry's header, and no result may
 // depend on the order of a map. An entry that cannot be decoded is an error that
 // stops the node, because to skip it would be to diverge.
+//
+// The package is a part of the kvd server and no supported API.
 package machine

@@ -15,4 +15,6 @@
 // dropped (see segment.tornBytes). A bad record before that, or a segment that
 // is short or missing, is a *fsutil.DamageError: raft's safety rests on a node
 // never forgetting an entry that it has acknowledged.
+//
+// The package is a part of the kvd server and no supported API.
 package wal

@@ -1,4 +1,6 @@
 // Package storetest opens stores for tests.
+//
+// The package is a part of the kvd server and no supported API.
 package storetest
 
 import (

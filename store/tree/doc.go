@@ -14,4 +14,6 @@
 // tests its conditions, and Put or Remove makes the change. The server writes
 // only through session.TreeWriter, which does both and keeps sessions and locks
 // in step with the files.
+//
+// The package is a part of the kvd server and no supported API.
 package tree

@@ -3,6 +3,8 @@
 //
 // It does not import package doozer, so that package's own tests can use it, and
 // so that a mistake in the server's framing is not repeated here.
+//
+// The package is a part of the kvd server and no supported API.
 package doozertest
 
 import (

@@ -1,5 +1,7 @@
 // Package binframe reads and writes the frames of obigstore's binary protocol:
 // an id, a length and their checksum, then the payload and its checksum.
+//
+// The package is a part of the kvd server and no supported API.
 package binframe
 
 import (

@@ -1,5 +1,7 @@
 // Package extprot is the part of the extprot serialization that obigstore uses:
 // a decoder for its requests and an encoder for its statistics.
+//
+// The package is a part of the kvd server and no supported API.
 package extprot
 
 import (

@@ -1,5 +1,7 @@
 // Package obdump is obigstore's dump format: the chunks that dump and load
 // requests carry, and the file of chunks that ob_dump writes.
+//
+// The package is a part of the kvd server and no supported API.
 package obdump
 
 import (

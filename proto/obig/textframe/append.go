@@ -1,6 +1,8 @@
 // Package textframe reads and writes the frames of obigstore's text protocol,
 // requests and replies alike. A frame is the line "@id" and one payload: "+OK",
 // ":integer", "-code", or "*N" followed by N length-prefixed elements.
+//
+// The package is a part of the kvd server and no supported API.
 package textframe
 
 import "strconv"

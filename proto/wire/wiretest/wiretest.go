@@ -1,5 +1,7 @@
 // Package wiretest serves a protocol on loopback for the length of a test, and
 // provides the scripted client, Peer, that talks to it.
+//
+// The package is a part of the kvd server and no supported API.
 package wiretest
 
 import (
