@@ -125,7 +125,7 @@ func TestFullStoreAndLostHistory(t *testing.T) {
 	})
 	testutil.Eventually(t, "the history to be trimmed", func() bool { return svc.Status().Horizon > 1 })
 	serve(t, svc, auth.Open(), wire.Limits{}).v08().Script(`
-		verb:SET path:"/a" rev:0           => err_code:OTHER err_detail:store full...
+		verb:SET path:"/a" rev:0           => err_code:OTHER err_detail:store full
 		verb:GET path:"/a" rev:1           => err_code:TOO_LATE
 		verb:WALK path:"/a" rev:0 offset:0 => err_code:TOO_LATE
 		verb:WAIT path:"/a" rev:-1         => err_code:TOO_LATE`)

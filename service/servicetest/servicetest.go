@@ -119,7 +119,7 @@ func (c *Cluster) Restart(i int) *service.Service {
 	return s
 }
 
-// Leader waits for a running node to lead, and returns its number from 0.
+// Leader waits for a running node to lead with a quorum, and returns its number from 0.
 func (c *Cluster) Leader() (leader int) {
 	c.t.Helper()
 	testutil.Eventually(c.t, "a leader", func() bool {
@@ -127,7 +127,8 @@ func (c *Cluster) Leader() (leader int) {
 			if s == nil {
 				continue
 			}
-			if status := s.Status(); status.Leader == status.Name {
+			status := s.Status()
+			if status.Leader == status.Name && s.CheckReady(c.t.Context()) == nil {
 				leader = i
 				return true
 			}
