@@ -23,7 +23,7 @@ type Tx struct {
 	link     *link
 	handle   int64
 	writable bool
-	err      error // the first failure, or ErrClosed at the end; no request follows it
+	err      error // the first failure, or ErrClosed at the end; only ABORT follows it
 }
 
 // Update runs fn in a transaction and commits it, unless fn or one of its calls

@@ -32,6 +32,7 @@ func startPeer(t *testing.T, id string, handle requestHandler) (*peer.Network, p
 		Listener: listener,
 		ID:       id,
 		Addr:     target.Addr,
+		DialTime: testutil.Patience,
 		Serve:    func(c *peer.Conn) { serveRequests(c, handle) },
 	}))
 	t.Cleanup(network.Close)

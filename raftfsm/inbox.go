@@ -12,7 +12,7 @@ import (
 )
 
 // inboxSize is how many requests may wait for raft. Further ones block their
-// connections, except for heartbeats and commit notices, which are dropped.
+// connections, except for routine heartbeats and commit notices, which are dropped.
 const inboxSize = 16
 
 // raftRole is what the inbox needs to know of raft.

@@ -218,7 +218,7 @@ func (m *membership) reachableVoters() []raft.Server {
 			others = append(others, s)
 		}
 	}
-	answers := pollTerms(m.network, others, m.raft.CurrentTerm())
+	answers := pollTerms(m.network, others, m.raft.CurrentTerm(), roundTime)
 	var reachable []raft.Server
 	var giveUp <-chan time.Time // nil until the first voter has answered
 	for range others {

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// roundTime bounds each request of a round.
+	// roundTime is a running node's readIndexer.roundTime.
 	roundTime = time.Second
 	// quickRoundTime is given to the voter that completed the last round, before all are asked.
 	quickRoundTime = 50 * time.Millisecond
@@ -43,11 +43,13 @@ type raftReadState interface {
 // The leader counts itself, by checking its term again after step 2. It also
 // counts a voter that asks for the index, and that follower makes this true by
 // checking its own term when the answer arrives. With three voters a read on any
-// node thus takes one round trip.
+// of them thus takes one round trip.
 type readIndexer struct {
 	self    string
 	raft    raftReadState
 	network *peer.Network
+	// roundTime bounds each request of a round.
+	roundTime time.Duration
 	// leadingTerm returns the term in which this node leads and step 1 holds, or 0.
 	leadingTerm func() uint64
 	// committed is told the leader's answer, which is as good as a commit notice.
@@ -71,7 +73,7 @@ func (r *readIndexer) round(view *leaderView) (index uint64, ok bool) {
 
 func (r *readIndexer) askLeader(leader peer.Target) (index uint64, ok bool) {
 	var commit logPosition
-	err := r.network.Exchange(leader, roundTime, func(c *peer.Conn) error {
+	err := r.network.Exchange(leader, r.roundTime, func(c *peer.Conn) error {
 		payload, err := ask(c, kindReadIndex)
 		commit = decodeLogPosition(payload)
 		return err
@@ -134,7 +136,7 @@ func (r *readIndexer) confirmTerm(term uint64, voters []raft.Server, needed int)
 			return theirs <= term
 		}
 	}
-	answers := pollTerms(r.network, voters, term)
+	answers := pollTerms(r.network, voters, term, r.roundTime)
 	for range voters {
 		voter := <-answers
 		if voter == nil {
@@ -152,12 +154,14 @@ func (r *readIndexer) confirmTerm(term uint64, voters []raft.Server, needed int)
 
 // pollTerms asks all the voters at once. The channel yields one value for each:
 // the voter if it answered and is in no term after term, and otherwise nil.
-func pollTerms(network *peer.Network, voters []raft.Server, term uint64) <-chan *raft.Server {
+func pollTerms(
+	network *peer.Network, voters []raft.Server, term uint64, timeout time.Duration,
+) <-chan *raft.Server {
 	answers := make(chan *raft.Server, len(voters))
 	for _, voter := range voters {
 		// Nobody waits for this goroutine. It ends with its request, or with the network.
 		go func() {
-			theirs, err := askTerm(network, voter, roundTime)
+			theirs, err := askTerm(network, voter, timeout)
 			if err != nil || theirs > term {
 				answers <- nil
 				return

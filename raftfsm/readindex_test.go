@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"kvd/internal/testutil"
 	"kvd/raftfsm/peer"
 )
 
@@ -32,6 +33,7 @@ func startReadCluster(t *testing.T, voters, nonvoters int) ([]*readNode, *leader
 		n.readIndexer = &readIndexer{
 			self:        fmt.Sprint("n", i),
 			raft:        &n.state,
+			roundTime:   testutil.Patience,
 			leadingTerm: n.leading.Load,
 			committed:   func(p logPosition) { n.notices <- p },
 		}

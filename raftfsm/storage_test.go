@@ -7,16 +7,20 @@ import (
 	"log/slog"
 	"math"
 	"os"
+	"path/filepath"
 	"reflect"
 	"syscall"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/fsutil"
 	"kvd/internal/testutil"
 	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
+	"kvd/store"
 )
 
 // stopped is the panic with which a storageRig's node stops.
@@ -214,6 +218,23 @@ func TestWholeLogIsDroppedOnceAfterAnInstall(t *testing.T) {
 	r.snapshotAt(23)
 	testutil.Must(t, r.DeleteRange(21, 23))
 	r.expectLog(23, 23)
+}
+
+func TestRestoreAnnouncesTheDropOfTheLog(t *testing.T) {
+	r := newStorageRig(t)
+	r.fill(1, 3, 1)
+	r.snapshotAt(20)
+	open := func(path string) *machine.Machine {
+		return testutil.Value(machine.Open(path, store.Options{Now: time.Now}, "n1", 1))
+	}
+	testutil.Must(t, open(r.dir.IncomingPath()).Store().Close())
+	local := open(filepath.Join(t.TempDir(), "store"))
+	defer local.Store().Close()
+
+	f := &fsm{machine: local, dir: r.dir, storage: r.storage, fatal: func(err error) { t.Fatal(err) }}
+	testutil.Must(t, f.Restore(nil))
+	testutil.Must(t, r.DeleteRange(1, 3))
+	r.expectLog(0, 0)
 }
 
 func TestInstallOverAnEmptyLogDoesNotTurnALaterTrimIntoADrop(t *testing.T) {

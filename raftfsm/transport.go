@@ -16,8 +16,9 @@ import (
 const (
 	// appendBytes bounds the entries of one append. Raft limits only their number.
 	appendBytes = 8 << 20
-	// appendTime bounds an append, and controlTime a heartbeat or a request of an election.
-	appendTime  = 10 * time.Second
+	// appendTime bounds an append.
+	appendTime = 10 * time.Second
+	// controlTime is a running node's transport.controlTime.
 	controlTime = time.Second
 	// redialInterval is the pause before a follower that did not answer is tried again.
 	redialInterval = 2 * retryInterval
@@ -46,6 +47,8 @@ type transport struct {
 	followers  *followerTable
 	log        transportLog
 	diskFrozen func() bool
+	// controlTime bounds a heartbeat, or a request of an election.
+	controlTime time.Duration
 	// leadsMember reports whether this node leads in term and id is a member.
 	leadsMember func(id raft.ServerID, term uint64) bool
 	// exportStore returns a copy of the store, and its size.
@@ -95,14 +98,14 @@ func (t *transport) requestVote(to peer.Target, kind byte, req, resp any) error 
 	if t.diskFrozen() {
 		return errDiskFrozen
 	}
-	return call(t.network, to, controlTime, kind, req, resp)
+	return call(t.network, to, t.controlTime, kind, req, resp)
 }
 
 func (t *transport) TimeoutNow(
 	id raft.ServerID, addr raft.ServerAddress,
 	req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse,
 ) error {
-	return call(t.network, targetOf(id, addr), controlTime, kindTimeoutNow, req, resp)
+	return call(t.network, targetOf(id, addr), t.controlTime, kindTimeoutNow, req, resp)
 }
 
 // AppendEntries reports a follower's success only once this node's own copy of
@@ -146,7 +149,7 @@ func limitBytes(entries []*raft.Log) []*raft.Log {
 func (t *transport) sendHeartbeat(
 	to peer.Target, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
 ) error {
-	err := t.sendAppend(to, controlTime, req, resp)
+	err := t.sendAppend(to, t.controlTime, req, resp)
 	timedOut := errors.Is(err, os.ErrDeadlineExceeded)
 	if timedOut && !t.followers.get(raft.ServerID(to.ID)).installing {
 		t.network.Drop(to.ID)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"math"
+	"net"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -100,6 +101,7 @@ func startTransport(t *testing.T) *transportRig {
 		log:         r.leaderLog,
 		diskFrozen:  r.frozen.Load,
 		leadsMember: func(raft.ServerID, uint64) bool { return false },
+		controlTime: testutil.Patience,
 		exportStore: r.export,
 	}
 	r.ctx, r.stop = context.WithCancel(t.Context())
@@ -294,6 +296,22 @@ func TestOnlyARoutineHeartbeatIsAnsweredWithoutRaft(t *testing.T) {
 	testutil.Must(t, receive(t, "the response", result))
 	if resp.Success || resp.Term != 2 {
 		t.Errorf("a deposed leader was told %+v", resp)
+	}
+}
+
+func TestHeartbeatThatTimesOutEndsTheAppendToItsFollower(t *testing.T) {
+	r := startTransport(t)
+	pending := r.startAppend(appendOf(10, 10, 0), new(raft.AppendEntriesResponse))
+	receive(t, "the append", r.inbox.rpcs)
+
+	// This heartbeat goes to the follower's raft, which answers nothing.
+	r.controlTime = time.Millisecond
+	heartbeat := r.startAppend(&raft.AppendEntriesRequest{Term: 1}, new(raft.AppendEntriesResponse))
+	if err := receive(t, "the heartbeat's failure", heartbeat); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Fatalf("the heartbeat ended with %v", err)
+	}
+	if err := receive(t, "the append's failure", pending); !errors.Is(err, net.ErrClosed) {
+		t.Errorf("the append ended with %v", err)
 	}
 }
 

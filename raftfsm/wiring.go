@@ -123,6 +123,7 @@ func (n *Node) connectParts(listener Listener) {
 		followers:   &n.followers,
 		log:         n.storage,
 		diskFrozen:  n.disk.frozen,
+		controlTime: controlTime,
 		leadsMember: n.raft.leadsMember,
 		exportStore: func() (*os.File, int64, error) { return exportStore(n.dir, n.Store()) },
 	}
@@ -208,6 +209,7 @@ func (n *Node) connectReads() {
 		self:        n.ID(),
 		raft:        n.raft,
 		network:     n.network,
+		roundTime:   roundTime,
 		leadingTerm: n.leadership.leadingTerm,
 		committed:   n.inbox.noteCommit,
 	}

@@ -88,9 +88,8 @@ func mustBeIntact(key []byte, rec record) {
 //
 // bbolt reports damage by panicking, and this package's own checks do the same.
 // A file that shrinks, or a disk that fails, shows as a fault in bbolt's memory
-// map instead. That would kill the process without naming the file, so every
-// goroutine that reads the map first turns faults into panics with
-// debug.SetPanicOnFault.
+// map instead. That would kill the process without naming the file, so code
+// that defers this first turns faults into panics with debug.SetPanicOnFault.
 func (s *Store) fatalOnDamage() {
 	cause := recover()
 	if cause == nil {

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	dialTime = time.Second
+	defaultDialTime = time.Second
 	// maxIdle bounds the pooled connections to one node.
 	maxIdle = 6
 )
@@ -37,7 +37,7 @@ func (n *Network) Dial(to Target) (*Conn, error) {
 	}
 	n.mu.Unlock()
 
-	ctx, cancel := context.WithTimeout(n.ctx, dialTime)
+	ctx, cancel := context.WithTimeout(n.ctx, n.cfg.DialTime)
 	defer cancel()
 	dialer := net.Dialer{LocalAddr: n.sourceAddr(addr)}
 	raw, err := dialer.DialContext(ctx, "tcp", addr)
@@ -48,6 +48,7 @@ func (n *Network) Dial(to Target) (*Conn, error) {
 		raw = tls.Client(raw, n.tls)
 	}
 	c := n.track(raw, to.ID)
+	c.SetTimeout(n.cfg.DialTime)
 	if err := greet(c, g, addr); err != nil {
 		n.Hangup(c)
 		return nil, err
@@ -58,7 +59,6 @@ func (n *Network) Dial(to Target) (*Conn, error) {
 
 // greet fails unless the node at addr accepts the greeting.
 func greet(c *Conn, g greeting, addr string) error {
-	c.SetTimeout(dialTime)
 	var answer greetingReply
 	err := c.SendJSON(greetingKind, g)
 	if err == nil {

@@ -5,10 +5,12 @@
 package peer
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"net"
 	"sync"
+	"time"
 )
 
 // Config describes the local node.
@@ -18,6 +20,8 @@ type Config struct {
 	ID, Addr string
 	// Key is the cluster key, or nil for plain TCP.
 	Key []byte
+	// DialTime bounds connecting to a node, and then greeting it. 0 means a second.
+	DialTime time.Duration
 	// Serve handles one connection, which is closed when it returns. The
 	// connection's From is empty for a caller that has no cluster yet.
 	Serve func(*Conn)
@@ -43,6 +47,7 @@ type Network struct {
 
 // Start begins to accept peers. Until SetCluster, only callers without a cluster are let in.
 func Start(cfg Config) (*Network, error) {
+	cfg.DialTime = cmp.Or(cfg.DialTime, defaultDialTime)
 	n := &Network{
 		cfg:        cfg,
 		open:       map[*Conn]string{},
