@@ -48,7 +48,7 @@ func (c *Caller) Writer() (Writer, error) {
 // Any role that may write is an operator.
 func (c *Caller) Operator() (Operator, error) {
 	w, err := c.Writer()
-	return Operator{w.Reader}, err
+	return Operator(w), err
 }
 
 // Revision gives done the store's revision, linearizably. It is the one operation
