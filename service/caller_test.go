@@ -126,7 +126,7 @@ func TestRefusedWaitWritesNothing(t *testing.T) {
 	before := servicetest.Set(t, s, "/a", "")
 	refused := make(chan error, 3)
 	w.LockFile(req, tree.Op{Path: "/l"}, func(_ *service.FileLock, err error) { refused <- err })
-	w.Checkin(req, "s", tree.Clobber, func(err error) { refused <- err })
+	w.Checkin(req, "s", tree.Clobber, func(err error) { refused <- err }, nil)
 	w.AtRevision(req, before+1000, func(_ service.State, err error) { refused <- err })
 	for range cap(refused) {
 		if err := <-refused; !errors.Is(err, req.refusal) {

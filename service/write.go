@@ -42,10 +42,11 @@ func (w Writer) Noop(done func(store.Revision, error)) {
 // Checkin writes the deadline of the named session. With cas tree.Missing it does
 // so only if there is no such session yet.
 //
-// An error comes at once. Success is held back until half the lease has passed,
-// since a doozer client checks in again as soon as it is answered. If req ends
-// meanwhile, done may never be called, and the session stays.
-func (w Writer) Checkin(req Request, name string, cas store.Revision, done func(error)) {
+// done always hears the outcome of the write. After a success, due is called once
+// half the lease has passed. That is the time to answer a doozer client, which then
+// checks in again at once. If req ends first, due may never be called, and the
+// session stays.
+func (w Writer) Checkin(req Request, name string, cas store.Revision, done func(error), due func()) {
 	arrived := time.Now()
 	path, err := session.Path(name)
 	if err == nil {
@@ -59,20 +60,20 @@ func (w Writer) Checkin(req Request, name string, cas store.Revision, done func(
 		cas = tree.Clobber
 	}
 
-	// The write and the timer run side by side. Whichever finishes second answers.
+	// The write and the timer run side by side. Whichever finishes second calls due.
 	var finished atomic.Int32
 	finishOne := func() {
 		if finished.Add(1) == 2 {
-			done(nil)
+			due()
 		}
 	}
 	lease := w.service.cfg.Lease
 	timer := time.AfterFunc(lease/2, finishOne)
 	op := tree.Op{Path: path, Cas: cas, Value: session.FormatDeadline(arrived.Add(lease))}
 	w.Write([]tree.Op{op}, func(_ store.Revision, err error) {
+		done(err)
 		if err != nil {
 			timer.Stop()
-			done(err)
 			return
 		}
 		finishOne()

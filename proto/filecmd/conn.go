@@ -2,7 +2,6 @@ package filecmd
 
 import (
 	"sync"
-	"sync/atomic"
 
 	"kvd/proto/wire"
 	"kvd/service"
@@ -15,7 +14,7 @@ import (
 type Conn struct {
 	conn      *wire.Conn
 	caller    *service.Caller
-	session   atomic.Pointer[string] // of the latest checkin
+	checkins  checkins
 	snapshots *wire.Handles[*store.Snapshot]
 	starting  sync.WaitGroup // counts the watches that are not yet in force
 	watches   sync.Map       // has a *service.Watch key for each one that is

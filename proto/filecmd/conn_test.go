@@ -183,6 +183,28 @@ func TestRefusedCheckinLeavesTheConnectionItsSession(t *testing.T) {
 		g GET /l           => g ok 0 ""`)
 }
 
+func TestRefusedCheckinsInAPipelineLeaveNoSession(t *testing.T) {
+	t.Parallel()
+	s := servicetest.Start(t)
+	servicetest.Set(t, s, "/session/taken", "")
+	var requests, replies []string
+	for id := range 100 {
+		requests = append(requests, fmt.Sprint(id, " CHECKIN taken 0"))
+		replies = append(replies, fmt.Sprint(id, " 605"))
+	}
+	connect(t, s).Send(requests...).Expect(replies...).Ask("e ESET /e 0 v", "e 412")
+}
+
+func TestWatchIsNotAcknowledgedOnceItsRightIsGone(t *testing.T) {
+	t.Parallel()
+	logOutAndWatch := &Command{read: func(c ReadCall, _ arguments) {
+		c.conn.caller.SetGrant(auth.Grant{})
+		c.Watch("/f", 0)
+	}}
+	addr := serveLines(t, servicetest.Start(t), auth.Open().Anonymous(), logOutAndWatch)
+	wiretest.Connect(t, addr, wiretest.Lines("\n")).Ask("w OTHER", "w 403")
+}
+
 func TestLockGoesToTheNextWaiterThatIsStillThere(t *testing.T) {
 	t.Parallel()
 	s := servicetest.Start(t)

@@ -54,7 +54,7 @@ func (c ReadCall) Watched() {
 // watchStream passes the entries of a watch to a call. Once it has been woken for
 // the first time, it belongs to the writer.
 type watchStream struct {
-	Call
+	ReadCall
 	watch *service.Watch
 	// isAnswer, if set, picks the one change that ends the call. No other is sent.
 	isAnswer func(service.Entry) bool
@@ -67,7 +67,7 @@ func (c ReadCall) follow(pattern string, options service.WatchOptions, isAnswer 
 		c.Fail(err)
 		return
 	}
-	stream := &watchStream{Call: c.Call, isAnswer: isAnswer}
+	stream := &watchStream{ReadCall: c, isAnswer: isAnswer}
 	wake := c.Request.Stream(stream.step)
 	options.Glob = glob
 	options.Wake = wake
@@ -106,13 +106,9 @@ func (s *watchStream) step(out *wire.Out) (more bool) {
 
 func (s *watchStream) poll(out *wire.Out) (more bool, err error) {
 	if !s.started {
-		if err := s.Request.Wait(); err != nil {
+		if err := s.start(out); err != nil {
 			return false, err
 		}
-		if starter, ok := s.Reply.(Starter); ok && s.isAnswer == nil {
-			starter.Started(out)
-		}
-		s.started = true
 	}
 	if s.isAnswer != nil {
 		return s.pollForAnswer(out)
@@ -120,6 +116,21 @@ func (s *watchStream) poll(out *wire.Out) (more bool, err error) {
 	return s.watch.Poll(func(entry service.Entry) service.Verdict {
 		return s.sendEntry(out, entry)
 	})
+}
+
+// start acknowledges the watch, unless the client has lost its right since it asked.
+func (s *watchStream) start(out *wire.Out) error {
+	if err := s.reader.Recheck(); err != nil {
+		return err
+	}
+	if err := s.Request.Wait(); err != nil {
+		return err
+	}
+	if starter, ok := s.Reply.(Starter); ok && s.isAnswer == nil {
+		starter.Started(out)
+	}
+	s.started = true
+	return nil
 }
 
 func (s *watchStream) pollForAnswer(out *wire.Out) (more bool, err error) {

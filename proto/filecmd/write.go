@@ -30,12 +30,12 @@ func (c WriteCall) SetEphemeral(op tree.Op) { c.inSession(op, func(op tree.Op) {
 // has no session.
 func (c WriteCall) inSession(op tree.Op, run func(tree.Op)) {
 	c.conn.AwaitWatches()
-	session := c.conn.session.Load()
-	if session == nil {
+	session, ok := c.conn.checkins.session()
+	if !ok {
 		c.Fail(errNoCheckin)
 		return
 	}
-	op.Session = *session
+	op.Session = session
 	run(op)
 }
 
@@ -50,13 +50,15 @@ func (c WriteCall) Noop() {
 // can use it. It stays so if the call is cancelled, but not if it is refused.
 func (c WriteCall) Checkin(name string, cas store.Revision) {
 	c.conn.AwaitWatches()
-	previous := c.conn.session.Swap(&name)
-	c.writer.Checkin(c.Request, name, cas, func(err error) {
-		if err != nil && !errors.Is(err, kverr.ErrUnknown) {
-			c.conn.session.CompareAndSwap(&name, previous)
+	settle := c.conn.checkins.begin(name)
+	written := func(err error) {
+		refused := err != nil && !errors.Is(err, kverr.ErrUnknown)
+		settle(refused)
+		if err != nil {
+			c.Fail(err)
 		}
-		c.answer(Item{}, err)
-	})
+	}
+	c.writer.Checkin(c.Request, name, cas, written, func() { c.Succeed(Item{}) })
 }
 
 // Lock waits its turn to create the file, and answers with its Cas.
