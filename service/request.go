@@ -65,6 +65,12 @@ func Await[T any](ctx context.Context, start func(done func(T, error))) (T, erro
 	case o := <-finished:
 		return o.value, o.err
 	case <-ctx.Done():
+	}
+	// A select chooses at random when both are ready, and an outcome must not be lost.
+	select {
+	case o := <-finished:
+		return o.value, o.err
+	default:
 		var none T
 		return none, ctx.Err()
 	}

@@ -32,3 +32,14 @@ func TestAwaitGivesUpWithoutBlockingALateAnswer(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAwaitPrefersAnAnswerThatHasComeToAnEndedContext(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	for range 100 { // select chooses at random
+		got, err := service.Await(ctx, func(done func(int, error)) { done(7, nil) })
+		if got != 7 || err != nil {
+			t.Fatalf("got %d, %v", got, err)
+		}
+	}
+}

@@ -43,8 +43,15 @@ func (r Reader) Watch(req Request, options WatchOptions, done func(*Watch, error
 		w.woken = make(chan struct{}, 1)
 		w.options.Wake = w.wakeFollow
 	}
+	finish := func(err error) {
+		if err != nil {
+			done(nil, err)
+			return
+		}
+		done(w, nil)
+	}
 	if options.From != 0 {
-		done(w, w.start(req, options.From))
+		finish(w.start(req, options.From))
 		return
 	}
 	// A node that lags must first catch up, or it would report old changes as new.
@@ -52,7 +59,7 @@ func (r Reader) Watch(req Request, options WatchOptions, done func(*Watch, error
 		if err == nil {
 			err = w.startAfter(req, now)
 		}
-		done(w, err)
+		finish(err)
 	})
 }
 
