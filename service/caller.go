@@ -9,7 +9,7 @@ import (
 )
 
 // Caller is one client of the service: a connection, or a single HTTP request.
-// It is safe for concurrent use.
+// It is safe for concurrent use, except that its logins must come one at a time.
 type Caller struct {
 	service *Service
 	grant   atomic.Pointer[auth.Grant]
@@ -48,7 +48,7 @@ func (c *Caller) Writer() (Writer, error) {
 // Any role that may write is an operator.
 func (c *Caller) Operator() (Operator, error) {
 	w, err := c.Writer()
-	return Operator(w), err
+	return Operator{w}, err
 }
 
 // Revision gives done the store's revision, linearizably. It is the one operation
@@ -79,7 +79,17 @@ func (r Reader) Recheck() error {
 }
 
 // Writer has the operations that write, and those of a Reader.
-type Writer struct{ Reader }
+type Writer struct{ reader }
 
-// Operator has the operations that administer the cluster, and those of a Reader.
-type Operator struct{ Reader }
+// Operator has the operations that administer the cluster, and those of a Writer.
+type Operator struct{ writer }
+
+// Embedding under these names keeps the fields unexported, so that no other package
+// can make a Writer or an Operator out of a lesser right.
+type (
+	reader = Reader
+	writer = Writer
+)
+
+// Reader returns the part of the admission that reads.
+func (w Writer) Reader() Reader { return w.reader }

@@ -2,6 +2,7 @@ package service_test
 
 import (
 	"errors"
+	"reflect"
 	"testing"
 
 	"kvd/internal/kverr"
@@ -61,6 +62,24 @@ func TestCallerIsAdmittedByItsGrant(t *testing.T) {
 	want("after adding a reader's grant", [3]bool{true, true, true})
 	caller.SetGrant(login(t, roles, "reader", "r"))
 	want("as a reader", [3]bool{true, false, false})
+}
+
+func TestNoOtherPackageCanMakeAnAdmission(t *testing.T) {
+	admissions := []reflect.Type{
+		reflect.TypeFor[service.Reader](), reflect.TypeFor[service.Writer](), reflect.TypeFor[service.Operator](),
+	}
+	for i, admission := range admissions {
+		for field := range admission.Fields() {
+			if field.IsExported() {
+				t.Errorf("anyone can set %s.%s", admission, field.Name)
+			}
+		}
+		for _, lesser := range admissions[:i] {
+			if lesser.ConvertibleTo(admission) {
+				t.Errorf("%s converts to %s", lesser, admission)
+			}
+		}
+	}
 }
 
 func TestWhatWaitsOrStreamsEndsWithItsRole(t *testing.T) {

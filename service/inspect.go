@@ -64,6 +64,9 @@ func (r Reader) Sessions(from string, count int) (sessions []Session, next strin
 	return sessions, next, err
 }
 
+// SessionCount counts the live sessions.
+func (r Reader) SessionCount() int { return r.service.countSessions() }
+
 func (s *Session) addFiles(v *store.View) {
 	session.OwnedFiles(v, s.Name, func(path string) bool {
 		if len(s.Files) == namesShown {

@@ -69,12 +69,19 @@ func (s *Service) Status() Status {
 	return status
 }
 
+// Status is Service.Status for a client.
+func (r Reader) Status() Status { return r.service.Status() }
+
 // Census counts the live sessions, and the locks that table transactions hold, in
 // the whole cluster. It reads every session, which is why Status leaves it out.
 func (s *Service) Census() (sessions, txnLocks int) {
+	_, txnLocks = s.node.Machine().TxnLocks(0)
+	return s.countSessions(), txnLocks
+}
+
+func (s *Service) countSessions() int {
 	snapshot := s.node.Store().Pin()
 	defer snapshot.Release()
-	_, sessions, _ = tree.Stat(snapshot, session.Dir) // fails only when the store is closed
-	_, txnLocks = s.node.Machine().TxnLocks(0)
-	return sessions, txnLocks
+	_, count, _ := tree.Stat(snapshot, session.Dir) // fails only when the store is closed
+	return count
 }

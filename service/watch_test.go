@@ -39,7 +39,7 @@ func TestWatchSendsFilesAndThenEachChangeOnce(t *testing.T) {
 		path := fmt.Sprintf("/d/%02d", i)
 		want = append(want, fmt.Sprintf(`%s "old" cas %d changed 0`, path, servicetest.Set(t, writer, path, "old")))
 	}
-	watch := startWatch(t, servicetest.Writer(watched).Reader, "/d/*", service.WatchOptions{Initial: true})
+	watch := startWatch(t, servicetest.Writer(watched).Reader(), "/d/*", service.WatchOptions{Initial: true})
 	for i := range 40 {
 		path := fmt.Sprintf("/d/%02d", i)
 		rev := servicetest.Write(t, writer,
@@ -74,7 +74,7 @@ func TestWatchSendsFilesAndThenEachChangeOnce(t *testing.T) {
 func TestWatchStartsAtARevisionOrFromNow(t *testing.T) {
 	t.Parallel()
 	s := servicetest.Start(t)
-	reader := servicetest.Writer(s).Reader
+	reader := servicetest.Writer(s).Reader()
 	past := servicetest.Set(t, s, "/a", "past")
 	fromPast := startWatch(t, reader, "/a", service.WatchOptions{From: past})
 	fromNow := startWatch(t, reader, "/a", service.WatchOptions{})
@@ -118,7 +118,7 @@ func TestClosingANodeEndsWhatWaitsOnIt(t *testing.T) {
 	s := c.Nodes[0]
 	w := servicetest.Writer(s)
 	rev := servicetest.Set(t, s, "/held", "")
-	watch := startWatch(t, w.Reader, "/quiet", service.WatchOptions{})
+	watch := startWatch(t, w.Reader(), "/quiet", service.WatchOptions{})
 	locked, _ := lockFile(s, "/held")
 	req := &waitingRequest{waits: make(chan struct{})}
 	reached := make(chan error, 1)

@@ -91,8 +91,8 @@ func (a *API) answerState([]byte) ([]byte, error) {
 }
 
 // status asks no other node, so it answers at once whatever befalls them.
-func (a *API) status(*http.Request, service.Reader) (Status, error) {
-	s := a.Service.Status()
+func (*API) status(_ *http.Request, reader service.Reader) (Status, error) {
+	s := reader.Status()
 	status := Status{ID: s.Name, Cluster: s.Cluster, State: stateOf(s), Members: []Member{}}
 	for _, m := range s.Members {
 		status.Members = append(status.Members, Member{

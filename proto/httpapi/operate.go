@@ -11,28 +11,28 @@ import (
 func (a *API) removeMember(r *http.Request, operator service.Operator) (Status, error) {
 	id := r.PathValue("id")
 	if err := operator.RemoveMember(r.Context(), id); err != nil {
-		return Status{}, a.explainRefusal(err, id)
+		return Status{}, explainRefusal(err, id, operator.Status())
 	}
 	a.Log.Info("removed a member", "member", id, "asked_by", r.RemoteAddr)
-	return a.status(r, operator.Reader)
+	return a.status(r, operator.Reader())
 }
 
 func (a *API) transferLeadership(r *http.Request, operator service.Operator) (Status, error) {
 	to := r.URL.Query().Get("to")
 	if err := operator.TransferLeadership(r.Context(), to); err != nil {
-		return Status{}, a.explainRefusal(err, to)
+		return Status{}, explainRefusal(err, to, operator.Status())
 	}
 	a.Log.Info("transferred leadership", "to", to, "asked_by", r.RemoteAddr)
-	return a.status(r, operator.Reader)
+	return a.status(r, operator.Reader())
 }
 
 // explainRefusal gives an HTTP status to a change that the leader would not make.
 // id is the member that the change names, if any.
-func (a *API) explainRefusal(err error, id string) error {
+func explainRefusal(err error, id string, cluster service.Status) error {
 	switch {
 	case statusOf(err) != http.StatusInternalServerError:
 		return err
-	case id != "" && !a.Service.Status().HasMember(id):
+	case id != "" && !cluster.HasMember(id):
 		return statusError{http.StatusNotFound, err}
 	}
 	return statusError{http.StatusConflict, err}

@@ -21,13 +21,12 @@ type sessionPage struct {
 	Next     string        `json:"next,omitempty"`
 }
 
-func (a *API) listSessions(r *http.Request, reader service.Reader) (sessionPage, error) {
+func (*API) listSessions(r *http.Request, reader service.Reader) (sessionPage, error) {
 	sessions, next, err := reader.Sessions(r.URL.Query().Get("from"), pageSize)
 	if err != nil {
 		return sessionPage{}, err
 	}
-	page := sessionPage{Sessions: []sessionInfo{}, Next: next}
-	page.Total, _ = a.Service.Census()
+	page := sessionPage{Sessions: []sessionInfo{}, Total: reader.SessionCount(), Next: next}
 	for _, s := range sessions {
 		info := sessionInfo{Name: s.Name, Files: orEmpty(s.Files), MoreFiles: s.MoreFiles}
 		if !s.Deadline.IsZero() {

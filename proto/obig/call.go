@@ -58,7 +58,7 @@ func (c *call) run(op *operation, badArguments error) (err error) {
 	var writer service.Writer
 	if op.write != nil {
 		writer, err = c.conn.caller.Writer()
-		c.reader = writer.Reader
+		c.reader = writer.Reader()
 	} else {
 		c.reader, err = c.conn.caller.Reader()
 	}

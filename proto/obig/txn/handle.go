@@ -163,7 +163,7 @@ func (h *Handle) DeleteKeys(w service.Writer, tableName string, keys Keys, call 
 		h.space.commit(w, &table.Commit{Writes: keyDeletes(tableName, keys)}, call)
 		return
 	}
-	h.withoutChild(call, false, func() { call.Done(nil, h.tx.deleteKeys(w.Reader, q)) })
+	h.withoutChild(call, false, func() { call.Done(nil, h.tx.deleteKeys(w.Reader(), q)) })
 }
 
 func keyDeletes(tableName string, keys Keys) []table.Write {

@@ -70,7 +70,7 @@ func (a answer) Done(result any, err error) { a.outcome <- outcome{result, err} 
 // do makes a request as w, and returns its result.
 func do(t *testing.T, w service.Writer, request func(Call)) any {
 	t.Helper()
-	a := answer{reader: w.Reader, outcome: make(chan outcome, 1)}
+	a := answer{reader: w.Reader(), outcome: make(chan outcome, 1)}
 	request(a)
 	o := <-a.outcome
 	if o.err != nil {
