@@ -1,6 +1,7 @@
 package raftfsm
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -34,6 +35,15 @@ func exportAndRewind(st *store.Store, file *os.File) (size int64, err error) {
 	}
 	_, err = file.Seek(0, io.SeekStart)
 	return size, err
+}
+
+// Backup writes a backup that holds every write acknowledged before the call.
+// begin is told its size before the first byte, and returns where to write it.
+func (n *Node) Backup(ctx context.Context, begin func(size int64) io.Writer) error {
+	if err := n.Confirm(ctx); err != nil {
+		return err
+	}
+	return writeBackup(n.dir, n.Store(), begin)
 }
 
 // writeBackup writes a backup of everything that the store has applied. See Node.Backup.

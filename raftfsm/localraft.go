@@ -2,7 +2,6 @@ package raftfsm
 
 import (
 	"context"
-	"log/slog"
 	"slices"
 	"time"
 
@@ -14,10 +13,10 @@ import (
 // enqueueTime bounds the wait for raft to accept an entry or a change of membership.
 const enqueueTime = time.Second
 
-func raftConfig(id string, logger *slog.Logger) *raft.Config {
+func raftConfig(id string, cfg *Config) *raft.Config {
 	c := raft.DefaultConfig()
 	c.LocalID = raft.ServerID(id)
-	c.Logger = newRaftLogger(logger)
+	c.Logger = newRaftLogger(cfg.Logger)
 	c.HeartbeatTimeout = electionTimeout
 	c.ElectionTimeout = electionTimeout
 	c.LeaderLeaseTimeout = electionTimeout

@@ -3,7 +3,6 @@ package raftfsm
 import (
 	"context"
 	"errors"
-	"io"
 	"sync"
 	"time"
 
@@ -35,19 +34,19 @@ type Node struct {
 	feed      commitFeed
 
 	// These are set by connectParts.
-	leadership  *leadership
-	health      *healthMonitor
-	inbox       *inbox
-	transport   *transport
-	fsm         *fsm
-	proposer    *proposer
-	forwarded   *forwardServer
-	readIndex   *readIndexer
-	reads       *readQueue
-	snapshotter *snapshotter
-	membership  *membership
-	reconciler  *reconciler
-	gatherer    *gatherer
+	leadership *leadership
+	health     *healthMonitor
+	inbox      *inbox
+	transport  *transport
+	fsm        *fsm
+	proposer   *proposer
+	forwarded  *forwardServer
+	readIndex  *readIndexer
+	reads      *readQueue
+	membership *membership
+	reconciler *reconciler
+	gatherer   *gatherer
+	fileParts
 
 	ctx    context.Context // ends when Close begins
 	cancel context.CancelFunc
@@ -65,7 +64,7 @@ func Start(ctx context.Context, cfg Config, listener Listener) (*Node, error) {
 	n.work.Go(func() { n.leadership.run(n.ctx) })
 	n.work.Go(func() { n.proposer.run(n.ctx) })
 	n.work.Go(func() { n.reads.run(n.ctx) })
-	n.work.Go(func() { n.snapshotter.run(n.ctx) })
+	n.runFileParts()
 	n.work.Go(func() { n.reconciler.run(n.ctx) })
 	return n, nil
 }
@@ -108,6 +107,10 @@ func (n *Node) Store() *store.Store { return n.machine.Store() }
 
 // ID returns the node's id in raft, which is also the origin of its commands.
 func (n *Node) ID() string { return n.identity.id }
+
+// ClusterID tells this cluster from every other, also from one that was restored
+// from its backup. All members have the same.
+func (n *Node) ClusterID() string { return n.identity.load().Cluster }
 
 // Boot returns how often the node has started.
 func (n *Node) Boot() uint64 { return n.identity.load().Boots }
@@ -172,13 +175,4 @@ func (n *Node) Gather(ctx context.Context, topic string, body []byte) []Answer {
 // AnswerTo sets how this node answers a topic of Gather.
 func (n *Node) AnswerTo(topic string, answer func(question []byte) ([]byte, error)) {
 	n.gatherer.register(topic, answer)
-}
-
-// Backup writes a backup that holds every write acknowledged before the call.
-// begin is told its size before the first byte, and returns where to write it.
-func (n *Node) Backup(ctx context.Context, begin func(size int64) io.Writer) error {
-	if err := n.Confirm(ctx); err != nil {
-		return err
-	}
-	return writeBackup(n.dir, n.Store(), begin)
 }

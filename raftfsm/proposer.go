@@ -58,7 +58,7 @@ type leaderLink interface {
 type proposerConfig struct {
 	self       string // this node's id
 	boot       uint64
-	quota      int64
+	quota      func() int64
 	quorumWait time.Duration
 
 	leader func() *leaderView
@@ -314,7 +314,7 @@ func (p *proposer) nextEntry() []byte {
 		Seq:    b.seq,
 		Oldest: isOldest,
 		Now:    b.timestamp,
-		Quota:  p.quota,
+		Quota:  p.quota(),
 	}
 	return header.Seal(b.commands)
 }

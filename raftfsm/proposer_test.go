@@ -89,7 +89,7 @@ func withProposer(t *testing.T, leader string, test func(*testing.T, *proposerRi
 		r.proposer = newProposer(proposerConfig{
 			self:       "self",
 			boot:       7,
-			quota:      1000,
+			quota:      func() int64 { return 1000 },
 			quorumWait: testQuorumWait,
 			leader:     r.leadership.current,
 			submit:     func(entry []byte) { r.sent <- sentEntry{to: "self", entry: entry} },

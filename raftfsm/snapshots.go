@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
 	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
@@ -38,7 +37,7 @@ func newSnapshotMeta(
 
 func (s *storage) loadSnapshotRecord() error {
 	data, err := s.Get(snapshotKey)
-	if errors.Is(err, raftboltdb.ErrKeyNotFound) {
+	if errors.Is(err, errNotFound) {
 		return nil
 	}
 	if err != nil {

@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 
 	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
@@ -49,7 +48,7 @@ type storageConfig struct {
 type storage struct {
 	storageConfig
 	log   *wal.Log
-	votes *raftboltdb.BoltStore
+	votes *voteFile
 
 	// superseded is set between the install of a snapshot and raft's dropping the log.
 	superseded atomic.Bool

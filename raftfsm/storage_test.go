@@ -349,7 +349,7 @@ func TestGapBetweenStoreSnapshotAndLogIsDamage(t *testing.T) {
 }
 
 func TestFirstConfigurationGoesWhereJoiningNodesWillGetAllData(t *testing.T) {
-	config := raftConfig("a", slog.New(slog.DiscardHandler))
+	config := raftConfig("a", &Config{Logger: slog.New(slog.DiscardHandler)})
 	founders := []datadir.Founder{{ID: "a", Addr: "addr"}}
 
 	empty := newStorageRig(t)

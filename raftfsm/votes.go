@@ -26,6 +26,12 @@ var (
 	voteKey        = []byte("LastVoteCand")
 )
 
+// errNotFound is what Get returns for a missing key. Raft recognizes it by the text.
+var errNotFound = raftboltdb.ErrKeyNotFound
+
+// voteFile is the open votes file.
+type voteFile = raftboltdb.BoltStore
+
 // openVotes opens and verifies the votes file. Every failure that does not come
 // from the operating system is reported as damage.
 func (s *storage) openVotes() (err error) {

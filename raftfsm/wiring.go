@@ -3,16 +3,13 @@ package raftfsm
 import (
 	"context"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/failpoint"
 	"kvd/raftfsm/datadir"
-	"kvd/raftfsm/machine"
 	"kvd/raftfsm/peer"
-	"kvd/store"
 )
 
 // open brings the node to where raft runs and other members are let in. If it
@@ -51,7 +48,7 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 
 	n.connectParts(listener)
 	listener.Opened(n)
-	config := raftConfig(n.ID(), n.cfg.Logger)
+	config := raftConfig(n.ID(), &n.cfg)
 	n.raft.Raft, err = raft.NewRaft(config, n.fsm, n.storage, n.storage, n.storage, n.transport)
 	if err != nil {
 		return fmt.Errorf("starting raft: %w", err)
@@ -62,46 +59,6 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 	n.raft.markStarted()
 	n.network.SetCluster(n.identity.load().Cluster)
 	return failpoint.Hit("start/raft-started")
-}
-
-// openFiles opens raft's storage and the store, and checks that they fit together.
-func (n *Node) openFiles() error {
-	id := n.identity.load()
-	var err error
-	n.storage, err = openStorage(id.Prepared, storageConfig{
-		dir:             n.dir,
-		segmentBytes:    int64(segmentBytes),
-		trailingBytes:   int64(trailingBytes),
-		catchUpBytes:    catchUpBytes,
-		writeLog:        n.disk.log.writer("log", n.cfg.OnSync),
-		writeVotes:      n.disk.votes.writer("votes", nil),
-		leadsVoters:     n.raft.leadsVoters,
-		slowestFollower: n.followers.slowest,
-		fatal:           n.fatal,
-	})
-	if err != nil {
-		return err
-	}
-	options := store.Options{
-		LayerBytes: failpoint.Tune("layer-bytes", 0),
-		Now:        time.Now,
-		Fatal:      n.cfg.Fatal,
-		Commit:     n.disk.store.writer("store", n.cfg.OnSync),
-	}
-	n.machine, err = machine.Open(n.dir.StorePath(), options, n.ID(), id.Boots)
-	if err != nil {
-		return err
-	}
-	applied := uint64(n.Store().Position().Applied)
-	n.applied.index.Store(applied)
-	if id.Prepared {
-		return n.storage.checkAgainstStore(applied)
-	}
-	err = n.storage.initialize(raftConfig(n.ID(), n.cfg.Logger), id.Founders, applied)
-	if err != nil {
-		return err
-	}
-	return n.identity.update(func(id *datadir.Identity) { id.Prepared = true })
 }
 
 // connectParts makes the parts that run on top of raft or are called by it. It
@@ -125,7 +82,6 @@ func (n *Node) connectParts(listener Listener) {
 		diskFrozen:  n.disk.frozen,
 		controlTime: controlTime,
 		leadsMember: n.raft.leadsMember,
-		exportStore: func() (*os.File, int64, error) { return exportStore(n.dir, n.Store()) },
 	}
 	n.connectLeadership(listener)
 	n.connectWrites(backlog)
@@ -144,14 +100,7 @@ func (n *Node) connectParts(listener Listener) {
 		logger:   n.cfg.Logger,
 		fatal:    n.fatal,
 	}
-	n.snapshotter = &snapshotter{
-		raft:           n.raft,
-		storage:        n.storage,
-		applied:        &n.applied,
-		installRefused: &n.transport.installRefused,
-		propose:        n.proposer.proposeAndWait,
-		logger:         n.cfg.Logger,
-	}
+	n.connectFiles()
 }
 
 func (n *Node) connectLeadership(listener Listener) {
@@ -189,7 +138,7 @@ func (n *Node) connectWrites(backlog *backlog) {
 	n.proposer = newProposer(proposerConfig{
 		self:       n.ID(),
 		boot:       n.Boot(),
-		quota:      n.cfg.Quota,
+		quota:      n.quota,
 		quorumWait: n.cfg.QuorumWait,
 		leader:     n.leadership.current,
 		submit:     n.raft.submit,
