@@ -10,13 +10,10 @@ import (
 	"kvd/store"
 )
 
+// DefaultElectionTimeout suits members that are up to about 100 ms apart.
+const DefaultElectionTimeout = 500 * time.Millisecond
+
 const (
-	// electionTimeout is also raft's heartbeat timeout and leader lease.
-	electionTimeout = 500 * time.Millisecond
-	// leadingTimeout replaces electionTimeout while the node leads. A leader uses it
-	// only to space its heartbeats, by a tenth to a fifth of it, and heartbeats
-	// are the main cost of an idle node.
-	leadingTimeout = 2 * electionTimeout
 	// tickInterval is how often the deadlines of reads and writes are checked.
 	tickInterval = 100 * time.Millisecond
 	// retryInterval is the pause before a peer that failed is tried again.
@@ -52,12 +49,27 @@ type Config struct {
 	// QuorumWait is how long a request waits for a quorum. A node that has had
 	// no leader for this long counts as cut off.
 	QuorumWait time.Duration
+	// ElectionTimeout is how long a follower waits to hear from its leader, and a
+	// leader from a majority. The other limits on calls between nodes follow from it.
+	ElectionTimeout time.Duration
 
 	Logger *slog.Logger
 	// OnSync is told how long each durable write to the "log" or the "store" took.
 	OnSync func(file string, took time.Duration)
 	// Fatal is told of a disk error or of damage, and must end the process.
 	Fatal func(error)
+}
+
+// leadingTimeout replaces the election timeout while the node leads. A leader uses
+// it only to space its heartbeats, by a tenth to a fifth of it, and heartbeats are
+// the main cost of an idle node.
+func (c *Config) leadingTimeout() time.Duration {
+	return max(c.ElectionTimeout, 2*min(c.ElectionTimeout, DefaultElectionTimeout))
+}
+
+// callTime bounds the wait for another node's answer to a small request.
+func (c *Config) callTime() time.Duration {
+	return 2 * max(c.ElectionTimeout, DefaultElectionTimeout)
 }
 
 // seedAddrs returns the addresses of the other nodes that Join and Founders name.

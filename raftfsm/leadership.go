@@ -34,6 +34,7 @@ func newLeaderView(leader peer.Target, term uint64) *leaderView {
 
 // leadershipConfig is what leadership needs from the rest of the node.
 type leadershipConfig struct {
+	cfg     *Config
 	raft    *localRaft
 	applied *appliedPosition
 	// campaign starts an election at once.
@@ -145,9 +146,9 @@ func (l *leadership) refresh(ctx context.Context) {
 }
 
 func (l *leadership) setTimeouts(leads bool) {
-	timeout := electionTimeout
+	timeout := l.cfg.ElectionTimeout
 	if leads {
-		timeout = leadingTimeout
+		timeout = l.cfg.leadingTimeout()
 	}
 	config := l.raft.ReloadableConfig()
 	config.HeartbeatTimeout = timeout

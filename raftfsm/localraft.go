@@ -1,6 +1,7 @@
 package raftfsm
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -14,13 +15,14 @@ import (
 const enqueueTime = time.Second
 
 func raftConfig(id string, cfg *Config) *raft.Config {
+	timeout := cmp.Or(cfg.ElectionTimeout, DefaultElectionTimeout)
 	c := raft.DefaultConfig()
 	c.LocalID = raft.ServerID(id)
 	c.Logger = newRaftLogger(cfg.Logger)
-	c.HeartbeatTimeout = electionTimeout
-	c.ElectionTimeout = electionTimeout
-	c.LeaderLeaseTimeout = electionTimeout
-	c.CommitTimeout = electionTimeout // only a fallback for the commit feed
+	c.HeartbeatTimeout = timeout
+	c.ElectionTimeout = timeout
+	c.LeaderLeaseTimeout = timeout
+	c.CommitTimeout = DefaultElectionTimeout // only a fallback for the commit feed
 	c.MaxAppendEntries = 32
 	c.BatchApplyCh = true
 	c.ShutdownOnRemove = false

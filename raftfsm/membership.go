@@ -218,7 +218,7 @@ func (m *membership) reachableVoters() []raft.Server {
 			others = append(others, s)
 		}
 	}
-	answers := pollTerms(m.network, others, m.raft.CurrentTerm(), roundTime)
+	answers := pollTerms(m.network, others, m.raft.CurrentTerm(), m.cfg.callTime())
 	var reachable []raft.Server
 	var giveUp <-chan time.Time // nil until the first voter has answered
 	for range others {

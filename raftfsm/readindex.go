@@ -11,12 +11,8 @@ import (
 	"kvd/raftfsm/peer"
 )
 
-const (
-	// roundTime is a running node's readIndexer.roundTime.
-	roundTime = time.Second
-	// quickRoundTime is given to the voter that completed the last round, before all are asked.
-	quickRoundTime = 50 * time.Millisecond
-)
+// quickRoundTime is given to the voter that completed the last round, before all are asked.
+const quickRoundTime = 50 * time.Millisecond
 
 // raftReadState is what the read index needs to know of raft.
 type raftReadState interface {
@@ -136,6 +132,7 @@ func (r *readIndexer) confirmTerm(term uint64, voters []raft.Server, needed int)
 			return theirs <= term
 		}
 	}
+	began := time.Now()
 	answers := pollTerms(r.network, voters, term, r.roundTime)
 	for range voters {
 		voter := <-answers
@@ -144,6 +141,9 @@ func (r *readIndexer) confirmTerm(term uint64, voters []raft.Server, needed int)
 		}
 		needed--
 		if needed == 0 {
+			if time.Since(began) > quickRoundTime {
+				voter = nil // it would only time out, and lose its connection
+			}
 			r.quickest.Store(voter)
 			return true
 		}

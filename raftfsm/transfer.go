@@ -9,7 +9,7 @@ import (
 )
 
 // transferTime bounds a transfer of leadership, the wait for a successor included.
-const transferTime = 5 * electionTimeout
+const transferTime = 5 * DefaultElectionTimeout
 
 // handOver implements Node.HandOver.
 func (m *membership) handOver(ctx context.Context) error {

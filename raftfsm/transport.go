@@ -16,8 +16,6 @@ const (
 	appendBytes = 8 << 20
 	// appendTime bounds an append.
 	appendTime = 10 * time.Second
-	// controlTime is a running node's transport.controlTime.
-	controlTime = time.Second
 	// redialInterval is the pause before a follower that did not answer is tried again.
 	redialInterval = 2 * retryInterval
 )

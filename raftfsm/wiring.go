@@ -32,6 +32,7 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 		ID:         n.ID(),
 		Addr:       n.cfg.Addr,
 		Key:        n.cfg.Key,
+		DialTime: n.cfg.callTime(),
 		Serve:      func(c *peer.Conn) { serveRequests(c, n.serveRequest) },
 		Misdialled: bootstrap.noteMisdial,
 	})
@@ -80,7 +81,7 @@ func (n *Node) connectParts(listener Listener) {
 		followers:   &n.followers,
 		log:         n.storage,
 		diskFrozen:  n.disk.frozen,
-		controlTime: controlTime,
+		controlTime: n.cfg.callTime(),
 		leadsMember: n.raft.leadsMember,
 	}
 	n.connectLeadership(listener)
@@ -105,6 +106,7 @@ func (n *Node) connectParts(listener Listener) {
 
 func (n *Node) connectLeadership(listener Listener) {
 	n.leadership = newLeadership(leadershipConfig{
+		cfg: &n.cfg,
 		raft:     n.raft,
 		applied:  &n.applied,
 		campaign: n.inbox.campaign,
@@ -158,7 +160,7 @@ func (n *Node) connectReads() {
 		self:        n.ID(),
 		raft:        n.raft,
 		network:     n.network,
-		roundTime:   roundTime,
+		roundTime:   n.cfg.callTime(),
 		leadingTerm: n.leadership.leadingTerm,
 		committed:   n.inbox.noteCommit,
 	}

@@ -49,7 +49,9 @@ func (cfg Config) withDefaults() Config {
 	cfg.Lease = cmp.Or(cfg.Lease, defaultLease)
 	node := &cfg.Node
 	node.Quota = cmp.Or(node.Quota, DefaultQuota)
-	node.QuorumWait = cmp.Or(node.QuorumWait, limits.QuorumWait)
+	node.ElectionTimeout = cmp.Or(node.ElectionTimeout, raftfsm.DefaultElectionTimeout)
+	// A request outlasts an election, which can take three timeouts to begin.
+	node.QuorumWait = cmp.Or(node.QuorumWait, max(limits.QuorumWait, 5*node.ElectionTimeout))
 	node.ClusterName = cmp.Or(node.ClusterName, DefaultCluster)
 	if node.Logger == nil {
 		node.Logger = slog.New(slog.DiscardHandler)
