@@ -17,17 +17,6 @@ import (
 // remove when no process is using its directory.
 const TempSuffix = ".tmp"
 
-// SyncDir makes the creations, renames and removals in dir durable.
-func SyncDir(dir string) error {
-	d, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	syncErr := d.Sync()
-	closeErr := d.Close()
-	return errors.Join(syncErr, closeErr)
-}
-
 // Rename moves a file, which must already be synced, and makes its new name durable.
 func Rename(from, to string) error {
 	if err := os.Rename(from, to); err != nil {

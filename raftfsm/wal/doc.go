@@ -2,9 +2,10 @@
 //
 // An append writes checksummed records to the end of the newest segment, and
 // costs one write and one fdatasync. It can be split in two (see Log.Stage), so
-// that a leader sends its entries out while it syncs them. Trimming deletes whole
-// segments, oldest first. The location of every entry is kept in memory, and Open
-// rebuilds that by reading all the segments.
+// that a leader sends its entries out while it syncs them. A segment takes all its
+// room on the disk when it is made. Trimming deletes whole segments, oldest first.
+// The location of every entry is kept in memory, and Open rebuilds that by
+// reading all the segments.
 //
 // No record is ever rewritten. A record whose index does not follow the last one
 // replaces the entries from that index on, which is how a new leader overwrites

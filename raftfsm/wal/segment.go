@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/codec"
+	"kvd/internal/failpoint"
 	"kvd/internal/fsutil"
 )
 
@@ -43,6 +44,12 @@ const (
 	suffix = ".log"
 )
 
+// These break a build on purpose, to show that the tests on real disks can fail.
+var (
+	skipSync       = failpoint.Tune("skip-log-sync", 0) != 0
+	sparseSegments = failpoint.Tune("sparse-segments", 0) != 0
+)
+
 type segment struct {
 	number uint64
 	file   *os.File
@@ -61,6 +68,7 @@ func segmentPath(dir string, number uint64) string {
 }
 
 // createSegment makes an empty segment, atomically and durably, and opens it.
+// Its room is reserved, so no append to it fails because something else has filled the disk.
 func createSegment(dir string, number uint64, size, previousEnd int64) (*segment, error) {
 	s := &segment{
 		number:      number,
@@ -75,7 +83,10 @@ func createSegment(dir string, number uint64, size, previousEnd int64) (*segment
 		if _, err := w.Write(s.encodeHeader()); err != nil {
 			return err
 		}
-		return w.(*os.File).Truncate(size)
+		if sparseSegments {
+			return w.(*os.File).Truncate(size)
+		}
+		return fsutil.Reserve(w.(*os.File), size)
 	})
 	if err != nil {
 		return nil, err
@@ -124,6 +135,9 @@ func (s *segment) markSuccessor() error { return s.file.Truncate(s.size + 1) }
 func (s *segment) writeAndSync(data []byte, offset int64) error {
 	if _, err := s.file.WriteAt(data, offset); err != nil {
 		return err
+	}
+	if skipSync {
+		return nil
 	}
 	return syncData(s.file)
 }
