@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math/bits"
 	"os"
 	"runtime/debug"
 	"syscall"
@@ -75,16 +74,23 @@ func decodeCheckpoint(data []byte) checkpoint {
 
 // openBolt opens a bbolt file. It takes any failure that it cannot explain for damage.
 func openBolt(path string, readOnly bool) (*bolt.DB, error) {
-	db, err := bolt.Open(path, 0o600, &bolt.Options{
+	options := &bolt.Options{
 		ReadOnly: readOnly,
 		Timeout:  time.Second,
-		// A large map costs only address space, and growing it would wait for every reader.
-		InitialMmapSize: 1 << min(36, bits.UintSize-3),
 		// The free list is rebuilt after a crash instead of rewritten by every commit.
 		NoFreelistSync: true,
 		FreelistType:   bolt.FreelistMapType,
 		NoStatistics:   true,
-	})
+	}
+	if !readOnly {
+		options.InitialMmapSize = mapSize(path)
+	}
+	db, err := bolt.Open(path, 0o600, options)
+	for errors.Is(err, syscall.ENOMEM) && options.InitialMmapSize > smallestMap {
+		// Other files, or the heap, have taken more than their share of the address space.
+		options.InitialMmapSize /= 2
+		db, err = bolt.Open(path, 0o600, options)
+	}
 	var pathErr *fs.PathError
 	switch {
 	case err == nil:
@@ -94,7 +100,7 @@ func openBolt(path string, readOnly bool) (*bolt.DB, error) {
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, fmt.Errorf("%s is in use by another process", path)
 	case errors.Is(err, syscall.ENOMEM):
-		return nil, fmt.Errorf("cannot map %s: %w", path, err)
+		return nil, fmt.Errorf("cannot map %s: %w; is `ulimit -v` too low?", path, err)
 	}
 	return nil, &fsutil.DamageError{Path: path, Cause: err}
 }
