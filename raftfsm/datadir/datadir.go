@@ -15,7 +15,9 @@ import (
 // Dir is a data directory that this process has locked.
 type Dir struct {
 	Path string
-	lock *os.File
+
+	lock        *os.File
+	stopWarming func() // nil unless warmStore has begun
 }
 
 // StorePath is the bbolt file of the store.
@@ -34,6 +36,7 @@ func (d *Dir) identityPath() string { return filepath.Join(d.Path, identityFile)
 
 // Open locks the directory, which it creates if need be, and removes what a
 // crash left unfinished. It refuses a directory that holds other files than kvd's.
+// What is read from the directory afterwards is on the disk, not just in the page cache.
 func Open(path string) (*Dir, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create the data directory: %w", err)
@@ -50,7 +53,12 @@ func Open(path string) (*Dir, error) {
 }
 
 // Close unlocks the directory.
-func (d *Dir) Close() error { return d.lock.Close() }
+func (d *Dir) Close() error {
+	if d.stopWarming != nil {
+		d.stopWarming()
+	}
+	return d.lock.Close()
+}
 
 // claim locks the directory and tidies it. Nothing is removed until the lock is
 // held and the directory is known to be kvd's.
@@ -65,7 +73,14 @@ func (d *Dir) claim() error {
 	if err := d.checkContents(); err != nil {
 		return err
 	}
-	return d.removeTempFiles()
+	if err := d.removeTempFiles(); err != nil {
+		return err
+	}
+	if err := d.dropCaches(); err != nil {
+		return err
+	}
+	d.warmStore()
+	return nil
 }
 
 // checkContents accepts a directory that has an identity, or is as good as
