@@ -3,8 +3,6 @@ package cli
 import (
 	"context"
 	"fmt"
-	"io"
-	"log/slog"
 	"net"
 	"path/filepath"
 	"strconv"
@@ -35,15 +33,15 @@ func newDevCommand() *cobra.Command {
 		Example: "  kvd dev\n  kvd get --addr :12150 /ping",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			log, err := logging.logger(cmd.ErrOrStderr())
-			if err != nil {
-				return err
-			}
 			o.Host = strings.Trim(o.Host, "[] ")
 			if !netaddr.IsLoopback(net.JoinHostPort(o.Host, "0")) {
 				return usagef("--host must be a loopback address: use 'kvd serve' for anything else")
 			}
-			return runDevCluster(cmd.Context(), o, log, cmd.ErrOrStderr())
+			log, err := logging.open(cmd.ErrOrStderr())
+			if err != nil {
+				return err
+			}
+			return log.finish(runDevCluster(cmd.Context(), o, log))
 		},
 	}
 	f := cmd.Flags()
@@ -56,9 +54,7 @@ func newDevCommand() *cobra.Command {
 
 // runDevCluster runs all nodes until ctx ends or one of them stops. It returns the
 // outcome of the first to stop, since the others only follow it.
-func runDevCluster(
-	ctx context.Context, shared server.Options, log *slog.Logger, stderr io.Writer,
-) error {
+func runDevCluster(ctx context.Context, shared server.Options, log nodeLog) error {
 	ctx, stopAll := context.WithCancel(ctx)
 	defer stopAll()
 	var outcome error
@@ -66,7 +62,8 @@ func runDevCluster(
 	var nodes sync.WaitGroup
 	for _, node := range devOptions(shared) {
 		nodes.Go(func() {
-			err := runNode(ctx, node, log.With("node", node.ID), stderr)
+			named := nodeLog{logger: log.logger.With("node", node.ID), queue: log.queue}
+			err := runNode(ctx, node, named)
 			first.Do(func() { outcome = err })
 			stopAll()
 		})

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
 	"os"
 	"os/signal"
 	"strconv"
@@ -32,11 +30,11 @@ func newServeCommand() *cobra.Command {
 			"  kvd serve --id n4 --data d4 --host 127.0.1.4 --join 127.0.1.1",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			log, err := logging.logger(cmd.ErrOrStderr())
+			log, err := logging.open(cmd.ErrOrStderr())
 			if err != nil {
 				return err
 			}
-			return runNode(cmd.Context(), o, log, cmd.ErrOrStderr())
+			return log.finish(runNode(cmd.Context(), o, log))
 		},
 	}
 	f := cmd.Flags()
@@ -91,38 +89,16 @@ func addNodeFlags(f *pflag.FlagSet, o *server.Options, logging *logFlags) {
 	f.StringVar(&logging.format, "log-format", "text", "text or json")
 }
 
-// logFlags are --log-level and --log-format, as typed.
-type logFlags struct{ level, format string }
-
-func (l logFlags) logger(to io.Writer) (*slog.Logger, error) {
-	var level slog.Level
-	if err := level.UnmarshalText([]byte(l.level)); err != nil {
-		return nil, usagef("--log-level is %q: use debug, info, warn or error", l.level)
-	}
-	options := &slog.HandlerOptions{Level: level}
-	switch l.format {
-	case "text":
-		return slog.New(slog.NewTextHandler(to, options)), nil
-	case "json":
-		return slog.New(slog.NewJSONHandler(to, options)), nil
-	}
-	return nil, usagef("--log-format is %q: use text or json", l.format)
-}
-
 // runNode starts a node, serves until ctx ends or the node cannot go on, and stops it.
 // An interruption is no failure, even during the start.
-func runNode(ctx context.Context, o server.Options, log *slog.Logger, stderr io.Writer) error {
+func runNode(ctx context.Context, o server.Options, log nodeLog) error {
 	o.RWSecret = os.Getenv("DOOZER_RWSECRET")
 	o.ROSecret = os.Getenv("DOOZER_ROSECRET")
+	o.LogQueue = log.queue
 	reload := make(chan os.Signal, 1)
 	signal.Notify(reload, syscall.SIGHUP)
 	defer signal.Stop(reload)
-	// After a fatal error, such as a failed disk write, an orderly stop is not safe.
-	fatal := func(err error) {
-		fmt.Fprintln(stderr, "kvd:", printable(err.Error()))
-		os.Exit(exitFailure)
-	}
-	node, err := server.Start(ctx, o, log, fatal)
+	node, err := server.Start(ctx, o, log.logger, log.fatal)
 	if errors.Is(err, context.Canceled) {
 		return nil
 	}
@@ -130,13 +106,13 @@ func runNode(ctx context.Context, o server.Options, log *slog.Logger, stderr io.
 		return err
 	}
 	runErr := node.Run(ctx, reload)
-	log.Info("stopping")
+	log.logger.Info("stopping")
 	if err := node.Stop(); err != nil {
 		return err
 	}
 	if runErr != nil {
 		return runErr
 	}
-	log.Info("stopped")
+	log.logger.Info("stopped")
 	return nil
 }

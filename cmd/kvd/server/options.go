@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"kvd/internal/logqueue"
 	"kvd/internal/netaddr"
 	"kvd/raftfsm"
 	"kvd/service"
@@ -82,6 +83,9 @@ type Options struct {
 	ClusterKeyFile     string
 	HTTPNames          string
 	Insecure, Pprof    bool
+
+	// LogQueue is no flag. If it is set, the node exports its count of dropped lines.
+	LogQueue *logqueue.Queue
 }
 
 // DefaultOptions are those of a single node on loopback.

@@ -31,6 +31,7 @@ type Server struct {
 	plan     *plan
 	log      *slog.Logger
 	security security
+	expiry   expiryWarner
 	metrics  *prometheus.Registry
 
 	listeners [portCount]net.Listener // nil if off
@@ -53,10 +54,23 @@ func Start(ctx context.Context, o Options, log *slog.Logger, fatal func(error)) 
 	if err != nil {
 		return nil, err
 	}
+	s.watchCertificate()
+	s.exportDroppedLogLines()
 	if err := s.start(ctx, fatal); err != nil {
 		return nil, errors.Join(err, s.Stop())
 	}
 	return s, nil
+}
+
+func (s *Server) exportDroppedLogLines() {
+	queue := s.plan.LogQueue
+	if queue == nil {
+		return
+	}
+	s.metrics.MustRegister(prometheus.NewCounterFunc(prometheus.CounterOpts{
+		Name: "kvd_log_lines_dropped_total",
+		Help: "Log lines that were dropped because standard error did not take them.",
+	}, func() float64 { return float64(queue.Dropped()) }))
 }
 
 func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
@@ -151,8 +165,9 @@ func (s *Server) Addr(port Port) string {
 	return s.listeners[port].Addr().String()
 }
 
-// Run reports when the node is ready and reloads its roles and certificate on
-// request, until ctx ends or the node is removed from the cluster.
+// Run reports when the node is ready, reloads its roles and certificate on request,
+// and warns of the certificate's expiry, until ctx ends or the node is removed from
+// the cluster.
 func (s *Server) Run(ctx context.Context, reload <-chan os.Signal) error {
 	for ready := s.service.Ready(); ; {
 		select {
@@ -161,6 +176,9 @@ func (s *Server) Run(ctx context.Context, reload <-chan os.Signal) error {
 			s.reportReady()
 		case <-reload:
 			s.reload()
+			s.expiry.restart()
+		case <-s.expiry.due:
+			s.expiry.check()
 		case <-s.service.Removed():
 			return raftfsm.ErrRemoved
 		case <-ctx.Done():
