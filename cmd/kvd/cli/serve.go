@@ -49,6 +49,8 @@ func newServeCommand() *cobra.Command {
 	f.BoolVar(&o.Replica, "replica", false, "with --join, stay a non-voter")
 	f.StringVarP(&o.ClusterName, "cluster-name", "c", o.ClusterName,
 		"the `name` that a new cluster has under /ctl")
+	f.DurationVar(&o.ElectionTimeout, "election-timeout", o.ElectionTimeout,
+		"how long a silent leader is waited for, 100ms to 1m; raise it for distant members")
 	addPortFlags(f, &o)
 	f.StringVar(&o.AuthFile, "auth-file", "", "the `file` of roles")
 	f.StringVar(&o.TLSCert, "tls-cert", "", "the certificate `file` of the client and HTTP ports")

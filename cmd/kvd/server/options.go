@@ -9,6 +9,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"kvd/internal/logqueue"
 	"kvd/internal/netaddr"
@@ -19,6 +20,12 @@ import (
 
 // Off as an address leaves that port closed.
 const Off = "off"
+
+// The bounds of --election-timeout.
+const (
+	minElectionTimeout = 100 * time.Millisecond
+	maxElectionTimeout = time.Minute
+)
 
 // A Port is one of a node's listeners.
 type Port int
@@ -72,6 +79,7 @@ type Options struct {
 	Cluster, Join   string
 	Replica         bool
 	ClusterName     string
+	ElectionTimeout time.Duration
 
 	History       int64
 	MaxStoreBytes int64
@@ -98,6 +106,8 @@ func DefaultOptions() Options {
 		History:       service.DefaultHistory,
 		MaxStoreBytes: service.DefaultQuota,
 		ReadMode:      "linearizable",
+
+		ElectionTimeout: raftfsm.DefaultElectionTimeout,
 	}
 }
 
@@ -130,6 +140,8 @@ func (o Options) plan() (*plan, error) {
 		return nil, errors.New("--max-store-bytes must be at least 1")
 	case p.ReadMode != "linearizable" && p.ReadMode != "local":
 		return nil, fmt.Errorf("--read-mode is %q: use linearizable or local", p.ReadMode)
+	case p.ElectionTimeout < minElectionTimeout || p.ElectionTimeout > maxElectionTimeout:
+		return nil, fmt.Errorf("--election-timeout is %v: use 100ms to 1m", p.ElectionTimeout)
 	case (p.TLSCert == "") != (p.TLSKey == ""):
 		return nil, errors.New("--tls-cert and --tls-key go together")
 	}

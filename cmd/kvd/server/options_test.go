@@ -7,6 +7,9 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
 )
 
 func TestWrongFlagsNameTheirCause(t *testing.T) {
@@ -14,6 +17,8 @@ func TestWrongFlagsNameTheirCause(t *testing.T) {
 		"is not a name":              func(o *Options) { o.ID = "node_1" },
 		"--read-mode":                func(o *Options) { o.ReadMode = "fast" },
 		"--history":                  func(o *Options) { o.History = 0 },
+		"--election-timeout is 99ms": func(o *Options) { o.ElectionTimeout = 99 * time.Millisecond },
+		"--election-timeout is 1m1s": func(o *Options) { o.ElectionTimeout = 61 * time.Second },
 		"go together":                func(o *Options) { o.TLSCert = "cert" },
 		"--host takes no port":       func(o *Options) { o.Host = "127.0.0.1:8046" },
 		"--shp-addr":                 func(o *Options) { o.Addrs[SHP] = "127.0.0.1" },
@@ -32,6 +37,19 @@ func TestWrongFlagsNameTheirCause(t *testing.T) {
 		if _, err := o.plan(); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v, want %q", err, want)
 		}
+	}
+}
+
+func TestElectionTimeoutReachesTheNode(t *testing.T) {
+	o := DefaultOptions()
+	o.ElectionTimeout = time.Minute
+	p, err := o.plan()
+	if err != nil {
+		t.Fatal(err)
+	}
+	s := &Server{plan: p, metrics: prometheus.NewRegistry()}
+	if got := s.serviceConfig(nil).Node.ElectionTimeout; got != time.Minute {
+		t.Errorf("the node gets %v", got)
 	}
 }
 

@@ -125,18 +125,19 @@ func (s *Server) serviceConfig(fatal func(error)) service.Config {
 	hostname, _ := os.Hostname()
 	return service.Config{
 		Node: raftfsm.Config{
-			Name:        p.ID,
-			Dir:         p.Data,
-			Listener:    s.listeners[Peer],
-			Addr:        cmp.Or(s.public[Peer], Off),
-			Key:         s.security.clusterKey,
-			Founders:    p.founders,
-			Join:        p.join,
-			Replica:     p.Replica,
-			ClusterName: p.ClusterName,
-			Quota:       p.MaxStoreBytes,
-			Logger:      s.log,
-			Fatal:       fatal,
+			Name:            p.ID,
+			Dir:             p.Data,
+			Listener:        s.listeners[Peer],
+			Addr:            cmp.Or(s.public[Peer], Off),
+			Key:             s.security.clusterKey,
+			Founders:        p.founders,
+			Join:            p.join,
+			Replica:         p.Replica,
+			ClusterName:     p.ClusterName,
+			Quota:           p.MaxStoreBytes,
+			ElectionTimeout: p.ElectionTimeout,
+			Logger:          s.log,
+			Fatal:           fatal,
 			OnSync: func(file string, took time.Duration) {
 				syncs.WithLabelValues(file).Observe(took.Seconds())
 			},
