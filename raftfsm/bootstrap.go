@@ -18,7 +18,6 @@ import (
 )
 
 const (
-	helloTime = time.Second
 	// misdialWait is longer than a leader's pause between two calls to a member that is down.
 	misdialWait = 6 * retryInterval
 	// seedCheckTime is how long a start may be delayed by asking the seeds for their cluster.
@@ -26,28 +25,6 @@ const (
 	// reportInterval is the least time between two log lines about a lasting problem.
 	reportInterval = 5 * time.Second
 )
-
-// introduction is what a node tells any caller that knows the cluster key.
-type introduction struct {
-	ID          string
-	Cluster     string
-	Seeds       []Seed // the node's --cluster flag
-	Founders    []datadir.Founder
-	Members     []string // ids, once raft runs
-	LeadingTerm uint64   // 0 unless the node leads
-}
-
-// hello asks a node for its introduction.
-func hello(network *peer.Network, to peer.Target) (introduction, error) {
-	var intro introduction
-	err := network.Exchange(to, helloTime, func(c *peer.Conn) error {
-		if err := c.Send(kindHello); err != nil {
-			return err
-		}
-		return c.ReceiveJSON(&intro)
-	})
-	return intro, err
-}
 
 // bootstrapper decides which cluster a new node belongs to, and records that in
 // the node's identity. Its main care is a member whose directory was wiped: such

@@ -30,6 +30,7 @@ type fsm struct {
 	machine  *machine.Machine
 	dir      *datadir.Dir
 	applied  *appliedPosition
+	version  *clusterVersion
 	listener Listener
 	feed     *commitFeed
 	proposer *proposer
@@ -56,6 +57,7 @@ func (f *fsm) ApplyBatch(logs []*raft.Log) []any {
 	if err != nil {
 		f.fatal(fmt.Errorf("cannot apply the log in %s: %w", f.dir.LogPath(), err))
 	}
+	f.version.note(f.machine.Version())
 	f.listener.Applied(effects)
 	f.applied.term.Store(last.Term)
 	f.advance(last.Index)
@@ -119,6 +121,7 @@ func (f *fsm) install(path string) error {
 		return err
 	}
 	f.logger.Info("installed a snapshot", "revision", incoming.Rev, "index", incoming.Applied)
+	f.version.note(f.machine.Version())
 	f.listener.Restored(incoming.Rev)
 	f.proposer.skipTo(f.machine.AppliedSeq())
 	f.advance(uint64(incoming.Applied))

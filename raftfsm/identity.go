@@ -2,6 +2,7 @@ package raftfsm
 
 import (
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"kvd/internal/failpoint"
@@ -9,11 +10,13 @@ import (
 )
 
 // identity is the data directory's record of which node of which cluster it
-// belongs to. Any goroutine may load it, and one at a time may update it.
+// belongs to. It is safe for concurrent use.
 type identity struct {
 	id    string // the node's id in raft, which never changes
 	dir   *datadir.Dir
 	saved atomic.Pointer[datadir.Identity]
+
+	updating sync.Mutex
 }
 
 // claimIdentity takes the directory for the named node, and counts a boot.
@@ -41,6 +44,8 @@ func (i *identity) load() *datadir.Identity { return i.saved.Load() }
 
 // update makes a change durable, and only then visible to load.
 func (i *identity) update(change func(*datadir.Identity)) error {
+	i.updating.Lock()
+	defer i.updating.Unlock()
 	next := *i.load()
 	change(&next)
 	return i.save(next)

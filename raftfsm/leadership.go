@@ -37,6 +37,7 @@ type leadershipConfig struct {
 	cfg     *Config
 	raft    *localRaft
 	applied *appliedPosition
+	version func() int // the cluster's
 	// campaign starts an election at once.
 	campaign func()
 	// onChange is called after a view has ended.
@@ -81,12 +82,17 @@ func (l *leadership) leadingTerm() uint64 {
 
 // proposeInTerm submits an entry that has effect only if it is logged in term.
 func (l *leadership) proposeInTerm(term uint64, commands ...machine.Command) {
+	l.raft.submit(leaderEntry(l.version(), term, commands...))
+}
+
+// leaderEntry returns a leader's own log entry.
+func leaderEntry(clusterVersion int, term uint64, commands ...machine.Command) []byte {
 	var body []byte
 	for _, c := range commands {
 		body = c.Append(body)
 	}
-	header := machine.Header{Term: term, Now: time.Now().UnixMicro()}
-	l.raft.submit(header.Seal(body))
+	header := machine.Header{Version: clusterVersion, Term: term, Now: time.Now().UnixMicro()}
+	return header.Seal(body)
 }
 
 // run keeps the view current and calls onTick, until ctx ends. An observation

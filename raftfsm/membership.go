@@ -11,7 +11,9 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/kverr"
+	"kvd/internal/version"
 	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/machine"
 	"kvd/raftfsm/peer"
 )
 
@@ -23,7 +25,8 @@ type change struct {
 	Action    string
 	ID, Addr  string // of the node that joins or is promoted
 	Name      string // of the node that is removed or is to lead
-	Forwarded bool   `json:"Passed"` // the sender took the receiver for the leader
+	Newest    int    `json:",omitempty"` // the highest version that a joining node speaks
+	Forwarded bool   `json:"Passed"`     // the sender took the receiver for the leader
 }
 
 const (
@@ -40,8 +43,11 @@ type membership struct {
 	network    *peer.Network
 	leadership *leadership
 	followers  *followerTable
+	version    func() int // the cluster's
 
 	changing sync.Mutex // allows one change at a time
+	// raisedIn is the last term in which this node logged a higher version, which may yet commit.
+	raisedIn uint64
 }
 
 // request tries for QuorumWait to find a leader that takes the change.
@@ -81,6 +87,9 @@ func (m *membership) attempt(ctx context.Context, c change) error {
 	servers := m.raft.servers()
 	switch c.Action {
 	case actionJoin:
+		if err := m.checkSpeaks(max(c.Newest, version.First)); err != nil {
+			return err
+		}
 		return m.admit(ctx, servers, c.ID, c.Addr)
 	case actionPromote:
 		return m.promote(ctx, servers, c.ID)
@@ -105,6 +114,28 @@ func (m *membership) forward(leader peer.Target, c change) error {
 		return fmt.Errorf("%w: %w", kverr.ErrUnknown, err)
 	}
 	return err
+}
+
+// raiseVersion logs the newest version, unless the members are no longer those
+// that were found to speak it. It excludes a join, which could bring an older node.
+func (m *membership) raiseVersion(ctx context.Context, members []raft.Server) error {
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	term := m.leadership.leadingTerm()
+	if term == 0 || !slices.Equal(members, m.raft.servers()) {
+		return errNoLeader
+	}
+	m.raisedIn = term
+	entry := leaderEntry(version.Newest, term, machine.RaiseVersion(version.Newest))
+	return m.awaitChange(ctx, m.raft.Apply(entry, enqueueTime))
+}
+
+// checkSpeaks refuses a node that is too old for the cluster. The caller holds changing.
+func (m *membership) checkSpeaks(newest int) error {
+	if m.raisedIn == m.raft.CurrentTerm() {
+		return peer.CheckSpeaks(newest, version.Newest)
+	}
+	return peer.CheckSpeaks(newest, m.version())
 }
 
 // admit adds a node as a non-voter, since raft would count its vote before it had any data.

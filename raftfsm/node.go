@@ -34,6 +34,7 @@ type Node struct {
 	feed      commitFeed
 
 	// These are set by connectParts.
+	version    *clusterVersion
 	leadership *leadership
 	health     *healthMonitor
 	inbox      *inbox
@@ -64,6 +65,7 @@ func Start(ctx context.Context, cfg Config, listener Listener) (*Node, error) {
 	n.work.Go(func() { n.leadership.run(n.ctx) })
 	n.work.Go(func() { n.proposer.run(n.ctx) })
 	n.work.Go(func() { n.reads.run(n.ctx) })
+	n.work.Go(func() { n.version.run(n.ctx) })
 	n.runFileParts()
 	n.work.Go(func() { n.reconciler.run(n.ctx) })
 	return n, nil
@@ -121,13 +123,23 @@ func (n *Node) Removed() <-chan struct{} { return n.reconciler.removed }
 // Propose logs a command behind all that were proposed here before, and calls
 // done, which must not block, once it is applied on this node. Failing that,
 // done gets ErrUnavailable or ErrUnknown. The command is not used after Propose returns.
+//
+// A command that is too new for the cluster's version is refused.
 func (n *Node) Propose(command machine.Command, done func(machine.Result)) {
+	if later, ok := command.(machine.LaterCommand); ok {
+		if err := n.version.require(later.Needs()); err != nil {
+			done(machine.Result{Err: err})
+			return
+		}
+	}
 	n.proposer.propose(command, done)
 }
 
 // Do is Propose for callers that can wait.
 func (n *Node) Do(ctx context.Context, command machine.Command) error {
-	return n.proposer.proposeAndWait(ctx, command)
+	answer := make(chan error, 1)
+	n.Propose(command, func(r machine.Result) { answer <- r.Err })
+	return awaitError(ctx, answer)
 }
 
 // ProposeInTerm logs commands that take effect only if this node still leads in term.

@@ -59,6 +59,7 @@ type proposerConfig struct {
 	self       string // this node's id
 	boot       uint64
 	quota      func() int64
+	version    func() int // the cluster's
 	quorumWait time.Duration
 
 	leader func() *leaderView
@@ -309,12 +310,13 @@ func (p *proposer) nextEntry() []byte {
 
 	// The batch no longer changes, so it is copied without the lock.
 	header := machine.Header{
-		Origin: p.self,
-		Boot:   p.boot,
-		Seq:    b.seq,
-		Oldest: isOldest,
-		Now:    b.timestamp,
-		Quota:  p.quota(),
+		Version: p.version(),
+		Origin:  p.self,
+		Boot:    p.boot,
+		Seq:     b.seq,
+		Oldest:  isOldest,
+		Now:     b.timestamp,
+		Quota:   p.quota(),
 	}
 	return header.Seal(b.commands)
 }

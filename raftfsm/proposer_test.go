@@ -90,6 +90,7 @@ func withProposer(t *testing.T, leader string, test func(*testing.T, *proposerRi
 			self:       "self",
 			boot:       7,
 			quota:      func() int64 { return 1000 },
+			version:    func() int { return 2 },
 			quorumWait: testQuorumWait,
 			leader:     r.leadership.current,
 			submit:     func(entry []byte) { r.sent <- sentEntry{to: "self", entry: entry} },
@@ -182,7 +183,7 @@ func TestNewLeaderIsSentTheUnappliedBatchesUnchanged(t *testing.T) {
 		resent := r.expectSent("new 2* b", "new 3 c")
 		header, _, err := machine.Unseal(resent[1].entry)
 		testutil.Must(t, err)
-		want := machine.Header{Origin: "self", Boot: 7, Seq: 3, Now: proposed.UnixMicro(), Quota: 1000}
+		want := machine.Header{Version: 2, Origin: "self", Boot: 7, Seq: 3, Now: proposed.UnixMicro(), Quota: 1000}
 		if header != want {
 			t.Errorf("resent with %+v, want %+v", header, want)
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/kverr"
+	"kvd/internal/version"
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/machine"
 	"kvd/raftfsm/peer"
@@ -28,6 +29,7 @@ type reconciler struct {
 	machine    *machine.Machine
 	leadership *leadership
 	membership *membership
+	version    *clusterVersion
 	// catchUp returns nil once this node has applied all that was committed before the call.
 	catchUp func(context.Context) error
 	fatal   func(error)
@@ -87,7 +89,7 @@ func (r *reconciler) recordAdmission() {
 }
 
 func (r *reconciler) askToJoin() error {
-	request := change{Action: actionJoin, ID: r.raft.self, Addr: r.cfg.Addr}
+	request := change{Action: actionJoin, ID: r.raft.self, Addr: r.cfg.Addr, Newest: version.Newest}
 	err := errors.New("this node has not been admitted: start it with --join")
 	for _, addr := range r.cfg.seedAddrs() {
 		err = call(r.network, peer.Target{Addr: addr}, r.cfg.QuorumWait, kindChange, request, nil)
@@ -153,6 +155,10 @@ func (r *reconciler) updateMembers(ctx context.Context, term uint64) error {
 			return err
 		}
 	}
+	if r.isNewCluster() {
+		// No node is ready until it is listed below.
+		r.version.raiseNow(ctx)
+	}
 	if !r.machineHas(members) {
 		command := machine.SetMembers{Cluster: r.cfg.ClusterName, Members: members}
 		r.leadership.proposeInTerm(term, command)
@@ -170,6 +176,13 @@ func (r *reconciler) currentAddr(s raft.Server) string {
 		return string(s.Address)
 	}
 	return advertised
+}
+
+// isNewCluster reports whether the state machine has yet to list this leader, as
+// in a cluster that was just bootstrapped or restored.
+func (r *reconciler) isNewCluster() bool {
+	_, slots := r.machine.Slots()
+	return !slices.ContainsFunc(slots, func(m machine.Member) bool { return m.ID == r.raft.self })
 }
 
 // machineHas reports whether the state machine lists exactly these members.

@@ -166,6 +166,17 @@ func serveJSON[Request any](
 	return c.SendJSON(kindReply, newReply(result, err))
 }
 
+// targetsBut returns the targets of all servers but the one with the given id.
+func targetsBut(servers []raft.Server, id string) []peer.Target {
+	var targets []peer.Target
+	for _, s := range servers {
+		if string(s.ID) != id {
+			targets = append(targets, targetOf(s.ID, s.Address))
+		}
+	}
+	return targets
+}
+
 func targetOf(id raft.ServerID, addr raft.ServerAddress) peer.Target {
 	return peer.Target{ID: string(id), Addr: string(addr)}
 }

@@ -13,8 +13,11 @@ import (
 
 // Status is what a node knows without asking any other.
 type Status struct {
-	Name, Leader  string // Leader is empty if there is none
-	Cluster       string // the cluster's name
+	Name, Leader   string // Leader is empty if there is none
+	Cluster        string // the cluster's name
+	ClusterVersion int
+	// ToUpgrade names the members that keep ClusterVersion from rising.
+	ToUpgrade     []string
 	Term          uint64
 	Committed     store.Index
 	LeaderChanges uint64 // seen since this node started
@@ -35,6 +38,8 @@ func (n *Node) Status() Status {
 	s := Status{
 		Name:           n.cfg.Name,
 		Leader:         datadir.NameOf(n.leadership.current().leader.ID),
+		ClusterVersion: n.version.get(),
+		ToUpgrade:      n.version.toUpgrade(),
 		Term:           n.raft.CurrentTerm(),
 		Committed:      store.Index(n.raft.CommitIndex()),
 		LeaderChanges:  n.leadership.changes.Load(),

@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/failpoint"
+	"kvd/internal/version"
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/peer"
 )
@@ -32,7 +33,7 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 		ID:         n.ID(),
 		Addr:       n.cfg.Addr,
 		Key:        n.cfg.Key,
-		DialTime: n.cfg.callTime(),
+		DialTime:   n.cfg.callTime(),
 		Serve:      func(c *peer.Conn) { serveRequests(c, n.serveRequest) },
 		Misdialled: bootstrap.noteMisdial,
 	})
@@ -84,6 +85,7 @@ func (n *Node) connectParts(listener Listener) {
 		controlTime: n.cfg.callTime(),
 		leadsMember: n.raft.leadsMember,
 	}
+	n.connectVersion()
 	n.connectLeadership(listener)
 	n.connectWrites(backlog)
 	n.connectReads()
@@ -92,6 +94,7 @@ func (n *Node) connectParts(listener Listener) {
 		machine:  n.machine,
 		dir:      n.dir,
 		applied:  &n.applied,
+		version:  n.version,
 		listener: listener,
 		feed:     &n.feed,
 		proposer: n.proposer,
@@ -104,11 +107,28 @@ func (n *Node) connectParts(listener Listener) {
 	n.connectFiles()
 }
 
+func (n *Node) connectVersion() {
+	n.version = &clusterVersion{
+		self:     n.ID(),
+		identity: n.identity,
+		network:  n.network,
+		servers:  n.raft.servers,
+		raise: func(ctx context.Context, members []raft.Server) error {
+			return n.membership.raiseVersion(ctx, members)
+		},
+		logger: n.cfg.Logger,
+		fatal:  n.fatal,
+	}
+	// The identity is ahead of a store whose last checkpoint came before the rise.
+	n.version.note(max(n.machine.Version(), n.identity.load().Version))
+}
+
 func (n *Node) connectLeadership(listener Listener) {
 	n.leadership = newLeadership(leadershipConfig{
-		cfg: &n.cfg,
+		cfg:      &n.cfg,
 		raft:     n.raft,
 		applied:  &n.applied,
+		version:  n.version.get,
 		campaign: n.inbox.campaign,
 		onChange: func() { n.proposer.closeLink() },
 		onTick: func(now time.Time) {
@@ -141,6 +161,7 @@ func (n *Node) connectWrites(backlog *backlog) {
 		self:       n.ID(),
 		boot:       n.Boot(),
 		quota:      n.quota,
+		version:    n.version.get,
 		quorumWait: n.cfg.QuorumWait,
 		leader:     n.leadership.current,
 		submit:     n.raft.submit,
@@ -179,6 +200,7 @@ func (n *Node) connectCluster() {
 		network:    n.network,
 		leadership: n.leadership,
 		followers:  &n.followers,
+		version:    n.version.get,
 	}
 	n.reconciler = &reconciler{
 		cfg:        &n.cfg,
@@ -188,6 +210,7 @@ func (n *Node) connectCluster() {
 		machine:    n.machine,
 		leadership: n.leadership,
 		membership: n.membership,
+		version:    n.version,
 		catchUp:    n.reads.addAndWait,
 		fatal:      n.fatal,
 		removed:    make(chan struct{}),
@@ -227,6 +250,7 @@ func (n *Node) introduce() introduction {
 		Cluster:  id.Cluster,
 		Seeds:    n.cfg.Founders,
 		Founders: id.Founders,
+		Newest:   version.Newest,
 	}
 	if n.raft.hasStarted() {
 		intro.LeadingTerm = n.leadership.leadingTerm()

@@ -14,6 +14,9 @@ type Status struct {
 	Cluster string
 	Leader  string // empty if the node knows of none
 	Term    uint64
+	// ClusterVersion rises once the members in ToUpgrade run a newer kvd.
+	ClusterVersion int
+	ToUpgrade      []string
 	// LeaderChanges counts the new leaders since this node started.
 	LeaderChanges uint64
 	Committed     store.Index
@@ -48,6 +51,8 @@ func (s *Service) Status() Status {
 		Name:           node.Name,
 		Cluster:        node.Cluster,
 		Leader:         node.Leader,
+		ClusterVersion: node.ClusterVersion,
+		ToUpgrade:      node.ToUpgrade,
 		Term:           node.Term,
 		LeaderChanges:  node.LeaderChanges,
 		Committed:      node.Committed,

@@ -7,7 +7,8 @@
 //
 //	crash   die by SIGKILL
 //	stall   block until the point is set again
-//	eio     fail with an I/O error
+//	150ms   take that much longer, or any other duration
+//	eio fail with an I/O error
 //	enospc  fail for want of space
 //	off     do nothing
 //
@@ -29,6 +30,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 )
 
 // A point is the current setting of one failpoint.
@@ -120,7 +122,11 @@ func Hit(name string) error {
 	case "enospc":
 		return syscall.ENOSPC
 	default:
-		panic(fmt.Sprintf("failpoint: unknown action %q for %s", p.action, name))
+		delay, err := time.ParseDuration(p.action)
+		if err != nil {
+			panic(fmt.Sprintf("failpoint: unknown action %q for %s", p.action, name))
+		}
+		time.Sleep(delay)
 	}
 	return nil
 }

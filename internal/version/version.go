@@ -1,9 +1,17 @@
-// Package version names this build.
+// Package version names this build, and the cluster versions that it speaks.
 package version
 
 import (
 	"cmp"
 	"runtime/debug"
+)
+
+// A cluster's version decides what its members write and say to each other: log
+// entries, the saved state, the identity and the peer protocol. This build speaks
+// every version from First to Newest.
+const (
+	First  = 1
+	Newest = 2
 )
 
 // release is set by the release script, through the linker.

@@ -24,6 +24,9 @@ const (
 type Status struct {
 	ID      string `json:"id"`
 	Cluster string `json:"cluster"`
+	// ClusterVersion rises once the members in ToUpgrade run a newer kvd and answer.
+	ClusterVersion int      `json:"cluster_version"`
+	ToUpgrade      []string `json:"to_upgrade,omitempty"`
 	State
 	Members []Member `json:"members"`
 }
@@ -93,7 +96,14 @@ func (a *API) answerState([]byte) ([]byte, error) {
 // status asks no other node, so it answers at once whatever befalls them.
 func (*API) status(_ *http.Request, reader service.Reader) (Status, error) {
 	s := reader.Status()
-	status := Status{ID: s.Name, Cluster: s.Cluster, State: stateOf(s), Members: []Member{}}
+	status := Status{
+		ID:             s.Name,
+		Cluster:        s.Cluster,
+		ClusterVersion: s.ClusterVersion,
+		ToUpgrade:      s.ToUpgrade,
+		State:          stateOf(s),
+		Members:        []Member{},
+	}
 	for _, m := range s.Members {
 		status.Members = append(status.Members, Member{
 			ID:         m.Name,

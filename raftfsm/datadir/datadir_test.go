@@ -111,7 +111,7 @@ func TestOfflineJobsNeedAStoppedNode(t *testing.T) {
 			testutil.Must(t, running.Close())
 			testutil.Must(t, job(d.Path))
 
-			writeIdentity(t, d, `{"version": 2}`)
+			writeIdentity(t, d, `{"version": 3}`)
 			wantError(t, job(d.Path), "use a newer kvd")
 			open(t, d.Path) // no job has kept the lock
 		})

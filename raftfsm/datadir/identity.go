@@ -10,15 +10,15 @@ import (
 	"strings"
 
 	"kvd/internal/fsutil"
+	"kvd/internal/version"
 )
 
-const (
-	formatVersion = 1 // of the identity, and of raft's file of votes
-	identityFile  = "node.json"
-)
+const identityFile = "node.json"
 
 // Identity says which node of which cluster a directory belongs to.
 type Identity struct {
+	// Version covers this file and raft's file of votes. It follows the cluster's
+	// version, so that an older binary refuses the directory before it touches it.
 	Version int    `json:"version"`
 	Name    string `json:"name"`
 	// Instance is random. A node whose directory was wiped has forgotten its
@@ -57,7 +57,7 @@ func (d *Dir) Identity() (Identity, error) {
 	path := d.identityPath()
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return Identity{Version: formatVersion, Instance: strings.ToLower(rand.Text()[:12])}, nil
+		return Identity{Version: version.First, Instance: strings.ToLower(rand.Text()[:12])}, nil
 	}
 	if err != nil {
 		return Identity{}, err
@@ -65,7 +65,7 @@ func (d *Dir) Identity() (Identity, error) {
 	var id Identity
 	parseErr := json.Unmarshal(data, &id)
 	// The version comes first: a newer format may not fit Identity, and is no damage.
-	if err := fsutil.CheckVersion(path, id.Version, formatVersion); err != nil {
+	if err := fsutil.CheckVersion(path, id.Version, version.Newest); err != nil {
 		return id, err
 	}
 	if parseErr != nil {

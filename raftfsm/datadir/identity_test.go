@@ -89,14 +89,14 @@ func TestDamagedIdentityIsReportedByName(t *testing.T) {
 
 func TestNewerIdentityIsRefusedByName(t *testing.T) {
 	for name, text := range map[string]string{
-		"same fields":  `{"version": 2, "instance": "abc"}`,
-		"other fields": `{"instance": {"random": "abc"}, "version": 2}`,
+		"same fields":  `{"version": 3, "instance": "abc"}`,
+		"other fields": `{"instance": {"random": "abc"}, "version": 3}`,
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := open(t, t.TempDir())
 			writeIdentity(t, d, text)
 			_, err := d.Identity()
-			wantError(t, err, "node.json has format version 2, and this kvd reads up to 1")
+			wantError(t, err, "node.json has format version 3, and this kvd reads up to 2")
 		})
 	}
 }

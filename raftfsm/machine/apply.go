@@ -59,6 +59,8 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 		}
 	case kindRaiseHorizon:
 		b.RaiseHorizon(store.Revision(in.Uint()))
+	case kindRaiseVersion:
+		m.raiseVersion(h, in)
 	default:
 		in.Fail()
 	}

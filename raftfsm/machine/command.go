@@ -32,6 +32,9 @@ const (
 	kindStrike
 	kindEvict
 	kindRaiseHorizon
+
+	// Version 2 adds these.
+	kindRaiseVersion
 )
 
 // Noop changes nothing.

@@ -6,16 +6,17 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/fsutil"
+	"kvd/internal/version"
 	"kvd/session"
 )
-
-// entryVersion covers the header and every command. A release that adds a
-// command raises it, so that an older node stops instead of diverging.
-const entryVersion = 1
 
 // Header starts a log entry. Commands follow it, and then a checksum. The
 // comment on Machine.admit explains how it decides whether the entry applies.
 type Header struct {
+	// Version is the cluster's version as the proposer knew it, or the later one that
+	// a RaiseVersion in the entry names. A node stops at a version that it does not
+	// speak, since it would otherwise diverge.
+	Version int
 	// Origin is the id of the node that proposed the commands. It is empty in a
 	// leader's own entries, which are never sent twice.
 	Origin string
@@ -41,7 +42,7 @@ func (h *Header) ticket(id uint64) session.Ticket {
 func (h *Header) Seal(commands []byte) []byte {
 	const room = 64 // for the header's numbers and the checksum
 	buf := make([]byte, 0, len(commands)+len(h.Origin)+room)
-	buf = append(buf, entryVersion)
+	buf = append(buf, byte(max(h.Version, version.First)))
 	buf = codec.AppendBytes(buf, h.Origin)
 	buf = codec.AppendUints(buf, h.Boot, h.Seq, h.Term)
 	buf = codec.AppendBool(buf, h.Oldest)
@@ -58,18 +59,19 @@ func Unseal(entry []byte) (Header, []byte, error) {
 		return Header{}, nil, errors.New("bad checksum in a log entry")
 	}
 	in := codec.NewReader(body)
-	version := int(in.Byte())
-	if err := fsutil.CheckVersion("a log entry", version, entryVersion); err != nil {
+	found := int(in.Byte())
+	if err := fsutil.CheckVersion("a log entry", found, version.Newest); err != nil {
 		return Header{}, nil, err
 	}
 	h := Header{
-		Origin: in.Text(),
-		Boot:   in.Uint(),
-		Seq:    in.Uint(),
-		Term:   in.Uint(),
-		Oldest: in.Bool(),
-		Now:    in.Int(),
-		Quota:  in.Int(),
+		Version: found,
+		Origin:  in.Text(),
+		Boot:    in.Uint(),
+		Seq:     in.Uint(),
+		Term:    in.Uint(),
+		Oldest:  in.Bool(),
+		Now:     in.Int(),
+		Quota:   in.Int(),
 	}
 	return h, in.Rest(), in.Err()
 }

@@ -15,6 +15,7 @@ import (
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
 	"kvd/internal/testutil"
+	"kvd/internal/version"
 	"kvd/session"
 	"kvd/store"
 	"kvd/store/table"
@@ -289,7 +290,7 @@ func TestServersFilesAreProtected(t *testing.T) {
 
 func TestEntryThatCannotBeUnderstoodStopsTheMachine(t *testing.T) {
 	good := seal(Header{Term: 1}, Tick{})
-	newer := append([]byte{entryVersion + 1}, good[1:len(good)-codec.ChecksumSize]...)
+	newer := append([]byte{version.Newest + 1}, good[1:len(good)-codec.ChecksumSize]...)
 	for want, data := range map[string][]byte{
 		"use a newer kvd": codec.Seal(newer, 0),
 		"bad checksum":    good[:len(good)-1],
@@ -311,12 +312,13 @@ func FuzzEntry(f *testing.F) {
 		f.Add(randomCommand(rng, 3).Append(randomCommand(rng, 3).Append(nil)))
 	}
 	f.Add(WriteFiles{{Path: ""}}.Append(nil))
+	f.Add(RaiseVersion(2).Append(nil))
 	path := tempPath(f)
 	m := open(f, path, 0)
 	f.Fuzz(func(t *testing.T, commands []byte) {
 		_, _, _ = Unseal(codec.Seal(slices.Clone(commands), 0))
 		index := m.Store().Position().Applied + 1
-		entry := (&Header{Origin: "a", Boot: 1, Seq: uint64(index), Quota: 1 << 20}).Seal(commands)
+		entry := (&Header{Version: 2, Origin: "a", Boot: 1, Seq: uint64(index), Quota: 1 << 20}).Seal(commands)
 		fx, err := m.Apply([]Entry{{index, 1, entry}})
 		if err == nil && len(fx.Receipts) != 1 {
 			t.Fatalf("%d receipts for one entry", len(fx.Receipts))

@@ -6,14 +6,15 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/fsutil"
+	"kvd/internal/version"
 	"kvd/session"
 )
-
-const stateVersion = 1
 
 // state is the small part of the replicated state that lives in memory and is
 // saved whole with each checkpoint.
 type state struct {
+	// version is the cluster's. It is also the version of the saved state's format.
+	version int
 	// progress is by origin. A node stays in it after it has left the cluster,
 	// because one of its entries that was delayed could otherwise apply twice.
 	progress   map[string]Progress
@@ -66,7 +67,7 @@ func (m *Machine) loadState(saved []byte) error {
 }
 
 func encodeState(s *state) []byte {
-	buf := []byte{stateVersion}
+	buf := []byte{byte(s.version)}
 	buf = codec.AppendUints(buf, uint64(len(s.progress)))
 	for _, origin := range slices.Sorted(maps.Keys(s.progress)) {
 		buf = appendProgress(buf, s.progress[origin])
@@ -83,13 +84,13 @@ func encodeState(s *state) []byte {
 }
 
 func decodeState(saved []byte) (state, error) {
-	s := state{progress: map[string]Progress{}, infos: map[string]Info{}}
+	s := state{version: version.First, progress: map[string]Progress{}, infos: map[string]Info{}}
 	if len(saved) == 0 {
 		return s, nil
 	}
 	in := codec.NewReader(saved)
-	version := int(in.Byte())
-	if err := fsutil.CheckVersion("the saved state", version, stateVersion); err != nil {
+	s.version = int(in.Byte())
+	if err := fsutil.CheckVersion("the saved state", s.version, version.Newest); err != nil {
 		return state{}, err
 	}
 	for range in.Count() {

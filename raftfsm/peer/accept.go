@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"kvd/internal/fsutil"
+	"kvd/internal/version"
 )
 
 const (
-	protocolVersion = 1
-	greetingKind    = 'K'
+	greetingKind = 'K'
 	// maxGreeting and greetingTime bound what a caller may send, and how long it
 	// may take, until it has proved to be a member.
 	maxGreeting  = 4 << 10
@@ -25,7 +25,10 @@ const (
 
 // greeting opens a connection. A node that has no cluster yet sends neither Cluster nor To.
 type greeting struct {
+	// Version is the cluster's as the caller knows it, and Newest the highest that the
+	// caller speaks. The first release sends no Newest.
 	Version  int
+	Newest   int `json:",omitempty"`
 	Cluster  string
 	From, To string
 	Addr     string // where From is reached
@@ -84,6 +87,9 @@ func (n *Network) answerGreeting(c *Conn) error {
 	n.ungreeted = slices.DeleteFunc(n.ungreeted, func(other *Conn) bool { return other == c })
 	cluster := n.cluster
 	if err == nil {
+		err = checkVersions(g, n.version)
+	}
+	if err == nil {
 		err = checkGreeting(g, n.cfg.ID, cluster)
 	}
 	if err == nil && g.Cluster != "" {
@@ -109,11 +115,26 @@ func (n *Network) answerGreeting(c *Conn) error {
 	return nil
 }
 
+// checkVersions fails unless each end speaks the version that the other's cluster is at.
+func checkVersions(g greeting, clusterVersion int) error {
+	if err := fsutil.CheckVersion("the caller's peer protocol", g.Version, version.Newest); err != nil {
+		return err
+	}
+	return CheckSpeaks(max(g.Version, g.Newest), clusterVersion)
+}
+
+// CheckSpeaks returns why a node that speaks up to newest is too old for a cluster, or nil.
+func CheckSpeaks(newest, clusterVersion int) error {
+	if newest >= clusterVersion {
+		return nil
+	}
+	return fmt.Errorf("the cluster is at version %d, and the calling node is too old for that: "+
+		"it speaks up to version %d, so upgrade its kvd", clusterVersion, newest)
+}
+
 // checkGreeting returns why node self of the cluster refuses g, in words for the caller.
 func checkGreeting(g greeting, self, cluster string) error {
 	switch {
-	case g.Version > protocolVersion:
-		return fsutil.CheckVersion("the caller's peer protocol", g.Version, protocolVersion)
 	case g.Cluster == "":
 		return nil
 	case cluster == "":

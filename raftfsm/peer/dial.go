@@ -11,6 +11,8 @@ import (
 	"net/netip"
 	"os"
 	"time"
+
+	"kvd/internal/version"
 )
 
 const (
@@ -29,7 +31,8 @@ func (n *Network) Dial(to Target) (*Conn, error) {
 	n.mu.Lock()
 	addr := cmp.Or(n.advertised[to.ID], to.Addr)
 	g := greeting{
-		Version: protocolVersion,
+		Version: n.version,
+		Newest:  version.Newest,
 		Cluster: n.cluster,
 		From:    n.cfg.ID,
 		To:      to.ID,

@@ -11,6 +11,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"kvd/internal/version"
 )
 
 // Config describes the local node.
@@ -39,6 +41,7 @@ type Network struct {
 
 	mu         sync.Mutex
 	cluster    string
+	version    int                // the cluster's
 	open       map[*Conn]string   // every connection, with the id that was dialled if there is one
 	ungreeted  []*Conn            // accepted connections that have yet to greet, oldest first
 	idle       map[string][]*Conn // the pool, by node id
@@ -50,6 +53,7 @@ func Start(cfg Config) (*Network, error) {
 	cfg.DialTime = cmp.Or(cfg.DialTime, defaultDialTime)
 	n := &Network{
 		cfg:        cfg,
+		version:    version.First,
 		open:       map[*Conn]string{},
 		idle:       map[string][]*Conn{},
 		advertised: map[string]string{},
@@ -74,6 +78,16 @@ func (n *Network) SetCluster(id string) {
 	defer n.mu.Unlock()
 	n.cluster = id
 }
+
+// SetVersion turns away, from now on, the nodes that do not speak that version.
+func (n *Network) SetVersion(clusterVersion int) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.version = clusterVersion
+}
+
+// DialTime returns how long a node is given to answer a greeting.
+func (n *Network) DialTime() time.Duration { return n.cfg.DialTime }
 
 // AdvertisedAddr returns the address that a node last gave for itself, if it has called.
 func (n *Network) AdvertisedAddr(id string) string {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -121,8 +122,8 @@ func (r report) memberRow(m httpapi.Member) []any {
 	return append(row, orDash(shortHash))
 }
 
-// notes returns the lines below the table: why a member's cells are missing, and
-// what came of comparing the hashes.
+// notes returns the lines below the table: why a member's cells are missing, who
+// holds up an upgrade, and what came of comparing the hashes.
 func (r report) notes() []string {
 	var notes []string
 	hashed := 0
@@ -136,6 +137,10 @@ func (r report) notes() []string {
 		case hash.Error != "":
 			notes = append(notes, m.ID+" has no hash: "+hash.Error)
 		}
+	}
+	if len(r.ToUpgrade) > 0 {
+		notes = append(notes, fmt.Sprintf("The cluster stays at version %d until these run a newer kvd: %s.",
+			r.ClusterVersion, strings.Join(r.ToUpgrade, ", ")))
 	}
 	switch {
 	case r.Hashes == nil && r.LiveBytes > quickHashBytes:

@@ -51,7 +51,7 @@ func Race() bool {
 	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
-var build = sync.OnceValues(func() (string, error) {
+func moduleRoot() (string, error) {
 	if buildDir == "" {
 		return "", errors.New("TestMain must call harness.Main")
 	}
@@ -59,7 +59,14 @@ var build = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	root := filepath.Dir(strings.TrimSpace(string(module)))
+	return filepath.Dir(strings.TrimSpace(string(module))), nil
+}
+
+var build = sync.OnceValues(func() (string, error) {
+	root, err := moduleRoot()
+	if err != nil {
+		return "", err
+	}
 	if err := visitSources(root); err != nil {
 		return "", err
 	}

@@ -20,7 +20,8 @@ type Network struct {
 
 	mu      sync.Mutex
 	faults  map[route]Fault
-	changed chan struct{} // closed and replaced when faults change
+	busy    map[route]time.Time // when each route has carried what it was given
+	changed chan struct{}       // closed and replaced when faults change
 }
 
 type route struct{ from, to string }
@@ -34,12 +35,19 @@ type Fault struct {
 	// with a firewall.
 	CutCalls bool
 	Delay    time.Duration
+	// Rate is the bytes a second that all the sender's connections share, or 0 for no limit.
+	Rate int
 	// Drop is the chance that a piece is lost, and its connection with it.
 	Drop float64
 }
 
 func newNetwork(t testing.TB) *Network {
-	n := &Network{t: t, faults: map[route]Fault{}, changed: make(chan struct{})}
+	n := &Network{
+		t:       t,
+		faults:  map[route]Fault{},
+		busy:    map[route]time.Time{},
+		changed: make(chan struct{}),
+	}
 	t.Cleanup(n.work.Wait)
 	return n
 }
@@ -54,6 +62,15 @@ func (n *Network) Isolate(node *Node) {
 	for _, other := range node.cluster.Others(node) {
 		n.Set(node, other, Fault{Cut: true})
 		n.Set(other, node, Fault{Cut: true})
+	}
+}
+
+// SetAll replaces the fault on every link between the nodes.
+func (n *Network) SetAll(nodes []*Node, f Fault) {
+	for _, from := range nodes {
+		for _, to := range nodes {
+			n.Set(from, to, f)
+		}
 	}
 }
 
@@ -149,7 +166,7 @@ func (n *Network) carry(r route, dialled bool, from io.Reader, to io.Writer) {
 				return
 			}
 		}
-		time.Sleep(f.Delay)
+		time.Sleep(f.Delay + n.queue(r, size, f.Rate))
 		if rand.Float64() < f.Drop {
 			return
 		}
@@ -157,4 +174,16 @@ func (n *Network) carry(r route, dialled bool, from io.Reader, to io.Writer) {
 			return
 		}
 	}
+}
+
+// queue puts size bytes behind those that wait for a route, and returns how long they take.
+func (n *Network) queue(r route, size, rate int) time.Duration {
+	if rate == 0 {
+		return 0
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	wait := max(0, time.Until(n.busy[r])) + time.Duration(size)*time.Second/time.Duration(rate)
+	n.busy[r] = time.Now().Add(wait)
+	return wait
 }

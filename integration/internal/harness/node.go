@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -26,6 +27,8 @@ type Node struct {
 	*Process
 
 	Name, Dir string
+	// Binary is empty for the one under test.
+	Binary string
 	// Where the node listens.
 	DoozerAddr, Doozer08Addr, ObigAddr, SHPAddr, PacketAddr, HTTPAddr, PeerAddr string
 	// Advertised is where its peers call it: PeerAddr, or a proxy in front of that.
@@ -44,8 +47,11 @@ type Node struct {
 
 // Status is the part of /v1/status that the harness needs.
 type Status struct {
-	ID, Leader string
-	Revision   int64
+	ID, Leader     string
+	Revision       int64
+	Term           uint64
+	ClusterVersion int      `json:"cluster_version"`
+	ToUpgrade      []string `json:"to_upgrade"`
 }
 
 // Start runs `kvd serve` and does not wait. The failpoints hold for this run only.
@@ -67,8 +73,9 @@ func (n *Node) Start(failpoints ...string) {
 	settings := "FAILPOINTS=" + strings.Join(slices.Concat(n.Failpoints, failpoints), " ")
 	n.paused.Store(false)
 	command := Command{
-		Args: slices.Concat(args, n.Seed, n.Flags),
-		Env:  append([]string{settings}, n.Env...),
+		Binary: n.Binary,
+		Args:   slices.Concat(args, n.Seed, n.Flags),
+		Env:    append([]string{settings}, n.Env...),
 	}
 	n.Process = command.Start(n.t)
 	n.name = n.Name
@@ -104,6 +111,14 @@ func (n *Node) Wipe() {
 	if err := os.RemoveAll(n.Dir); err != nil {
 		n.t.Fatal(err)
 	}
+}
+
+// CopyDir copies the data directory of a node that is stopped or paused, and returns the copy.
+func (n *Node) CopyDir() string {
+	n.t.Helper()
+	dir := filepath.Join(n.t.TempDir(), n.Name)
+	testutil.Must(n.t, os.CopyFS(dir, os.DirFS(n.Dir)))
+	return dir
 }
 
 // Get fetches a path from the HTTP port. Any status but 200 is an error.
@@ -147,7 +162,7 @@ func (n *Node) Status() (s Status, err error) {
 	return s, err
 }
 
-// WaitReady waits until the node serves linearizable reads.
+// WaitReady waits until the node serves linearizable reads, and writes.
 func (n *Node) WaitReady() {
 	n.t.Helper()
 	testutil.Retry(n.t, n.Name+" to be ready", func() error {

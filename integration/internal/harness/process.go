@@ -26,10 +26,11 @@ var crashReport = regexp.MustCompile(`(?m)^(WARNING: DATA RACE|panic: |fatal err
 
 // Command describes a run of kvd. It inherits no KVD_ or DOOZER_ variable.
 type Command struct {
-	Args  []string
-	Env   []string // NAME=value
-	Dir   string
-	Stdin io.Reader
+	Binary string // empty for the one under test
+	Args   []string
+	Env    []string // NAME=value
+	Dir    string
+	Stdin  io.Reader
 }
 
 // Process is one run of kvd. It is killed when its test ends.
@@ -71,6 +72,9 @@ func Run(t testing.TB, args ...string) *Process {
 // Start runs the command in the background.
 func (c Command) Start(t testing.TB) *Process {
 	t.Helper()
+	if c.Binary == "" {
+		c.Binary = Binary(t)
+	}
 	// Failpoint settings reach the process through a pipe, as its descriptor 3.
 	theirs, ours, err := os.Pipe()
 	testutil.Must(t, err)
@@ -78,7 +82,7 @@ func (c Command) Start(t testing.TB) *Process {
 	p := &Process{
 		t:          t,
 		name:       "kvd " + strings.Join(c.Args, " "),
-		cmd:        exec.Command(Binary(t), c.Args...),
+		cmd:        exec.Command(c.Binary, c.Args...),
 		failpoints: ours,
 		exited:     make(chan struct{}),
 	}
