@@ -80,7 +80,6 @@ func openBolt(path string, readOnly bool) (*bolt.DB, error) {
 		// The free list is rebuilt after a crash instead of rewritten by every commit.
 		NoFreelistSync: true,
 		FreelistType:   bolt.FreelistMapType,
-		NoStatistics:   true,
 	}
 	if !readOnly {
 		options.InitialMmapSize = mapSize(path)
