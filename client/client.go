@@ -37,6 +37,8 @@ type Client struct {
 	timeout   time.Duration
 	current   atomic.Pointer[link]  // the link that calls share; after Dial only failOver sets it
 	dialError atomic.Pointer[error] // why the last search for a node failed; nil after a success
+	// lastRead is the latest result of Rev or Snapshot, until a watch starts from it.
+	lastRead atomic.Pointer[revision]
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelCauseFunc

@@ -17,5 +17,8 @@
 // sent again: it fails with [ErrOutcomeUnknown]. Any other error of a write means
 // that nothing was written.
 //
+// If the cluster is restored from a backup, whatever was begun before and would go on
+// afterwards, such as a watch or a session, ends with [ErrHistoryChanged]. New calls work.
+//
 // Slices that a method returns belong to the caller, and it keeps none that it is given.
 package client

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"kvd/internal/kverr"
+	"kvd/proto/obig/obigclient"
 )
 
 var (
@@ -32,6 +33,10 @@ var (
 	ErrStoreFull = kverr.ErrFull
 	// ErrCompacted means that a watch needs changes that have left the history.
 	ErrCompacted = kverr.ErrCompacted
+	// ErrHistoryChanged means that the cluster was restored from a backup, founded again or
+	// rolled back, and that the call rests on revisions from before. Nothing was written.
+	// The client still works: drop what was read, and start again.
+	ErrHistoryChanged = obigclient.ErrHistoryChanged
 	// ErrLapsed means that a session has ended or may have, or that a lock's file was taken away.
 	ErrLapsed = errors.New("lapsed")
 	// ErrClosed means that the caller has closed the client, snapshot or session, or released the lock.

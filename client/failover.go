@@ -59,12 +59,22 @@ func (c *Client) redial(first int) {
 
 // retry runs attempt on the current link, and again on the next link for as long
 // as it fails with ErrUnavailable. Config.Timeout counts from the first failure.
+//
+// If ctx is for work in one history (see obigclient.InOneHistory), the first success
+// binds it, and retry fails with ErrHistoryChanged once that history has ended.
 func (c *Client) retry(ctx context.Context, attempt func(*link) error) error {
 	var giveUp <-chan time.Time
 	for {
 		l := c.current.Load()
+		if err := obigclient.HistoryErr(ctx); err != nil {
+			return err
+		}
 		err := attempt(l)
-		if err == nil || !errors.Is(err, ErrUnavailable) {
+		if err == nil {
+			l.History().Bind(ctx)
+			return nil
+		}
+		if !errors.Is(err, ErrUnavailable) {
 			return err
 		}
 		if giveUp == nil {

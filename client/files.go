@@ -87,14 +87,14 @@ func decodeStat(path string, reply obigclient.Reply, err error) (Info, error) {
 
 // Set writes a file if cas allows it, and returns the file's new CAS.
 func (c *Client) Set(ctx context.Context, path string, cas int64, value []byte) (int64, error) {
-	reply, err := c.do(ctx, obigclient.Write,
+	reply, err := c.do(c.forCAS(ctx, cas), obigclient.Write,
 		obigclient.Text("SET"), obigclient.Text(path), obigclient.Int(cas), obigclient.Bytes(value))
 	return reply.Number, failed("set", path, err)
 }
 
 // Delete removes a file if cas allows it. With Any, a missing file is no error.
 func (c *Client) Delete(ctx context.Context, path string, cas int64) error {
-	_, err := c.do(ctx, obigclient.Write,
+	_, err := c.do(c.forCAS(ctx, cas), obigclient.Write,
 		obigclient.Text("DEL"), obigclient.Text(path), obigclient.Int(cas))
 	return failed("delete", path, err)
 }
@@ -113,11 +113,12 @@ func (c *Client) deleteIdempotent(ctx context.Context, path string, cas int64) e
 
 // Rev returns the store's revision, which no acknowledged write has passed.
 func (c *Client) Rev(ctx context.Context) (int64, error) {
-	reply, err := c.do(ctx, obigclient.Read, obigclient.Text("REV"))
+	rev, err := c.readRevision(ctx)
 	if err != nil {
-		return 0, fmt.Errorf("read the revision: %w", err)
+		return 0, err
 	}
-	return reply.Number, nil
+	c.lastRead.Store(&rev)
+	return rev.number, nil
 }
 
 // Op is one step of [Client.Txn].
@@ -151,6 +152,7 @@ func (c *Client) Txn(ctx context.Context, ops ...Op) (int64, error) {
 	args := make([]obigclient.Arg, 0, 1+4*len(ops))
 	args = append(args, obigclient.Text("TXN"))
 	for _, op := range ops {
+		ctx = c.forCAS(ctx, op.cas)
 		args = append(args,
 			obigclient.Text(op.verb), obigclient.Text(op.path), obigclient.Int(op.cas))
 		if op.verb == "SET" {

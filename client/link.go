@@ -81,7 +81,7 @@ func (c *Client) spareOrDial(ctx context.Context, shared *link) (*link, error) {
 	if spare := shared.takeSpare(); spare != nil {
 		return spare, nil
 	}
-	conn, err := c.dialer.Dial(ctx, shared.node)
+	conn, err := c.dialer.DialWithin(ctx, shared.node, shared.History())
 	switch {
 	case err == nil:
 		return newLink(conn, shared.node), nil
@@ -113,7 +113,8 @@ func (c *Client) giveBack(borrowed *link) {
 	l := c.current.Load()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.node != borrowed.node || l.Err() != nil || len(l.spares) >= maxSpareLinks {
+	sameNode := l.node == borrowed.node && l.History() == borrowed.History()
+	if !sameNode || l.Err() != nil || len(l.spares) >= maxSpareLinks {
 		borrowed.Close()
 		return
 	}

@@ -57,9 +57,11 @@ func (s *Session) lock(ctx context.Context, path string, wait bool) (*Lock, erro
 }
 
 // deleteFile deletes the lock's file. A file that is gone, or is a later holder's, is no error.
+// In another history the token could be anyone's, so nothing is deleted there.
 func (l *Lock) deleteFile(ctx context.Context) error {
+	ctx = l.session.history.Within(ctx)
 	err := l.session.client.deleteIdempotent(ctx, l.path, l.token)
-	if errors.Is(err, ErrCASMismatch) {
+	if errors.Is(err, ErrCASMismatch) || errors.Is(err, ErrHistoryChanged) {
 		return nil
 	}
 	return err
@@ -77,6 +79,9 @@ func (l *Lock) watchFile() {
 				continue
 			}
 		}
+		if l.Err() != nil {
+			break // it was released, or has ended with its session
+		}
 		reason := "its file was deleted or overwritten"
 		if err != nil {
 			reason = "its file cannot be watched: " + err.Error()
@@ -93,13 +98,13 @@ func (l *Lock) watchFile() {
 // revision to watch from if the file is still this lock's, and otherwise 0. It reads
 // the revision before the file, so that no change can fall between the two.
 func (l *Lock) checkUnchanged() (int64, error) {
-	rev, err := l.session.client.Rev(l.ctx)
+	rev, err := l.session.client.readRevision(l.ctx)
 	if err != nil {
 		return 0, err
 	}
 	info, err := l.session.client.Stat(l.ctx, l.path)
 	if info.CAS == l.token {
-		return rev + 1, nil
+		return rev.number + 1, nil
 	}
 	if errors.Is(err, ErrNotFound) {
 		err = nil

@@ -31,7 +31,8 @@ const (
 type Session struct {
 	client  *Client
 	name    string
-	ctx     context.Context // its cause is why the session ended
+	history *obigclient.History
+	ctx     context.Context // bound to history; its cause is why the session ended
 	end     context.CancelCauseFunc
 	stopped chan struct{} // closed once keepAlive has sent its last check-in
 
@@ -49,20 +50,24 @@ func (c *Client) NewSession(ctx context.Context) (*Session, error) {
 		stopped: make(chan struct{}),
 		claims:  map[string]*Lock{},
 	}
-	from, err := c.Rev(ctx)
-	if err != nil {
-		return nil, err
-	}
 	var l *link
-	err = c.retry(ctx, func(next *link) (err error) {
+	var from int64
+	err := c.retry(ctx, func(next *link) error {
 		l = next
+		// The revision and the check-in share a link, and so a history.
+		reply, err := l.Do(ctx, obigclient.Read, obigclient.Text("REV"))
+		if err != nil {
+			return err
+		}
+		from = reply.Number
 		s.deadline, err = s.checkIn(ctx, l)
 		return err
 	})
 	if err != nil {
 		return nil, fmt.Errorf("start a session: %w", err)
 	}
-	s.ctx, s.end = context.WithCancelCause(c.ctx)
+	s.history = l.History()
+	s.ctx, s.end = context.WithCancelCause(s.history.Within(c.ctx))
 	s.expiry = time.AfterFunc(time.Until(s.deadline), func() { _ = s.Err() })
 	c.spawn(func() { s.keepAlive(l) })
 	c.spawn(func() { s.watchFile(from + 1) })
@@ -90,15 +95,20 @@ func (s *Session) Name() string { return s.name }
 // cluster lets anyone else have its locks. A session never comes back.
 func (s *Session) Done() <-chan struct{} { return s.ctx.Done() }
 
-// Err is nil until the session ends, and then ErrLapsed or ErrClosed.
+// Err is nil until the session ends, and then ErrLapsed or ErrClosed. If a restore of
+// the cluster ended it, the error is ErrHistoryChanged as well as ErrLapsed.
 func (s *Session) Err() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.errLocked()
 }
 
-// errLocked ends the session if its lease has run out, since the timer may fire late.
+// errLocked ends the session if its lease has run out, since the timer may fire late,
+// or if its history has ended.
 func (s *Session) errLocked() error {
+	if err := s.history.Err(); err != nil {
+		s.end(fmt.Errorf("session %w: %w", ErrLapsed, err))
+	}
 	if !time.Now().Before(s.deadline) {
 		s.lapse("it could not be renewed in time")
 	}
@@ -181,6 +191,9 @@ func (s *Session) explainNoSession(ctx context.Context, err error) error {
 		return err
 	}
 	_, err = s.client.Stat(ctx, sessionDir+s.name)
+	if ended := s.Err(); ended != nil {
+		return ended
+	}
 	if errors.Is(err, ErrNotFound) {
 		s.lapse("the cluster has ended it")
 		return s.Err()
@@ -226,11 +239,12 @@ func (s *Session) keepAlive(l *link) {
 		case <-l.replaced:
 		case <-s.ctx.Done():
 		}
-		// A check-in would silently bring an expired session back, without its files.
+		// A check-in would silently bring an expired session back, without its files, or
+		// start it in another history. The check covers only a link that was chosen before.
+		l = s.client.current.Load()
 		if s.Err() != nil {
 			return
 		}
-		l = s.client.current.Load()
 		ctx, cancel := context.WithTimeout(s.ctx, renewTimeout)
 		deadline, err := s.checkIn(ctx, l)
 		cancel()
@@ -259,7 +273,11 @@ func (s *Session) extend(deadline time.Time) {
 // watchFile ends the session if someone deletes its file, which the lease cannot show.
 func (s *Session) watchFile(from int64) {
 	untilDeleted := func(event Event) bool { return !event.Deleted }
-	if err := s.client.watch(s.ctx, sessionDir+s.name, from, untilDeleted); err != nil {
+	err := s.client.watch(s.ctx, sessionDir+s.name, from, untilDeleted)
+	if s.Err() != nil {
+		return
+	}
+	if err != nil {
 		s.lapse("its file cannot be watched: " + err.Error())
 		return
 	}

@@ -24,6 +24,16 @@ type Snapshot struct {
 // Snapshot pins the present state. To mirror a subtree, walk a snapshot and then
 // watch from its revision plus one.
 func (c *Client) Snapshot(ctx context.Context) (*Snapshot, error) {
+	s, err := c.snapshot(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c.lastRead.Store(&revision{number: s.rev, history: s.link.History()})
+	return s, nil
+}
+
+// snapshot is Snapshot for a caller that keeps the revision to itself.
+func (c *Client) snapshot(ctx context.Context) (*Snapshot, error) {
 	s := &Snapshot{client: c}
 	var err error
 	s.link, err = c.borrow(ctx, func(l *link) error {
@@ -148,7 +158,7 @@ func (s *Snapshot) Walk(ctx context.Context, glob string) iter.Seq2[File, error]
 
 // List is [Snapshot.List] of the present state.
 func (c *Client) List(ctx context.Context, dir string) ([]string, error) {
-	s, err := c.Snapshot(ctx)
+	s, err := c.snapshot(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -159,7 +169,7 @@ func (c *Client) List(ctx context.Context, dir string) ([]string, error) {
 // Walk is [Snapshot.Walk] of the state when the loop starts.
 func (c *Client) Walk(ctx context.Context, glob string) iter.Seq2[File, error] {
 	return func(yield func(File, error) bool) {
-		s, err := c.Snapshot(ctx)
+		s, err := c.snapshot(ctx)
 		if err != nil {
 			yield(File{}, err)
 			return

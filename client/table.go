@@ -65,7 +65,7 @@ func (k *Keyspace) Get(ctx context.Context, table, key string, columns ...string
 
 // Scan yields the rows of a range with the named columns, or all if none is named.
 // A long scan is many reads; inside [Keyspace.View] they see one state. An error
-// is the last thing yielded.
+// is the last thing yielded: ErrHistoryChanged if the cluster is restored between two.
 func (k *Keyspace) Scan(ctx context.Context, table string, keys Range, columns ...string) iter.Seq2[Row, error] {
 	return tableSender(k.send).scan(ctx, table, keys, columns)
 }

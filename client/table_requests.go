@@ -81,6 +81,7 @@ func (send tableSender) scan(
 	ctx context.Context, table string, keys Range, columns []string,
 ) iter.Seq2[Row, error] {
 	return func(yield func(Row, error) bool) {
+		ctx := obigclient.InOneHistory(ctx)
 		rest := keys
 		pageRows := firstPageRows
 		for {

@@ -30,10 +30,12 @@ type Tx struct {
 // on the Tx fails. If another commit changed something that fn read, or there was
 // a deadlock, or the node was lost before the commit, it runs fn again, until ctx
 // ends. So transactions that write are serializable, and fn should have no other effects.
+// If the cluster was restored since fn first ran, Update fails with ErrHistoryChanged.
 //
 // Reads see the latest commits, so a run that is going to be repeated, or that
 // writes nothing, may see a mix of states. To only read, use [Keyspace.View].
 func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
+	ctx = obigclient.InOneHistory(ctx)
 	for pause := minConflictPause; ; pause = min(2*pause, maxConflictPause) {
 		var fnErr error // kept apart, so that a failure of fn's own is never retried
 		err := k.client.retry(ctx, func(l *link) error {
@@ -42,6 +44,7 @@ func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
 				return err
 			}
 			defer tx.abort()
+			l.History().Bind(ctx)
 			fnErr = fn(tx)
 			if tx.err != nil || fnErr != nil {
 				return tx.err

@@ -23,17 +23,15 @@ type Event struct {
 //
 // A watch resumes by itself on another node, and a slow loop catches up from the
 // server's history. The last thing yielded is an error: the context's, ErrClosed,
-// or ErrCompacted if the history no longer has the next change.
+// ErrCompacted if the history no longer has the next change, or ErrHistoryChanged if
+// the cluster has been restored.
 func (c *Client) Watch(ctx context.Context, glob string, from int64) iter.Seq2[Event, error] {
-	var startErr error
-	if from <= 0 {
-		from, startErr = c.Rev(ctx)
-		from++
-	}
+	after, startErr := c.watchStart(ctx, from)
 	return func(yield func(Event, error) bool) {
 		err := startErr
 		if err == nil {
-			err = c.watch(ctx, glob, from, func(event Event) bool { return yield(event, nil) })
+			yieldEvent := func(event Event) bool { return yield(event, nil) }
+			err = c.watch(after.history.Within(ctx), glob, after.number+1, yieldEvent)
 		}
 		if err != nil {
 			yield(Event{}, failed("watch", glob, err))
@@ -41,11 +39,24 @@ func (c *Client) Watch(ctx context.Context, glob string, from int64) iter.Seq2[E
 	}
 }
 
+// watchStart returns the revision after which a watch from from begins.
+func (c *Client) watchStart(ctx context.Context, from int64) (revision, error) {
+	if from <= 0 {
+		return c.readRevision(ctx)
+	}
+	history, err := c.historyOf(ctx, from-1)
+	return revision{number: from - 1, history: history}, err
+}
+
 // watch calls yield with each change from revision from on. It resumes after a lost
-// node or an overflow, and returns nil only once yield has returned false.
+// node or an overflow, and returns nil only once yield has returned false. ctx must
+// be bound to the history of from.
 func (c *Client) watch(ctx context.Context, glob string, from int64, yield func(Event) bool) error {
 	for {
 		l := c.current.Load()
+		if err := obigclient.HistoryErr(ctx); err != nil {
+			return err
+		}
 		err := l.watch(ctx, glob, &from, yield)
 		switch {
 		case errors.Is(err, obigclient.ErrOverflow):

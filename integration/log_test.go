@@ -130,7 +130,8 @@ func TestNodeOutlivesTheReaderOfItsLogAndTellsTheNextWhatWasDropped(t *testing.T
 	}
 	n.wantExit(0)
 	text := strings.Join(log, "\n")
-	if !strings.Contains(text, `"msg":"dropped log lines`) || !strings.HasSuffix(text, `"stopped"}`) {
+	hasNotice := strings.Contains(text, `"msg":"dropped log lines`)
+	if !hasNotice || !strings.HasSuffix(text, `"stopped"}`) {
 		t.Errorf("the log is:\n%s", text)
 	}
 }

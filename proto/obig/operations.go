@@ -167,10 +167,21 @@ func changedTables(c *call, open []txn.Info) any {
 
 // describe knows one property. LevelDB's, which obigstore passes on, are unknown.
 func describe(c *call) {
-	if string(c.name) != "kvd.revision" {
+	switch string(c.name) {
+	case "kvd.cluster":
+		c.Done(property{[]byte(c.reader.ClusterID())}, nil)
+	case "kvd.quorum-revision":
+		c.reader.QuorumRevision(func(rev store.Revision, err error) {
+			c.Done(property{strconv.AppendInt(nil, int64(rev), 10)}, err)
+		})
+	case "kvd.revision":
+		describeRevision(c)
+	default:
 		c.Done(property{}, nil)
-		return
 	}
+}
+
+func describeRevision(c *call) {
 	c.readPinned(func(src txn.Source) error {
 		return src.View(func(v *store.View) error {
 			c.Done(property{strconv.AppendInt(nil, int64(v.Rev()), 10)}, nil)

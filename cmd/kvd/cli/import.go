@@ -15,7 +15,6 @@ import (
 
 	"kvd/client"
 	"kvd/internal/kverr"
-	"kvd/internal/limits"
 	"kvd/internal/netaddr"
 	"kvd/proto/doozer/doozerclient"
 	"kvd/proto/obig/obigclient"
@@ -147,9 +146,7 @@ func (j importJob) dialSource(ctx context.Context) (conn *doozerclient.Conn, err
 	defaultSecret := os.Getenv("KVD_SOURCE_SECRET")
 	for _, node := range j.nodes {
 		secret := cmp.Or(node.Secret, defaultSecret)
-		dialCtx, cancel := context.WithTimeout(ctx, limits.QuorumWait)
-		conn, err = doozerclient.Dial(dialCtx, node.Addr, secret, tlsConfig)
-		cancel()
+		conn, err = doozerclient.Dial(ctx, node.Addr, secret, tlsConfig)
 		if err == nil {
 			return conn, nil
 		}

@@ -70,7 +70,8 @@ func (r *remote) config() (client.Config, error) {
 type clientJob func(context.Context, *client.Client) error
 
 // runJob connects and runs a job of any length. --timeout bounds only each wait
-// for a working node.
+// for a working node. A job builds on what it has read, so its requests fail with
+// client.ErrHistoryChanged if the cluster is restored under it.
 func (r *remote) runJob(ctx context.Context, job clientJob) error {
 	config, err := r.config()
 	if err != nil {
@@ -83,7 +84,7 @@ func (r *remote) runJob(ctx context.Context, job clientJob) error {
 		return err
 	}
 	defer c.Close()
-	return job(ctx, c)
+	return job(obigclient.InOneHistory(ctx), c)
 }
 
 // runRequest is runJob for a short job, which --timeout bounds as a whole.

@@ -157,7 +157,8 @@ func (s *shell) execute(ctx context.Context, line string) error {
 
 // reconnectIfLost replaces a connection that no longer works, and opens the keyspace
 // of USE again. It fails if a transaction was open, because a command that was meant
-// for the transaction must not run outside it.
+// for the transaction must not run outside it. Likewise it fails if the cluster has
+// another history, in which the revisions that the user has seen mean something else.
 func (s *shell) reconnectIfLost(ctx context.Context) error {
 	select {
 	case <-s.conn.Unhealthy():
@@ -172,6 +173,12 @@ func (s *shell) reconnectIfLost(ctx context.Context) error {
 	conn, err := s.cluster.connectText(ctx, s.dialer)
 	if err != nil {
 		return err
+	}
+	if err := s.conn.History().Err(); err != nil {
+		s.conn.Close()
+		s.conn = conn
+		s.handles = nil
+		return fmt.Errorf("%w; this command was not sent, and USE and all handles are gone", err)
 	}
 	lostTransaction := s.inTransaction()
 	if s.usingKeyspace() {

@@ -18,7 +18,9 @@ func newWatchCommand() *cobra.Command {
 		Use:   "watch GLOB",
 		Short: "Print each change to matching files as it happens",
 		Long: "Print each change to matching files: its revision, set or del, the path and the value.\n" +
-			"Changes come in order and once each, also when a node is lost.\n\n" + globHelp,
+			"Changes come in order and once each, also when a node is lost.\n" +
+			"If the cluster is restored from a backup, the command fails and says so.\n\n" +
+			globHelp,
 		Example: `  kvd watch /config/
   kvd watch --initial --json '/services/**'
   kvd watch --from 1 --count 1 /config/db`,

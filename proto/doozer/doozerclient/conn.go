@@ -25,9 +25,25 @@ type Conn struct {
 	in     *bufio.Reader
 }
 
-// Dial connects, and presents secret unless it is empty.
+// Dial connects, and presents secret unless it is empty. The server has
+// limits.QuorumWait to answer, from when its name has been looked up.
 func Dial(ctx context.Context, addr, secret string, tlsConfig *tls.Config) (*Conn, error) {
-	socket, err := netaddr.Dial(ctx, addr, tlsConfig)
+	resolver := netaddr.NewResolver(net.DefaultResolver.LookupHost)
+	defer resolver.Close()
+	endpoint, err := resolver.Resolve(ctx, addr)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, limits.QuorumWait)
+	defer cancel()
+	return DialEndpoint(ctx, endpoint, secret, tlsConfig)
+}
+
+// DialEndpoint is Dial for a server that has been looked up, and only ctx bounds it.
+func DialEndpoint(
+	ctx context.Context, endpoint netaddr.Endpoint, secret string, tlsConfig *tls.Config,
+) (*Conn, error) {
+	socket, err := endpoint.Dial(ctx, tlsConfig)
 	if err != nil {
 		return nil, err
 	}

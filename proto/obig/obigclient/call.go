@@ -24,6 +24,7 @@ type Call struct {
 	conn   *Conn
 	id     int64
 	effect Effect
+	place  revisionPlace
 	reply  Reply
 	err    error
 	ready  chan struct{} // gets exactly one value, once reply and err are set
@@ -44,6 +45,7 @@ func (c *Conn) Start(effect Effect, args ...Arg) *Call {
 	call := callPool.Get().(*Call)
 	call.conn = c
 	call.effect = effect
+	call.place = revisionPlaceOf(args)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	call.id, call.err = c.enqueueLocked(args)

@@ -44,6 +44,7 @@ type Conn struct {
 	done          chan struct{} // closed with the connection
 	unhealthy     chan struct{}
 	unhealthyOnce sync.Once
+	history       atomic.Pointer[History] // set once, when the node has been identified
 
 	mu      sync.Mutex
 	resume  sync.Cond // wakes readLoop while it is paused

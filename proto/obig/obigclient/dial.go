@@ -18,7 +18,8 @@ import (
 )
 
 const (
-	// dialTimeout leaves a node without a quorum the time to say so.
+	// dialTimeout leaves a node without a quorum the time to say so. It does not count
+	// the time to look up the node's name.
 	dialTimeout = limits.QuorumWait + 2*time.Second
 	// headStart is how long DialAny waits for one node before it also tries the next.
 	headStart = 250 * time.Millisecond
@@ -27,14 +28,17 @@ const (
 )
 
 // Dialer opens connections to the nodes of one cluster, and owns them. Its methods
-// identify a node by its position in the list of addresses.
+// identify a node by its position in the list of addresses. It also notices when the
+// cluster behind those addresses is no longer the same: see History.
 type Dialer struct {
 	targets        []Target
 	role, password string
 	tls            *tls.Config
 	tick           time.Duration // of each connection's monitor
+	resolver       *netaddr.Resolver
 
 	mu      sync.Mutex // keeps a connection from starting once Close has begun
+	history *History   // that of the connection which DialAny returned last
 	stop    chan struct{}
 	stopped bool
 	running sync.WaitGroup
@@ -55,6 +59,8 @@ func NewDialer(addrs []string, role, password string, tlsConfig *tls.Config) (*D
 		password: password,
 		tls:      tlsConfig,
 		tick:     defaultTick,
+		resolver: netaddr.NewResolver(net.DefaultResolver.LookupHost),
+		history:  new(History),
 		stop:     make(chan struct{}),
 	}, nil
 }
@@ -67,6 +73,7 @@ func (d *Dialer) Close() {
 		close(d.stop)
 	}
 	d.mu.Unlock()
+	d.resolver.Close()
 	d.running.Wait()
 }
 
@@ -91,18 +98,22 @@ func (d *Dialer) Connect(ctx context.Context) (conn *Conn, node int, err error) 
 // from position first. A node that is slow to answer does not hold up the next:
 // attempts overlap, and the first success cancels the others. DialAny returns only
 // when every attempt has ended.
+//
+// If the node has another history than the dialer's earlier connections, theirs ends.
 func (d *Dialer) DialAny(ctx context.Context, first int) (conn *Conn, node int, err error) {
 	type outcome struct {
 		conn *Conn
 		node int
+		id   identity
 		err  error
 	}
+	known := d.currentHistory()
 	attemptCtx, cancelAttempts := context.WithCancel(ctx)
 	defer cancelAttempts()
 	outcomes := make(chan outcome)
 	attempt := func(node int) {
-		conn, err := d.dialHealthy(attemptCtx, node)
-		outcomes <- outcome{conn: conn, node: node, err: err}
+		conn, id, err := d.dialHealthy(attemptCtx, node, known)
+		outcomes <- outcome{conn: conn, node: node, id: id, err: err}
 	}
 
 	failures := make([]error, len(d.targets))
@@ -127,6 +138,7 @@ func (d *Dialer) DialAny(ctx context.Context, first int) (conn *Conn, node int, 
 			case conn == nil:
 				conn, node = o.conn, o.node
 				cancelAttempts()
+				d.adopt(conn, o.id, known)
 			default:
 				o.conn.Close() // another node was faster
 			}
@@ -140,6 +152,22 @@ func (d *Dialer) DialAny(ctx context.Context, first int) (conn *Conn, node int, 
 		return nil, 0, ctx.Err()
 	}
 	return nil, 0, d.summarize(failures)
+}
+
+func (d *Dialer) currentHistory() *History {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.history
+}
+
+// adopt gives conn its history, after its node was compared with known.
+func (d *Dialer) adopt(conn *Conn, id identity, known *History) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if id.change != nil && d.history == known {
+		d.history = known.end(id.change)
+	}
+	conn.join(d.history, id)
 }
 
 // summarize makes one error of the failures of all nodes. A wrong password or an
@@ -168,32 +196,53 @@ func shortCause(err error) string {
 	return strings.TrimPrefix(err.Error(), kverr.ErrUnavailable.Error()+": ")
 }
 
-// dialHealthy is Dial that succeeds only if the node also answers a read.
-func (d *Dialer) dialHealthy(ctx context.Context, node int) (*Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
-	defer cancel()
+// dialHealthy is Dial that succeeds only if the node also answers a read. It compares
+// the node's history with known.
+func (d *Dialer) dialHealthy(
+	ctx context.Context, node int, known *History,
+) (*Conn, identity, error) {
 	conn, err := d.Dial(ctx, node)
+	if err != nil {
+		return nil, identity{}, err
+	}
+	id, err := conn.identify(ctx, known, catchUpWait)
+	if err != nil {
+		conn.Close()
+		return nil, identity{}, err
+	}
+	return conn, id, nil
+}
+
+// DialWithin connects to one node of the list, and fails unless it shows a quorum and
+// continues h.
+func (d *Dialer) DialWithin(ctx context.Context, node int, h *History) (*Conn, error) {
+	conn, id, err := d.dialHealthy(ctx, node, h)
 	if err != nil {
 		return nil, err
 	}
-	if _, err := conn.Do(ctx, Read, Text("REV")); err != nil {
+	if id.change != nil {
 		conn.Close()
-		return nil, err
+		return nil, id.change
 	}
+	conn.join(h, id)
 	return conn, nil
 }
 
 // Dial connects to one node of the list, whatever its health.
 func (d *Dialer) Dial(ctx context.Context, node int) (*Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
-	defer cancel()
 	target := d.targets[node]
 	password := cmp.Or(d.password, target.Secret)
 	addr, err := d.textAddr(ctx, target, password)
 	if err != nil {
 		return nil, err
 	}
-	socket, err := netaddr.Dial(ctx, addr, d.tls)
+	endpoint, err := d.resolver.Resolve(ctx, addr)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	socket, err := endpoint.Dial(ctx, d.tls)
 	if err != nil {
 		return nil, err
 	}
@@ -236,7 +285,13 @@ func (d *Dialer) textAddr(ctx context.Context, target Target, secret string) (st
 	if !target.Doozer08 {
 		return target.Addr, nil
 	}
-	doozer, err := doozerclient.Dial(ctx, target.Addr, secret, d.tls)
+	endpoint, err := d.resolver.Resolve(ctx, target.Addr)
+	if err != nil {
+		return "", err
+	}
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	doozer, err := doozerclient.DialEndpoint(ctx, endpoint, secret, d.tls)
 	if err != nil {
 		return "", err
 	}

@@ -133,14 +133,17 @@ func (c *Conn) deliver(frame textframe.Frame) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if call := c.calls[id]; call != nil {
+		c.noteRevision(call.place, reply)
 		c.finishLocked(call, reply, err)
 		return
 	}
 	if stream := c.streams[id]; stream != nil {
+		c.noteRevision(stream.place, reply)
 		stream.deliverLocked(reply, err)
 		return
 	}
 	if id == c.probeID {
+		c.noteRevision(inNumber, reply)
 		c.finishProbeLocked(reply.Number)
 	}
 }

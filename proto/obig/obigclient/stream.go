@@ -34,6 +34,7 @@ type Stream struct {
 	conn     *Conn
 	id       int64
 	whenFull WhenFull
+	place    revisionPlace
 	ready    chan struct{} // wakes the consumer
 
 	// The consumer takes the whole queue at a time, so that it seldom needs conn.mu.
@@ -50,6 +51,7 @@ type Stream struct {
 // Open sends a request without blocking. The stream must be closed.
 func (c *Conn) Open(whenFull WhenFull, args ...Arg) *Stream {
 	s := &Stream{conn: c, whenFull: whenFull, ready: make(chan struct{}, 1)}
+	s.place = revisionPlaceOf(args)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s.id, s.err = c.enqueueLocked(args)

@@ -1,0 +1,119 @@
+package netaddr
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+)
+
+// refreshWait is how long Resolve waits for a lookup if it has an earlier answer.
+const refreshWait = 250 * time.Millisecond
+
+// Resolver looks hosts up apart from dialling them. When the first name server is
+// silent, every lookup takes 5 s or more, which must neither count against the time that
+// a node has to answer nor be spent again at each connection.
+//
+// A lookup outlives the call that began it, and is bounded by the system's own timeouts.
+// A Resolver is safe for concurrent use.
+type Resolver struct {
+	lookup  func(ctx context.Context, host string) ([]string, error)
+	ctx     context.Context // ends with Close
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	mu    sync.Mutex
+	hosts map[string]*hostState
+}
+
+// hostState is guarded by Resolver.mu.
+type hostState struct {
+	ips     []string      // the latest answer, if there is one
+	err     error         // of the latest lookup
+	pending chan struct{} // closed when the running lookup ends; nil if none runs
+}
+
+// NewResolver returns a resolver that must be closed. lookup is
+// net.DefaultResolver.LookupHost, or behaves like it.
+func NewResolver(lookup func(ctx context.Context, host string) ([]string, error)) *Resolver {
+	r := &Resolver{lookup: lookup, hosts: map[string]*hostState{}}
+	r.ctx, r.cancel = context.WithCancel(context.Background())
+	return r
+}
+
+// Close ends the lookups that are running.
+func (r *Resolver) Close() {
+	r.mu.Lock()
+	r.cancel()
+	r.mu.Unlock()
+	r.running.Wait()
+}
+
+// Resolve looks up the host of a HOST:PORT. While the name servers are slow or fail, it
+// gives their last answer, unless that was that the host does not exist.
+func (r *Resolver) Resolve(ctx context.Context, hostport string) (Endpoint, error) {
+	host, port, err := net.SplitHostPort(hostport)
+	if err != nil {
+		return Endpoint{}, err
+	}
+	if _, err := netip.ParseAddr(host); err == nil {
+		return Endpoint{host: host, port: port, ips: []string{host}}, nil
+	}
+	ended, known, err := r.refresh(host)
+	if err != nil {
+		return Endpoint{}, err
+	}
+	var useKnown <-chan time.Time
+	if known {
+		useKnown = time.After(refreshWait)
+	}
+	select {
+	case <-ended:
+	case <-useKnown:
+	case <-ctx.Done():
+		return Endpoint{}, ctx.Err()
+	}
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	state := r.hosts[host]
+	if len(state.ips) == 0 {
+		return Endpoint{}, state.err
+	}
+	return Endpoint{host: host, port: port, ips: state.ips}, nil
+}
+
+// refresh starts a lookup of host unless one runs. It returns a channel that is closed
+// when that has ended, and whether there is an earlier answer.
+func (r *Resolver) refresh(host string) (ended <-chan struct{}, known bool, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.ctx.Err() != nil {
+		return nil, false, net.ErrClosed
+	}
+	state := r.hosts[host]
+	if state == nil {
+		state = new(hostState)
+		r.hosts[host] = state
+	}
+	if state.pending == nil {
+		state.pending = make(chan struct{})
+		r.running.Go(func() { r.lookUp(host, state) })
+	}
+	return state.pending, len(state.ips) > 0, nil
+}
+
+func (r *Resolver) lookUp(host string, state *hostState) {
+	ips, err := r.lookup(r.ctx, host)
+	dnsErr, _ := errors.AsType[*net.DNSError](err)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err == nil || (dnsErr != nil && dnsErr.IsNotFound) {
+		state.ips = ips
+	}
+	state.err = err
+	close(state.pending)
+	state.pending = nil
+}
