@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -9,6 +10,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 
 	"kvd/client"
@@ -200,6 +202,87 @@ func TestCompactGivesSpaceBack(t *testing.T) {
 	if after := storeSize(); before < files*size || after > files*size/4 {
 		t.Fatalf("the store file went from %d to %d bytes", before, after)
 	}
+	n.Restart()
+	requireWrites(t, n, load.acknowledged())
+}
+
+func TestBumpedClusterTreatsTheSkippedRevisionsAsPastItsHistory(t *testing.T) {
+	t.Parallel()
+	const bump = 1_000_000_000_000
+	old := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0]
+	oldLoad := startLedger(t, old)
+	oldLoad.stop()
+	file := filepath.Join(t.TempDir(), "kvd.backup")
+	mustRun(t, 0, "Saved", "backup", "--http", old.HTTPAddr, file)
+	old.Kill()
+	var saved int64
+	_, said, _ := strings.Cut(mustRun(t, 0, "is whole", "verify", file).Stdout(), "at revision ")
+	testutil.Value(fmt.Sscanf(said, "%d", &saved))
+
+	options := harness.Options{
+		Nodes: 1, Flags: []string{"--history", "50"}, Failpoints: harness.SmallSizes(),
+	}
+	c := harness.New(t, options)
+	first := c.Nodes[0]
+	mustRun(t, 0, fmt.Sprintf("Restored revision %d.", saved+bump),
+		"restore", "--data", first.Dir, "--bump-revision", fmt.Sprint(bump), file)
+	c.StartAll()
+	kv := first.Client()
+	firstEvent := func(from int64) (client.Event, error) {
+		for event, err := range kv.Watch(patiently(t), "/**", from) {
+			return event, err
+		}
+		return client.Event{}, nil
+	}
+	for _, from := range []int64{1, saved + 1, saved + bump/2, saved + bump} {
+		if _, err := firstEvent(from); !errors.Is(err, client.ErrCompacted) {
+			t.Errorf("a watch from %d gives %v", from, err)
+		}
+	}
+	if event, err := firstEvent(saved + bump + 1); err != nil || event.Rev <= saved+bump {
+		t.Errorf("a watch from just after the gap gives %+v, %v", event, err)
+	}
+
+	second := c.Join("n2")
+	requireWrites(t, second, oldLoad.acknowledged())
+	for path, cas := range oldLoad.acknowledged() {
+		next, err := kv.Set(t.Context(), path, cas, nil)
+		if err != nil || next <= saved+bump {
+			t.Fatalf("%s went from cas %d to %d, %v", path, cas, next, err)
+		}
+		testutil.Must(t, kv.Delete(t.Context(), path, next))
+	}
+	testutil.Eventually(t, "the history to be trimmed", func() bool {
+		var status struct {
+			Oldest int64 `json:"oldest_revision"`
+		}
+		return second.GetJSON("/v1/status", &status) == nil && status.Oldest > saved+bump
+	})
+	requireEqualReplicas(t, first, 2)
+	second.Stop()
+	mustRun(t, 0, "is whole", "verify", second.Dir)
+}
+
+func TestRestoreThatCrashedCanBeRunAgain(t *testing.T) {
+	t.Parallel()
+	n := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0]
+	load := startLedger(t, n)
+	load.stop()
+	n.Kill()
+	file := filepath.Join(t.TempDir(), "kvd.backup")
+	mustRun(t, 0, "Saved", "backup", "--data", n.Dir, file)
+
+	n.Dir += "-restored"
+	crashing := harness.Command{
+		Args: []string{"restore", "--data", n.Dir, file},
+		Env:  []string{"FAILPOINTS=restore/renamed=crash"},
+	}.Start(t)
+	if code := crashing.Wait(); code != -1 {
+		t.Fatalf("the restore ended with %d", code)
+	}
+	n.Start()
+	requireRefusalToRun(t, n, "run `kvd restore` again")
+	restoreInto(t, n, file)
 	n.Restart()
 	requireWrites(t, n, load.acknowledged())
 }

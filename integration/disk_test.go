@@ -100,6 +100,7 @@ func TestDamagedFileIsReportedByName(t *testing.T) {
 		},
 	}
 	intact := n.Dir
+	mustRun(t, 0, "is whole", "verify", intact)
 	for _, file := range []string{"node.json", "store.db", "raft.db", segment(oldest + 1), segment(newest)} {
 		for name, damage := range damages {
 			data, err := os.ReadFile(filepath.Join(intact, file))
@@ -116,6 +117,7 @@ func TestDamagedFileIsReportedByName(t *testing.T) {
 			} else {
 				testutil.Must(t, os.WriteFile(path, damaged, 0o600))
 			}
+			mustRun(t, 1, path, "verify", n.Dir)
 			n.Start()
 			ready := awaitReadyOrExit(t, n)
 			if ready {

@@ -10,9 +10,9 @@ import (
 )
 
 // Compact rewrites the store file at path, which must not be open, without its
-// free pages. It verifies the file as Open does, and replaces it atomically.
+// free pages. It verifies all of the file first, and replaces it atomically.
 func Compact(path string) (err error) {
-	if _, err := inspect(path, true); err != nil {
+	if _, err := Verify(path); err != nil {
 		return err
 	}
 	defer recoverDamage(path, &err)

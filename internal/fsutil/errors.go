@@ -8,10 +8,13 @@ type DamageError struct {
 	Cause any
 }
 
+// Summary says what is damaged and how, without the advice that Error adds.
+func (e *DamageError) Summary() string { return fmt.Sprintf("%s is damaged (%v)", e.Path, e.Cause) }
+
 func (e *DamageError) Error() string {
-	return fmt.Sprintf("%s is damaged (%v): move the data directory aside, "+
-		"then replace this node with `kvd member remove` and `kvd serve --join`, "+
-		"or use `kvd restore`", e.Path, e.Cause)
+	return e.Summary() + ": move the data directory aside, " +
+		"then replace this node with `kvd member remove` and `kvd serve --join`, " +
+		"or use `kvd restore`; `kvd backup --data` saves what is left"
 }
 
 // CheckVersion refuses a format that a later release wrote.

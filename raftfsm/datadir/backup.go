@@ -9,6 +9,7 @@ import (
 	"io"
 
 	"kvd/internal/fsutil"
+	"kvd/store"
 )
 
 // A backup file is a header, a store file, and the SHA-256 of both. The header
@@ -68,6 +69,20 @@ func ReadBackup(storeFile io.Writer, r io.Reader) error {
 		return errBackupChecksum
 	}
 	return nil
+}
+
+// Unpack copies the store out of a backup to a new file, which it does not sync,
+// and verifies all of it. The backup can be restored only if Unpack succeeds.
+func Unpack(backup io.Reader, storePath string) (store.Position, error) {
+	err := createFile(storePath, func(w io.Writer) error { return ReadBackup(w, backup) })
+	if err != nil {
+		return store.Position{}, err
+	}
+	pos, err := store.Verify(storePath)
+	if damage, ok := asDamage(err); ok {
+		return pos, fmt.Errorf("the store in the backup is damaged (%v)", damage.Cause)
+	}
+	return pos, err
 }
 
 // readBackupHeader returns the size of the store file that follows.

@@ -38,6 +38,18 @@ func (d *Dir) identityPath() string { return filepath.Join(d.Path, identityFile)
 // crash left unfinished. It refuses a directory that holds other files than kvd's.
 // What is read from the directory afterwards is on the disk, not just in the page cache.
 func Open(path string) (*Dir, error) {
+	d, err := create(path)
+	if err != nil {
+		return nil, err
+	}
+	if err := d.claim(); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+// create returns the directory, which it makes if need be, without locking it.
+func create(path string) (*Dir, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create the data directory: %w", err)
 	}
@@ -45,11 +57,7 @@ func Open(path string) (*Dir, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Dir{Path: path, lock: lock}
-	if err := d.claim(); err != nil {
-		return nil, errors.Join(err, d.Close())
-	}
-	return d, nil
+	return &Dir{Path: path, lock: lock}, nil
 }
 
 // Close unlocks the directory.
@@ -63,11 +71,7 @@ func (d *Dir) Close() error {
 // claim locks the directory and tidies it. Nothing is removed until the lock is
 // held and the directory is known to be kvd's.
 func (d *Dir) claim() error {
-	err := syscall.Flock(int(d.lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
-	if errors.Is(err, syscall.EWOULDBLOCK) {
-		return fmt.Errorf("the data directory %s is locked by another kvd", d.Path)
-	}
-	if err != nil {
+	if err := d.takeLock(syscall.LOCK_EX); err != nil {
 		return err
 	}
 	if err := d.checkContents(); err != nil {
@@ -83,19 +87,35 @@ func (d *Dir) claim() error {
 	return nil
 }
 
-// checkContents accepts a directory that has an identity, or is as good as
-// empty. Such a one may hold hidden files, the lost+found of a mount point, and
-// what a crash left while the first identity was being written.
+// takeLock takes the kernel's lock of the given kind, without waiting.
+func (d *Dir) takeLock(kind int) error {
+	err := syscall.Flock(int(d.lock.Fd()), kind|syscall.LOCK_NB)
+	if errors.Is(err, syscall.EWOULDBLOCK) {
+		return fmt.Errorf("the data directory %s is locked by another kvd", d.Path)
+	}
+	return err
+}
+
+// checkContents accepts a directory that has an identity, or is as good as empty.
 func (d *Dir) checkContents() error {
+	if IsDataDir(d.Path) {
+		return os.RemoveAll(d.restoreMarkPath()) // a crash can leave it after a complete restore
+	}
+	if Exists(d.restoreMarkPath()) {
+		return fmt.Errorf("a restore into %s was cut short: run `kvd restore` again", d.Path)
+	}
+	return d.checkEmpty()
+}
+
+// checkEmpty accepts a directory that holds only hidden files, the lost+found
+// of a mount point, and what a crash left before the first identity was written.
+func (d *Dir) checkEmpty() error {
 	files, err := os.ReadDir(d.Path)
 	if err != nil {
 		return err
 	}
-	if IsDataDir(d.Path) {
-		return nil
-	}
 	if Exists(d.StorePath()) {
-		return &fsutil.DamageError{Path: d.identityPath(), Cause: "it is missing"}
+		return missing(d.identityPath())
 	}
 	for _, f := range files {
 		name := f.Name()

@@ -93,7 +93,11 @@ func TestOfflineJobsNeedAStoppedNode(t *testing.T) {
 			return err
 		},
 		"Salvage": func(path string) error {
-			_, err := Salvage(path, io.Discard)
+			_, err := Salvage(path, filepath.Join(t.TempDir(), "store.db"))
+			return err
+		},
+		"Verify": func(path string) error {
+			_, err := Verify(path)
 			return err
 		},
 	}

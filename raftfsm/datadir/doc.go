@@ -14,8 +14,8 @@
 //
 // A backup is a store file with a header and a checksum (see WriteBackup). The
 // offline jobs take the lock themselves: Restore fills a new directory from a
-// backup, Salvage makes a backup from a stopped node, and Compact shrinks a
-// stopped node's store.
+// backup, and Compact shrinks a stopped node's store. Verify checks a stopped
+// node and Salvage saves its data, and those two write nothing in its directory.
 //
 // The package is a part of the kvd server and no supported API.
 package datadir

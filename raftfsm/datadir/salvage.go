@@ -3,99 +3,141 @@ package datadir
 import (
 	"errors"
 	"fmt"
-	"io"
-	"os"
-	"path/filepath"
 
 	"github.com/hashicorp/raft"
 
-	"kvd/internal/fsutil"
 	"kvd/raftfsm/machine"
 	"kvd/raftfsm/wal"
 	"kvd/store"
 )
 
-// Salvage writes a backup of a stopped node, for when its cluster has lost its
-// quorum, and returns the backup's position. It works on a copy of the store.
+// Salvaged says what Salvage has saved, and what it has not. Its texts are for a person.
+type Salvaged struct {
+	store.Position
+	// Damage has a line for each damaged file, whether or not that cost anything.
+	Damage []string
+	// Dropped has a line for each thing that the damage has cost, or may have.
+	Dropped []string
+}
+
+// Salvage makes a store file at storePath out of all that can be read in the
+// directory of a stopped node. It writes nothing in that directory.
 //
-// A node does not record how much of its log is committed, so the backup
+// A node does not record how much of its log is committed, so the store
 // reflects all of it. It may therefore include writes that were never
-// acknowledged, and it lacks those that never reached this node.
-func Salvage(path string, to io.Writer) (pos store.Position, err error) {
-	d, err := openStopped(path)
+// acknowledged, and it lacks those that never reached this node. Entries apply
+// only in order, so a damaged one that the store lacks takes all later ones with it.
+func Salvage(path, storePath string) (Salvaged, error) {
+	d, err := openToRead(path)
 	if err != nil {
-		return pos, err
+		return Salvaged{}, err
 	}
 	defer d.Close()
-	if err := d.FinishInstall(); err != nil {
-		return pos, err
+	s := &salvage{dir: d, storePath: storePath, log: &wal.Survey{}}
+	if err := s.inspectLog(); err != nil {
+		return Salvaged{}, err
 	}
-	storeCopy := filepath.Join(path, "salvage"+fsutil.TempSuffix)
-	defer os.Remove(storeCopy)
-	if err := copyFile(d.StorePath(), storeCopy); err != nil {
-		return pos, err
+	defer s.log.Close()
+	if err := s.prepareStore(); err != nil {
+		return Salvaged{}, err
 	}
-	pos, err = d.replayInto(storeCopy)
-	if err != nil {
-		return pos, err
+	if err := s.replay(); err != nil {
+		return Salvaged{}, fmt.Errorf("%w; to save the store alone, move %s away", err, d.LogPath())
 	}
-	if err := store.Compact(storeCopy); err != nil {
-		return pos, err
-	}
-	return pos, writeBackupOf(to, storeCopy)
+	s.reportLog()
+	return s.Salvaged, store.Compact(storePath)
 }
 
-func copyFile(from, to string) error {
-	source, err := os.Open(from)
-	if err != nil {
-		return err
-	}
-	defer source.Close()
-	return fsutil.WriteAtomic(to, func(w io.Writer) error {
-		_, err := io.Copy(w, source)
-		return err
-	})
+// A salvage is one run of Salvage.
+type salvage struct {
+	Salvaged
+	dir       *Dir
+	storePath string
+	log       *wal.Survey // empty if raft has never run in the directory
+	// snapshotIndex is how far the store had once got, if the votes file tells.
+	snapshotIndex uint64
+	// lostRecords is set if the store lacks records that the log's entries may depend on.
+	lostRecords bool
 }
 
-func writeBackupOf(w io.Writer, storePath string) error {
-	file, err := os.Open(storePath)
-	if err != nil {
+// noteDamage reports err if it is damage, and returns any other error.
+func (s *salvage) noteDamage(err error) error {
+	damage, ok := asDamage(err)
+	if !ok {
 		return err
 	}
-	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return err
-	}
-	return WriteBackup(w, file, info.Size())
+	s.Damage = append(s.Damage, damage.Summary())
+	return nil
 }
 
-// replayInto applies the entries of the log that the store at storePath lacks.
-func (d *Dir) replayInto(storePath string) (pos store.Position, err error) {
-	log, err := wal.Open(d.LogPath(), wal.Options{})
-	if err != nil {
-		return pos, err
+func (s *salvage) dropped(format string, args ...any) {
+	s.Dropped = append(s.Dropped, fmt.Sprintf(format, args...))
+}
+
+func (s *salvage) inspectLog() error {
+	started, identityErr := s.dir.hasStarted()
+	if err := s.noteDamage(identityErr); err != nil || !started {
+		return err
 	}
-	defer log.Close()
-	m, err := machine.Open(storePath, store.Options{}, "", 0)
+	// Nothing in the votes file goes into a backup, so no trouble with it is an obstacle.
+	votes, votesErr := s.dir.inspectVotes()
+	_ = s.noteDamage(votesErr)
+	s.snapshotIndex = votes.snapshotIndex
+
+	log, err := wal.Inspect(s.dir.LogPath())
 	if err != nil {
-		return pos, err
+		return err
+	}
+	s.log = log
+	for _, damage := range log.Damage {
+		s.Damage = append(s.Damage, damage.Summary())
+	}
+	return nil
+}
+
+// replay applies the entries that the store lacks, as far as the log is unbroken.
+func (s *salvage) replay() (err error) {
+	m, err := machine.Open(s.storePath, store.Options{}, "", 0)
+	if err != nil {
+		return err
 	}
 	// Closing the store is what saves the entries, so its error counts.
 	defer func() { err = errors.Join(err, m.Store().Close()) }()
 
-	first := uint64(m.Store().Position().Applied) + 1
-	_, last := log.Bounds()
-	for index := first; index <= last; index++ {
-		var entry raft.Log
-		if err := log.Get(index, &entry); err != nil {
-			return pos, fmt.Errorf("log entry %d: %w", index, err)
+	applied := uint64(m.Store().Position().Applied)
+	last := s.log.Reach(applied)
+	for index := applied + 1; index <= last; index++ {
+		entry, err := s.log.Get(index)
+		if err != nil {
+			return fmt.Errorf("log entry %d: %w", index, err)
 		}
 		if _, err := m.Apply([]machine.Entry{EntryOf(&entry)}); err != nil {
-			return pos, err
+			return err
 		}
 	}
-	return m.Store().Position(), nil
+	if s.lostRecords && last > applied {
+		s.dropped("any effect of log entries %d to %d that depended on the dropped records: "+
+			"a conditional write may have failed, and later revisions may differ", applied+1, last)
+	}
+	s.Position = m.Store().Position()
+	return nil
+}
+
+// reportLog says which entries were left out.
+func (s *salvage) reportLog() {
+	next := uint64(s.Applied) + 1
+	switch last := max(s.log.Last(), s.snapshotIndex); {
+	case last >= next && s.log.EndUnknown:
+		s.dropped("log entries %d to %d and any later ones, with all writes after revision %d",
+			next, last, s.Rev)
+	case last >= next:
+		s.dropped("log entries %d to %d, with all writes after revision %d", next, last, s.Rev)
+	case s.log.EndUnknown && len(s.log.Damage) == 0:
+		s.dropped("any log entries from %d on: the last append is unfinished, "+
+			"as after a crash, or damaged", next)
+	case s.log.EndUnknown:
+		s.dropped("any log entries from %d on, with any writes after revision %d", next, s.Rev)
+	}
 }
 
 // EntryOf returns what the state machine sees of a raft entry. Raft's own

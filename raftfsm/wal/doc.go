@@ -15,7 +15,8 @@
 // Open tells a crash from damage. What a crash leaves of the last append is
 // dropped (see segment.tornBytes). A bad record before that, or a segment that
 // is short or missing, is a *fsutil.DamageError: raft's safety rests on a node
-// never forgetting an entry that it has acknowledged.
+// never forgetting an entry that it has acknowledged. Inspect reads such a log
+// as far as it can be read, for the offline jobs.
 //
 // The package is a part of the kvd server and no supported API.
 package wal

@@ -42,9 +42,26 @@ func Open(dir string, opts Options) (*Log, error) {
 	return l, nil
 }
 
-// listSegments returns the numbers of the segments in dir, in ascending order.
-// It fails unless there is at least one, and they are consecutive.
+// listSegments is segmentNumbers, but fails unless there is at least one
+// segment, and they are consecutive.
 func listSegments(dir string) ([]uint64, error) {
+	numbers, err := segmentNumbers(dir)
+	if err != nil {
+		return nil, err
+	}
+	if len(numbers) == 0 {
+		return nil, damaged(dir, "it holds no log")
+	}
+	for i, number := range numbers {
+		if want := numbers[0] + uint64(i); number != want {
+			return nil, damaged(segmentPath(dir, want), "it is missing")
+		}
+	}
+	return numbers, nil
+}
+
+// segmentNumbers returns the numbers of the segments in dir, in ascending order.
+func segmentNumbers(dir string) ([]uint64, error) {
 	files, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, err
@@ -52,16 +69,9 @@ func listSegments(dir string) ([]uint64, error) {
 	var numbers []uint64
 	for _, f := range files {
 		number, err := strconv.ParseUint(strings.TrimSuffix(f.Name(), suffix), 10, 64)
-		if err != nil {
-			continue // not a segment
+		if err == nil {
+			numbers = append(numbers, number)
 		}
-		if n := len(numbers); n > 0 && number != numbers[n-1]+1 {
-			return nil, damaged(segmentPath(dir, numbers[n-1]+1), "it is missing")
-		}
-		numbers = append(numbers, number)
-	}
-	if len(numbers) == 0 {
-		return nil, damaged(dir, "it holds no log")
 	}
 	return numbers, nil
 }

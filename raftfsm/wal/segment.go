@@ -109,10 +109,12 @@ func parseHeader(path string, number uint64, data []byte) (*segment, error) {
 	if len(data) < headerSize || !bytes.HasPrefix(data, []byte(magic)) {
 		return nil, damaged(path, "no log header")
 	}
-	if err := fsutil.CheckVersion(path, int(data[len(magic)]), formatVersion); err != nil {
-		return nil, err
-	}
 	header, ok := codec.Unseal(data[:headerSize])
+	if !hasDamagedVersion(data[:headerSize]) {
+		if err := fsutil.CheckVersion(path, int(data[len(magic)]), formatVersion); err != nil {
+			return nil, err
+		}
+	}
 	if !ok {
 		return nil, damaged(path, "bad checksum in the header")
 	}
@@ -124,6 +126,14 @@ func parseHeader(path string, number uint64, data []byte) (*segment, error) {
 		previousEnd: int64(binary.BigEndian.Uint64(fields[saltSize+8:])),
 		end:         int64(headerSize),
 	}, nil
+}
+
+// hasDamagedVersion tells a header whose version alone is wrong from one of a newer format.
+func hasDamagedVersion(header []byte) bool {
+	mended := bytes.Clone(header)
+	mended[len(magic)] = formatVersion
+	_, ok := codec.Unseal(mended)
+	return ok
 }
 
 func damaged(path, cause string) error { return &fsutil.DamageError{Path: path, Cause: cause} }

@@ -18,7 +18,7 @@ const (
 	cacheOverhead = 128     // what an entry counts beside its data
 )
 
-// Options configure a Log. One that is only read needs none of them.
+// Options configure a Log.
 type Options struct {
 	// SegmentBytes is the size of a new segment, unless one append needs more.
 	SegmentBytes int64

@@ -14,6 +14,7 @@ import (
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	bolt "go.etcd.io/bbolt"
 
+	"kvd/internal/codec"
 	"kvd/internal/fsutil"
 	"kvd/internal/testutil"
 )
@@ -148,7 +149,11 @@ func TestDamageIsReportedByName(t *testing.T) {
 
 func TestNewerFormatIsRefused(t *testing.T) {
 	l := written(t)
-	edit(t, segmentPath(l.dir, 2), func(data []byte) []byte { data[len(magic)]++; return data })
+	edit(t, segmentPath(l.dir, 2), func(data []byte) []byte {
+		data[len(magic)]++
+		codec.Seal(data[:headerSize-codec.ChecksumSize], 0) // in place
+		return data
+	})
 	if _, err := reopen(t, l); err == nil || !strings.Contains(err.Error(), "use a newer kvd") {
 		t.Fatal(err)
 	}

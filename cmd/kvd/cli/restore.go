@@ -4,10 +4,12 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"kvd/raftfsm/datadir"
+	"kvd/store"
 )
 
 func newRestoreCommand() *cobra.Command {
@@ -16,38 +18,59 @@ func newRestoreCommand() *cobra.Command {
 		Short: "Make a new cluster's first data directory from a backup",
 		Long: `Fill an empty data directory from a backup; - is standard input. 'kvd serve' on that directory
 starts a new cluster with the backup's revisions, which other nodes can --join.
-It never overwrites data, and refuses a damaged file.`,
-		Example: "  kvd restore --data restored kvd.backup\n  kvd serve --data restored",
-		Args:    argCount(1, 1),
+It never overwrites data, and refuses a damaged file. If it is cut short, run it again.
+
+Revisions after the backup's are given out a second time, unless --bump-revision skips them.
+That keeps fencing tokens from repeating, and drops the history.`,
+		Example: `  kvd restore --data restored kvd.backup
+  kvd restore --data restored --bump-revision 1000000000 kvd.backup
+  kvd serve --data restored`,
+		Args: argCount(1, 1),
 	}
 	dir := cmd.Flags().String("data", "", "the new or empty `DIR` to fill")
+	// A flag of a number's type would read 010 as 8.
+	bumpText := cmd.Flags().String("bump-revision", "0",
+		"start `N` revisions after the backup's: more than the old cluster can have used since")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := requireDataDir(*dir); err != nil {
 			return err
 		}
-		in := cmd.InOrStdin()
-		bar := newProgress(cmd.ErrOrStderr(), "Restoring", 0)
-		if args[0] != "-" {
-			file, err := os.Open(args[0])
+		bump, err := strconv.ParseInt(*bumpText, 10, 64)
+		if err != nil || bump < 0 || store.Revision(bump) > store.MaxBumpedRevision {
+			return usagef("--bump-revision must be a whole number from 0 to %d, not %q",
+				store.MaxBumpedRevision, *bumpText)
+		}
+		return readBackupFile(cmd, args[0], "Restoring", func(backup io.Reader, bar *progress) error {
+			pos, err := datadir.RestoreBumped(*dir, backup, store.Revision(bump))
+			bar.clear()
 			if err != nil {
 				return err
 			}
-			defer file.Close()
-			if info, err := file.Stat(); err == nil {
-				bar.total = info.Size()
-			}
-			in = file
-		}
-		in = io.TeeReader(in, io.MultiWriter(contextWriter{cmd.Context()}, bar))
-		pos, err := datadir.Restore(*dir, in)
-		bar.clear()
+			fmt.Fprintf(cmd.ErrOrStderr(), "Restored revision %d. Start one node on %s "+
+				"without --cluster, then --join the others to it.\n", pos.Rev, printable(*dir))
+			return nil
+		})
+	}
+	return cmd
+}
+
+// readBackupFile calls read with the content of a FILE argument, and with a
+// progress line that follows the reading. Ctrl-C makes the reading fail.
+func readBackupFile(
+	cmd *cobra.Command, path, label string, read func(io.Reader, *progress) error,
+) error {
+	in := cmd.InOrStdin()
+	bar := newProgress(cmd.ErrOrStderr(), label, 0)
+	if path != "-" {
+		file, err := os.Open(path)
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(cmd.ErrOrStderr(),
-			"Restored revision %d. Start one node on %s without --cluster, then --join the others to it.\n",
-			pos.Rev, printable(*dir))
-		return nil
+		defer file.Close()
+		if info, err := file.Stat(); err == nil {
+			bar.total = info.Size()
+		}
+		in = file
 	}
-	return cmd
+	return read(io.TeeReader(in, io.MultiWriter(contextWriter{cmd.Context()}, bar)), bar)
 }

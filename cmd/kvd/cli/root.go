@@ -73,6 +73,7 @@ func newRootCommand() *cobra.Command {
 		newMemberCommand(),
 		newLeaderCommand(),
 		newBackupCommand(),
+		newVerifyCommand(),
 		newRestoreCommand(),
 		newCompactCommand(),
 		newKeygenCommand(),
