@@ -62,5 +62,6 @@ func TestStoreGrowsAndIsReplacedUnderALimitOnAddressSpace(t *testing.T) {
 	second.WaitLog("installed a snapshot")
 	second.WaitReady()
 	requireEqualReplicas(t, first, 2)
-	mustRun(t, 0, "Saved", "backup", "--http", second.HTTPAddr, filepath.Join(t.TempDir(), "backup"))
+	file := filepath.Join(t.TempDir(), "backup")
+	mustRun(t, 0, "Saved", "backup", "--http", second.HTTPAddr, file)
 }

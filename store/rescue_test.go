@@ -109,7 +109,7 @@ func TestRescueInventsNothingAndAccountsForWhatItDrops(t *testing.T) {
 			}
 			for key := range want {
 				if got[key] == "" && (!loss.names(key) || loss.LiveBytes <= 0) {
-					t.Fatalf("byte %d+%d: %s is gone, and the loss is %+v", start, offset, key, loss)
+					t.Fatalf("byte %d+%d: %s is gone, with loss %+v", start, offset, key, loss)
 				}
 			}
 		}
@@ -136,11 +136,14 @@ func TestRescueTakesBackAnUnfinishedCheckpoint(t *testing.T) {
 	testutil.Must(t, s.Close())
 	data := testutil.Value(os.ReadFile(path))
 
-	got, loss, err := rescueBytes(t, bytes.ReplaceAll(data, []byte("unfinished"), []byte("UNFINISHED")))
+	spoiled := func(text string) []byte {
+		return bytes.ReplaceAll(data, []byte(text), []byte(strings.ToUpper(text)))
+	}
+	got, loss, err := rescueBytes(t, spoiled("unfinished"))
 	if err != nil || !maps.Equal(got, want) || len(loss.Keys) > 0 {
 		t.Errorf("with a bad new version: key007 is %q, loss %+v, %v", got["key007"], loss, err)
 	}
-	got, loss, err = rescueBytes(t, bytes.ReplaceAll(data, []byte("old007"), []byte("OLD007")))
+	got, loss, err = rescueBytes(t, spoiled("old007"))
 	delete(want, "key007")
 	if err != nil || !maps.Equal(got, want) || fmt.Sprintf("%s", loss.Keys) != "[key007]" {
 		t.Errorf("with a bad old version: key007 is %q, loss %+v, %v", got["key007"], loss, err)

@@ -36,7 +36,8 @@ func newDisk(t *testing.T, megabytes int) *disk {
 	d.run("mount", "-t", "tmpfs", "-o", fmt.Sprintf("size=%dm", 2*megabytes+1), "none", d.pool)
 	t.Cleanup(func() { _ = syscall.Unmount(d.pool, syscall.MNT_DETACH) })
 	size := fmt.Sprint(megabytes, "M")
-	d.run("mkfs.ext4", "-q", "-b4096", "-m0", "-Elazy_itable_init=0,lazy_journal_init=0", d.image, size)
+	const noBackgroundWrites = "-Elazy_itable_init=0,lazy_journal_init=0"
+	d.run("mkfs.ext4", "-q", "-b4096", "-m0", noBackgroundWrites, d.image, size)
 	d.mount()
 	t.Cleanup(func() { _ = syscall.Unmount(d.dir, syscall.MNT_DETACH) })
 	return d

@@ -104,7 +104,7 @@ func (d *Dir) fillFrom(backup io.Reader, bump store.Revision) (store.Position, e
 	if bump != 0 {
 		if pos.Applied == 0 {
 			// Nodes that join such a cluster are sent no snapshot, and would miss the bump.
-			return pos, errors.New("the backup is of a node that never ran: it has no revision to bump")
+			return pos, errors.New("the backup is empty: it has no revision to bump")
 		}
 		if err := store.BumpRevision(staged, bump); err != nil {
 			return pos, err

@@ -24,7 +24,7 @@ func (s *salvage) prepareStore() error {
 			return err
 		}
 		if incomingErr != nil {
-			s.dropped("the snapshot in %s, with any writes that only it holds", s.dir.IncomingPath())
+			s.dropped("the snapshot in %s, with any writes that only it has", s.dir.IncomingPath())
 		} else if storeErr != nil || incomingPos.Applied > storePos.Applied {
 			// A node replaces its store with this file before it goes on.
 			return copyFile(s.dir.IncomingPath(), s.storePath)

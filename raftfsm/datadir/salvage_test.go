@@ -154,10 +154,12 @@ func newNodeToDamage(t *testing.T) *Dir {
 		setEntry("/c", "charlie"), setEntry("/d", "delta"), setEntry("/e", "echo"))
 }
 
+// harm has a text to spoil for each file. An empty one removes the file.
+type harm map[string]string
+
 // A damageCase is one way to damage newNodeToDamage's directory.
 type damageCase struct {
-	// harm has a text to spoil for each file. An empty one removes the file.
-	harm    map[string]string
+	harm    harm
 	files   string // the letters of the files that a salvage saves
 	dropped []string
 }
@@ -165,23 +167,23 @@ type damageCase struct {
 const segment1 = "log/0000000000000001.log"
 
 var damageCases = map[string]damageCase{
-	"an old entry":                  {map[string]string{segment1: "alpha"}, "abcde", nil},
-	"the last old":                  {map[string]string{segment1: "bravo"}, "abcde", nil},
-	"a log header":                  {map[string]string{segment1: "kvd-log"}, "abcde", []string{"from 7 on"}},
-	"a later entry":                 {map[string]string{segment1: "delta"}, "abc", []string{"entries 5 to 6"}},
-	"no log":                        {map[string]string{"log": ""}, "ab", []string{"entries from 4 on"}},
-	"no votes":                      {map[string]string{"raft.db": ""}, "abcde", nil},
-	"a bad term":                    {map[string]string{"raft.db": "CurrentTerm1"}, "abcde", nil},
-	"no identity":                   {map[string]string{"node.json": ""}, "abcde", nil},
-	"a bad identity":                {map[string]string{"node.json": "{"}, "abcde", nil},
-	"no store":                      {map[string]string{"store.db": ""}, "abcde", []string{"rebuilt from log"}},
-	"a record that the log has too": {map[string]string{"store.db": "bravo"}, "abcde", nil},
+	"an old entry":    {harm{segment1: "alpha"}, "abcde", nil},
+	"the last old":    {harm{segment1: "bravo"}, "abcde", nil},
+	"a log header":    {harm{segment1: "kvd-log"}, "abcde", []string{"from 7 on"}},
+	"a later entry":   {harm{segment1: "delta"}, "abc", []string{"entries 5 to 6"}},
+	"no log":          {harm{"log": ""}, "ab", []string{"entries from 4 on"}},
+	"no votes":        {harm{"raft.db": ""}, "abcde", nil},
+	"a bad term":      {harm{"raft.db": "CurrentTerm1"}, "abcde", nil},
+	"no identity":     {harm{"node.json": ""}, "abcde", nil},
+	"a bad identity":  {harm{"node.json": "{"}, "abcde", nil},
+	"no store":        {harm{"store.db": ""}, "abcde", []string{"rebuilt from log"}},
+	"a logged record": {harm{"store.db": "bravo"}, "abcde", nil},
 	"history": {
-		map[string]string{"store.db": "earlier", segment1: "earlier"},
+		harm{"store.db": "earlier", segment1: "earlier"},
 		"abcde", []string{"the history before revision 3"},
 	},
 	"a live record": {
-		map[string]string{"store.db": "bravo", segment1: "earlier"},
+		harm{"store.db": "bravo", segment1: "earlier"},
 		"acde", []string{`the file "/b"`, "9 bytes", "the history", "entries 4 to 6 that depended"},
 	},
 }

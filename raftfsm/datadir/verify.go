@@ -104,7 +104,8 @@ func (f *Findings) checkRaftFiles(d *Dir, storeIsWhole bool) error {
 	}
 	covered := votes.snapshotIndex
 	if storeIsWhole && uint64(f.Store.Applied) < covered {
-		f.damaged(d.StorePath(), "it ends at index %d, and should reach %d", f.Store.Applied, covered)
+		f.damaged(d.StorePath(), "it ends at index %d, and should reach %d",
+			f.Store.Applied, covered)
 	}
 	reach := log.Reach(covered)
 	if len(log.Damage) == 0 && !log.Torn && reach < f.LastIndex {

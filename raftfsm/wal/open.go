@@ -119,10 +119,8 @@ func (l *Log) loadSegment(number uint64, isNewest bool) error {
 	if hasSuccessor := int64(len(data)) > s.size; hasSuccessor {
 		return damaged(segmentPath(l.dir, number+1), "it is missing")
 	}
-	if !sparseSegments {
-		// The first release reserved no room. Without any, the node can still start and be read.
-		_ = fsutil.Reserve(s.file, s.size)
-	}
+	// The first release reserved no room. Without any, the node can still start and be read.
+	_ = fsutil.Reserve(s.file, s.size)
 	// The sync is needed even if nothing is torn. A process that was killed may
 	// have written its last append whole, and not synced it.
 	return s.writeAndSync(make([]byte, torn), s.end)

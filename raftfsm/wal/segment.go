@@ -44,11 +44,8 @@ const (
 	suffix = ".log"
 )
 
-// These break a build on purpose, to show that the tests on real disks can fail.
-var (
-	skipSync       = failpoint.Tune("skip-log-sync", 0) != 0
-	sparseSegments = failpoint.Tune("sparse-segments", 0) != 0
-)
+// skipSync breaks a build on purpose, to show that the test of power cuts can fail.
+var skipSync = failpoint.Tune("skip-log-sync", 0) != 0
 
 type segment struct {
 	number uint64
@@ -82,9 +79,6 @@ func createSegment(dir string, number uint64, size, previousEnd int64) (*segment
 	err := fsutil.WriteAtomic(path, func(w io.Writer) error {
 		if _, err := w.Write(s.encodeHeader()); err != nil {
 			return err
-		}
-		if sparseSegments {
-			return w.(*os.File).Truncate(size)
 		}
 		return fsutil.Reserve(w.(*os.File), size)
 	})

@@ -3,7 +3,6 @@ package wal
 import (
 	"bytes"
 	"os"
-	"path/filepath"
 	"testing"
 
 	"github.com/hashicorp/raft"
@@ -67,7 +66,7 @@ func TestSurveyAndOpenAgreeOnWhatIsDamaged(t *testing.T) {
 			v := survey(t, l.dir)
 			_, err := reopen(t, l)
 			if (err == nil) != (len(v.Damage) == 0) {
-				t.Errorf("%s, %s: the survey finds %v, and Open %v", name, filepath.Base(path), v.Damage, err)
+				t.Errorf("%s, %s: the survey finds %v, and Open %v", name, path, v.Damage, err)
 			}
 		}
 	}

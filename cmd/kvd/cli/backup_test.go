@@ -104,7 +104,8 @@ func TestSalvageWritesNothingInTheDirectoryThatItReads(t *testing.T) {
 
 	operate(t, exitUsage, "elsewhere", "backup", "--data", dir, filepath.Join(below, "backup"))
 	operate(t, exitUsage, "elsewhere", "backup", "--data", dir, link)
-	operate(t, exitFailure, "in the data directory", "backup", "--data", dir, "--scratch", below, "-")
+	operate(t, exitFailure, "in the data directory",
+		"backup", "--data", dir, "--scratch", below, "-")
 	t.Setenv("TMPDIR", dir)
 	t.Chdir(dir)
 	operate(t, 0, "kvd-backup", "backup", "--data", ".", "-")
@@ -118,7 +119,8 @@ func TestBadBumpIsRefused(t *testing.T) {
 	file := saveFile(t, whole)
 	dir := t.TempDir()
 	for _, bad := range []string{"-1", "", "many", "1e9", "0x10", strings.Repeat("9", 19)} {
-		operate(t, exitUsage, "a whole number", "restore", "--data", dir, "--bump-revision="+bad, file)
+		flag := "--bump-revision=" + bad
+		operate(t, exitUsage, "a whole number", "restore", "--data", dir, flag, file)
 	}
 	tooFar := fmt.Sprint("--bump-revision=", store.MaxBumpedRevision)
 	operate(t, exitFailure, "cannot bump revision 1", "restore", "--data", dir, tooFar, file)

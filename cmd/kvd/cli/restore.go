@@ -16,7 +16,7 @@ func newRestoreCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "restore --data DIR FILE",
 		Short: "Make a new cluster's first data directory from a backup",
-		Long: `Fill an empty data directory from a backup; - is standard input. 'kvd serve' on that directory
+		Long: `Fill an empty data directory from a backup; - is standard input. 'kvd serve' on it
 starts a new cluster with the backup's revisions, which other nodes can --join.
 It never overwrites data, and refuses a damaged file. If it is cut short, run it again.
 
@@ -40,8 +40,8 @@ That keeps fencing tokens from repeating, and drops the history.`,
 			return usagef("--bump-revision must be a whole number from 0 to %d, not %q",
 				store.MaxBumpedRevision, *bumpText)
 		}
-		return readBackupFile(cmd, args[0], "Restoring", func(backup io.Reader, bar *progress) error {
-			pos, err := datadir.RestoreBumped(*dir, backup, store.Revision(bump))
+		return readBackupFile(cmd, args[0], "Restoring", func(in io.Reader, bar *progress) error {
+			pos, err := datadir.RestoreBumped(*dir, in, store.Revision(bump))
 			bar.clear()
 			if err != nil {
 				return err

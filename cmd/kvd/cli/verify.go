@@ -15,7 +15,7 @@ func newVerifyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "verify FILE|DIR",
 		Short: "Check a backup, or the data directory of a stopped node",
-		Long: `Check every checksum of a backup (- is standard input) or of a stopped node's directory.
+		Long: `Check all of a backup (- is standard input) or of a stopped node's directory.
 It changes nothing, names each damaged file, and exits with 0 only if all is whole.
 A backup is checked in a working copy, which needs as much room as the backup.`,
 		Example: "  kvd verify kvd.backup\n  kvd verify /var/lib/kvd",
@@ -57,11 +57,13 @@ func verifyDirectory(cmd *cobra.Command, dir string) error {
 			dir, plural(len(found.Damage), "damaged file"))
 	}
 	if found.Torn {
-		fmt.Fprintln(out, "The log ends in an unfinished append, as after a crash. A start drops it.")
+		fmt.Fprintln(out, "The last append is unfinished, as after a crash. A start drops it.")
 	}
-	inLog := found.LastIndex - min(found.LastIndex, uint64(found.Store.Applied))
-	fmt.Fprintf(out, "%s is whole: its store is at revision %d, and its log is %d entries ahead.\n",
-		printable(dir), found.Store.Rev, inLog)
+	fmt.Fprintf(out, "%s is whole: a store at revision %d", printable(dir), found.Store.Rev)
+	if applied := uint64(found.Store.Applied); found.LastIndex > applied {
+		fmt.Fprintf(out, ", and then log entries %d to %d", applied+1, found.LastIndex)
+	}
+	fmt.Fprintln(out, ".")
 	return nil
 }
 
