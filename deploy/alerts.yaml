@@ -50,3 +50,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps closing connections: {{ $labels.reason }}."
+
+      - alert: KvdDiskNearlyFull
+        # The node's own mark is a few hundred MiB, which is little notice on a large disk.
+        expr: kvd_disk_low == 1 or (kvd_disk_free_bytes + kvd_store_reusable_bytes) / kvd_disk_bytes < 0.1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is nearly full. When it is, the cluster refuses writes."
+
+      - alert: KvdDiskRefusesWrites
+        expr: increase(kvd_disk_refused_writes_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses writes, because its disk or a voter's is full."
+
+      - alert: KvdFileDamaged
+        expr: kvd_store_damaged == 1 or kvd_log_damaged == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "A file of {{ $labels.instance }} is damaged. Do not restart the node; its log says what to do."

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"os"
-	"path/filepath"
+	"slices"
 	"testing"
+	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -15,17 +15,12 @@ import (
 
 func startInstaller(t *testing.T) *transportRig {
 	r := startTransport(t)
-	r.exportStore = r.export
+	r.exportTo = r.export
 	return r
 }
 
-func (r *transportRig) export() (*os.File, int64, error) {
-	path := filepath.Join(r.t.TempDir(), "store")
-	if err := os.WriteFile(path, r.store, 0o600); err != nil {
-		return nil, 0, err
-	}
-	file, err := os.Open(path)
-	return file, int64(len(r.store)), err
+func (r *transportRig) export(_ raft.Server, send sendFunc) error {
+	return send(bytes.NewReader(r.store), int64(len(r.store)))
 }
 
 func (r *transportRig) startInstall(resp *raft.InstallSnapshotResponse) <-chan error {
@@ -72,11 +67,23 @@ func TestRefusedSnapshotAsksForANewerOne(t *testing.T) {
 func TestSnapshotThatTheLogNoLongerContinuesIsNotSent(t *testing.T) {
 	r := startInstaller(t)
 	r.leaderLog.trimmed = true
-	r.exportStore = func() (*os.File, int64, error) {
+	r.exportTo = func(raft.Server, sendFunc) error {
 		t.Error("the store was exported")
-		return nil, 0, io.EOF
+		return io.EOF
 	}
 	if err := <-r.startInstall(new(raft.InstallSnapshotResponse)); err == nil {
 		t.Error("the install succeeded")
+	}
+}
+
+func TestSnapshotsThatKeepFailingAreSentLessAndLessOften(t *testing.T) {
+	var pauses installPauses
+	var got []time.Duration
+	refused := &refusal{text: "damaged"}
+	for _, outcome := range append(slices.Repeat([]error{refused}, 7), nil, refused) {
+		got = append(got, pauses.after("follower", outcome)/time.Second)
+	}
+	if want := []time.Duration{1, 2, 4, 8, 16, 30, 30, 0, 1}; !slices.Equal(got, want) {
+		t.Errorf("the pauses are %d seconds, want %d", got, want)
 	}
 }

@@ -68,6 +68,9 @@ func (s *storage) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.L
 // If the leader crashes before its sync, followers may hold entries that it
 // lacks. Those were not committed, and raft treats them like any others.
 func (s *storage) StoreLogs(entries []*raft.Log) error {
+	if err := s.checkRoom(entries); err != nil {
+		return err
+	}
 	if !onlyCommands(entries) || !s.leadsVoters() {
 		s.stopOnError(s.log.Append(entries))
 		return nil
@@ -77,6 +80,24 @@ func (s *storage) StoreLogs(entries []*raft.Log) error {
 	// The next append waits for this goroutine's sync, and so does closing the log.
 	go func() { s.stopOnError(sync()) }()
 	return nil
+}
+
+// checkRoom lets a follower refuse entries instead of stopping at a full disk.
+// The leader sends them again, with growing pauses.
+//
+// Entries that replace dropped ones are always taken, because raft would go on
+// believing in the dropped ones. So is a new configuration, which may be the
+// one that makes the leader wait for this node.
+func (s *storage) checkRoom(entries []*raft.Log) error {
+	replacing := s.dropped.Swap(false)
+	if replacing || !onlyCommands(entries) {
+		return nil
+	}
+	var size int64
+	for _, e := range entries {
+		size += int64(len(e.Data))
+	}
+	return s.room.checkAppend(size)
 }
 
 func onlyCommands(entries []*raft.Log) bool {
@@ -111,7 +132,7 @@ func (s *storage) noteInstall() {
 // was just dropped. Taking such a trim for a drop would empty the log while raft
 // goes on believing in its entries.
 func (s *storage) DeleteRange(from, to uint64) error {
-	first, last := s.log.Bounds()
+	_, last := s.log.Bounds()
 	if last == 0 {
 		return nil
 	}
@@ -122,12 +143,47 @@ func (s *storage) DeleteRange(from, to uint64) error {
 		}
 		if isDrop {
 			s.log.DropFrom(from)
+			s.dropped.Store(true)
 			return nil
 		}
 	}
-	s.stopOnError(s.log.Trim(s.trimLimit(first, last, to)))
+	s.trim(to)
 	s.stopOnError(failpoint.Hit("log/trimmed"))
 	return nil
+}
+
+// trim deletes what need not be kept of the log before the entry at permitted,
+// which a snapshot must cover.
+func (s *storage) trim(permitted uint64) {
+	s.trimming.Lock()
+	defer s.trimming.Unlock()
+	first, last := s.log.Bounds()
+	if last == 0 || permitted == 0 {
+		return
+	}
+	s.stopOnError(s.log.Trim(s.trimLimit(first, last, min(permitted, last))))
+}
+
+// holdsDamage reports whether the log still has an entry that cannot be read.
+func (s *storage) holdsDamage() bool {
+	first, _ := s.log.Bounds()
+	return first > 0 && first <= s.damagedIndex.Load()
+}
+
+// logToKeep returns trailingBytes and catchUpBytes, as far as the disk has room
+// for them. A log with damage keeps nothing, to be rid of it before it is read.
+func (s *storage) logToKeep() (trailing, catchUp int64) {
+	if s.holdsDamage() {
+		return 0, 0
+	}
+	trailing, catchUp = s.room.logRoom()
+	return min(trailing, s.trailingBytes), min(catchUp, s.catchUpBytes)
+}
+
+// mustShrink reports whether the log should not wait for the next snapshot to be trimmed.
+func (s *storage) mustShrink() bool {
+	trailing, _ := s.room.logRoom()
+	return s.holdsDamage() || trailing < s.log.BytesAfter(0)
 }
 
 // trimLimit returns the highest index that may go from a log that spans first
@@ -140,7 +196,8 @@ func (s *storage) trimLimit(first, last, permitted uint64) uint64 {
 		})
 		return first - 1 + uint64(count)
 	}
-	forFollowers := max(s.slowestFollower(), keeping(s.catchUpBytes))
+	trailing, catchUp := s.logToKeep()
+	forFollowers := max(s.slowestFollower(), keeping(catchUp))
 	// The snapshot's own entry stays: a follower that installs it must be told that entry's term.
-	return min(permitted-1, keeping(s.trailingBytes), forFollowers)
+	return min(permitted-1, keeping(trailing), forFollowers)
 }

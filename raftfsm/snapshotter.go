@@ -20,6 +20,9 @@ const (
 	// snapshotAge is the age of a snapshot at which the next one is due. This gives
 	// a store with few writes the checkpoints that free its old history.
 	snapshotAge = 30 * time.Second
+	// hurriedSnapshotAge replaces snapshotAge while the log must shrink. Only a
+	// snapshot lets it, and only its checkpoint frees history.
+	hurriedSnapshotAge = time.Second
 	// checkpointWait is how long a snapshot waits for a busy store's next checkpoint.
 	checkpointWait = 3 * time.Second
 	// snapshotPoll is how often the snapshotter, and a waiting snapshot, look again.
@@ -32,6 +35,10 @@ type snapshotter struct {
 	raft    *localRaft
 	storage *storage
 	applied *appliedPosition
+	// bytes is snapshotBytes, or less on a small disk.
+	bytes int64
+	// hasRoom reports whether the disk has room for a snapshot's checkpoint.
+	hasRoom func() bool
 	// installRefused is set by the transport when a follower needs a newer snapshot.
 	installRefused *atomic.Bool
 	propose        func(context.Context, machine.Command) error
@@ -50,10 +57,15 @@ func (s *snapshotter) run(ctx context.Context) {
 			// An idle cluster needs another entry before it can take a newer snapshot.
 			_ = s.propose(ctx, machine.Noop{})
 		}
+		age := snapshotAge
+		if s.storage.mustShrink() {
+			s.storage.trim(covered) // this needs no room, and a snapshot does
+			age = hurriedSnapshotAge
+		}
 		due := refused ||
-			time.Since(last) > snapshotAge ||
-			s.storage.log.BytesAfter(covered) > int64(snapshotBytes)
-		if !due || s.applied.index.Load() <= covered {
+			time.Since(last) > age ||
+			s.storage.log.BytesAfter(covered) > s.bytes
+		if !due || s.applied.index.Load() <= covered || !s.hasRoom() {
 			continue
 		}
 		last = time.Now()

@@ -38,8 +38,20 @@ type storageConfig struct {
 	leadsVoters func() bool
 	// slowestFollower returns the index after which some follower needs the log.
 	slowestFollower func() uint64
+	// room is how the storage learns what the disk has room for.
+	room storageRoom
 	// fatal stops the node, and does not return.
 	fatal func(error)
+}
+
+// storageRoom is what the storage needs to know of the room on the disk.
+type storageRoom interface {
+	// logRoom returns the bounds that the disk sets on trailingBytes and catchUpBytes.
+	logRoom() (trailing, catchUp int64)
+	// receivable returns how many more bytes of a snapshot may be written.
+	receivable() int64
+	// checkAppend fails if this node follows, and should refuse entries of that size.
+	checkAppend(size int64) error
 }
 
 // storage is raft's log store (logstore.go), stable store (votes.go) and
@@ -52,6 +64,14 @@ type storage struct {
 
 	// superseded is set between the install of a snapshot and raft's dropping the log.
 	superseded atomic.Bool
+	// dropped is set from a drop of entries until the next append.
+	dropped atomic.Bool
+	// damagedIndex is the last entry that the scrubber could not read, or 0.
+	damagedIndex atomic.Uint64
+	// incomingBytes is how much of a snapshot has been received.
+	incomingBytes atomic.Int64
+
+	trimming sync.Mutex // held by a trim, as segments must be deleted in order
 
 	recording sync.Mutex         // held while a snapshot record is written; taken before mu
 	mu        sync.Mutex         // never held across a write

@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"math"
 	"os"
 	"path/filepath"
 	"reflect"
+	"strings"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -17,6 +19,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/fsutil"
+	"kvd/internal/kverr"
 	"kvd/internal/testutil"
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/machine"
@@ -35,10 +38,25 @@ type storageRig struct {
 	isLeader    bool         // of several voters
 	slowest     uint64       // see storageConfig.slowestFollower
 	beforeWrite func() error // can delay or fail a write
+	disk        *fakeRoom
+}
+
+// fakeRoom is a disk that has the same room for everything.
+type fakeRoom struct{ bytes int64 }
+
+func (f *fakeRoom) logRoom() (trailing, catchUp int64) { return f.bytes, f.bytes }
+func (f *fakeRoom) receivable() int64                  { return f.bytes }
+
+func (f *fakeRoom) checkAppend(size int64) error {
+	if size > f.bytes {
+		return kverr.ErrFull
+	}
+	return nil
 }
 
 func newStorageRig(t *testing.T) *storageRig {
 	r := &storageRig{t: t, slowest: math.MaxUint64, beforeWrite: func() error { return nil }}
+	r.disk = &fakeRoom{bytes: 1 << 40}
 	write := func(write func() error) error {
 		if err := r.beforeWrite(); err != nil {
 			return err
@@ -54,6 +72,7 @@ func newStorageRig(t *testing.T) *storageRig {
 		writeVotes:      write,
 		leadsVoters:     func() bool { return r.isLeader },
 		slowestFollower: func() uint64 { return r.slowest },
+		room:            r.disk,
 		fatal:           func(err error) { panic(stopped{err}) },
 	}
 	testutil.Must(t, os.WriteFile(r.cfg.dir.StorePath(), []byte("a store"), 0o600))
@@ -377,8 +396,9 @@ func TestSnapshotRecordNeverGoesBack(t *testing.T) {
 func TestReceivedStoreIsInPlaceBeforeItsRecord(t *testing.T) {
 	r := newStorageRig(t)
 	sink := r.sinkAt(20)
-	testutil.Value(sink.Write([]byte("the leader's ")))
-	testutil.Value(sink.Write([]byte("store")))
+	sent := storeFileAt(t, 20)
+	testutil.Value(sink.Write(sent[:5000]))
+	testutil.Value(sink.Write(sent[5000:]))
 	if datadir.Exists(r.dir.IncomingPath()) {
 		t.Error("an unfinished file is in place")
 	}
@@ -388,8 +408,8 @@ func TestReceivedStoreIsInPlaceBeforeItsRecord(t *testing.T) {
 		return nil
 	}
 	testutil.Must(t, sink.Close())
-	if string(inPlace) != "the leader's store" || r.snapshotIndex() != 20 {
-		t.Errorf("the record is at %d, and was written beside %q", r.snapshotIndex(), inPlace)
+	if !bytes.Equal(inPlace, sent) || r.snapshotIndex() != 20 {
+		t.Errorf("the record is at %d, and was written beside %d bytes", r.snapshotIndex(), len(inPlace))
 	}
 }
 
@@ -415,4 +435,77 @@ func TestSnapshotThatIsNotAheadOfTheNodeIsRefused(t *testing.T) {
 	if _, err := r.sinkAt(10).Write([]byte("store")); err == nil {
 		t.Error("a snapshot older than the node's own was taken")
 	}
+}
+
+// storeFileAt returns the export of a store that has applied index, and holds "the value".
+func storeFileAt(t *testing.T, index store.Index) []byte {
+	s := testutil.Value(store.Open(filepath.Join(t.TempDir(), "store"), store.Options{}))
+	defer s.Close()
+	testutil.Must(t, s.Update(index, func(b *store.Batch) error {
+		b.Put([]byte("key"), []byte("the value"))
+		return nil
+	}))
+	testutil.Must(t, s.Sync(index))
+	export := testutil.Value(s.OpenExport(t.Context()))
+	return testutil.Value(io.ReadAll(export))
+}
+
+func TestBadStoreIsRefusedAndLeavesNothing(t *testing.T) {
+	for want, sent := range map[string][]byte{
+		"bad checksum": bytes.ReplaceAll(storeFileAt(t, 20), []byte("the value"), []byte("thy value")),
+		"meta page 0":  []byte(strings.Repeat("junk", 5000)),
+		"should reach": storeFileAt(t, 19),
+	} {
+		r := newStorageRig(t)
+		before := testutil.Value(os.ReadDir(r.dir.Path))
+		sink := r.sinkAt(20)
+		testutil.Value(sink.Write(sent))
+		if err := sink.Close(); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+		after := testutil.Value(os.ReadDir(r.dir.Path))
+		if len(after) != len(before) || r.snapshotIndex() != 0 {
+			t.Errorf("the record is at %d, and the directory holds %v", r.snapshotIndex(), after)
+		}
+	}
+}
+
+func TestSnapshotWithoutRoomIsRefusedAtItsFirstBytes(t *testing.T) {
+	r := newStorageRig(t)
+	sent := storeFileAt(t, 20)
+	r.disk.bytes = int64(len(sent)) - 1
+	sink := r.sinkAt(20)
+	if n, err := sink.Write(sent[:100]); n > 0 || !errors.Is(err, errNoRoomForSnapshot) {
+		t.Errorf("wrote %d bytes, and got %v", n, err)
+	}
+	testutil.Must(t, sink.Cancel())
+}
+
+func TestLogIsKeptOnlyAsFarAsTheDiskHasRoom(t *testing.T) {
+	r := newStorageRig(t)
+	r.trailingBytes = 1 << 20
+	r.slowest = 2
+	r.fill(1, 10, 1)
+	r.snapshotAt(8)
+	testutil.Must(t, r.DeleteRange(1, 8))
+	r.expectLog(1, 10)
+	r.disk.bytes = 4500
+	r.trim(8)
+	r.expectLog(6, 10)
+	r.disk.bytes = 0
+	r.trim(8)
+	r.expectLog(8, 10)
+}
+
+func TestFollowerWithoutRoomRefusesEntriesUnlessTheyReplaceDroppedOnes(t *testing.T) {
+	r := newStorageRig(t)
+	r.fill(1, 3, 1)
+	r.disk.bytes = 0
+	if err := r.StoreLogs(commands(4, 4, 1)); !errors.Is(err, kverr.ErrFull) {
+		t.Errorf("got %v", err)
+	}
+	r.expectLog(1, 3)
+	testutil.Must(t, r.DeleteRange(2, 3))
+	r.fill(2, 2, 2)
+	r.expectLog(1, 2)
 }

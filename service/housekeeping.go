@@ -87,7 +87,8 @@ func (h *housekeeper) doLeaderChores(slow bool) {
 	}
 	commands := h.strikeOverdueSessions(now, steadySince)
 	commands = append(commands, h.evictSilentNodes()...)
-	if slow {
+	// On a small or a nearly full disk, the history of one slow round can be too much.
+	if slow || h.node.HistoryRoom() < historyBytes {
 		commands = append(commands, h.raiseHorizon()...)
 	}
 	if len(commands) > 0 {
@@ -145,8 +146,9 @@ func (h *housekeeper) evictSilentNodes() (evictions []machine.Command) {
 
 // raiseHorizon returns the command that cuts the history to its bounds, if it is past them.
 func (h *housekeeper) raiseHorizon() (commands []machine.Command) {
+	maxBytes := min(historyBytes, h.node.HistoryRoom())
 	_ = h.node.Store().View(func(v *store.View) error { // fails only when the store is closed
-		horizon := v.HorizonKeeping(h.cfg.History, historyBytes)
+		horizon := v.HorizonKeeping(h.cfg.History, maxBytes)
 		if horizon > v.Position().Horizon {
 			commands = append(commands, machine.RaiseHorizon(horizon))
 		}

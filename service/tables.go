@@ -2,6 +2,7 @@ package service
 
 import (
 	"kvd/raftfsm/machine"
+	"kvd/store"
 	"kvd/store/table"
 )
 
@@ -11,25 +12,48 @@ func (w Writer) RegisterKeyspace(name string, done func(error)) {
 		done(err)
 		return
 	}
-	w.service.node.Propose(machine.Register(name), func(r machine.Result) { done(r.Err) })
+	// Clients register their keyspace whenever they connect, also to read or delete.
+	var size int64
+	if !w.service.hasKeyspace(name) {
+		size = int64(keyOverhead + len(name))
+	}
+	w.service.proposeIfRoom(machine.Register(name), size, func(r machine.Result) { done(r.Err) })
+}
+
+func (s *Service) hasKeyspace(name string) (found bool) {
+	_ = s.node.Store().View(func(v *store.View) error { // fails only when the store is closed
+		found = table.HasKeyspace(v, name)
+		return nil
+	})
+	return found
 }
 
 // Commit applies c atomically. It fails with ErrConflict if one of c's watches has
 // fired, and with ErrLocksLost if locks were freed because the leader took this
 // node for dead. Whatever the result, locks are released. They may be nil.
 func (w Writer) Commit(c *table.Commit, locks *Locks, done func(error)) {
-	if err := c.Validate(); err != nil {
+	s := w.service
+	size := cellBytes(c)
+	err := c.Validate()
+	if err == nil {
+		err = s.node.Admit(size)
+	}
+	if err != nil {
 		if locks != nil {
 			locks.Release()
 		}
 		done(err)
 		return
 	}
+	finish := func(err error) {
+		s.node.Finish(size)
+		done(err)
+	}
 	if locks != nil {
-		locks.commit(c, done)
+		locks.commit(c, finish)
 		return
 	}
-	w.service.node.Propose(machine.Commit{Commit: c}, func(r machine.Result) { done(r.Err) })
+	s.node.Propose(machine.Commit{Commit: c}, func(r machine.Result) { finish(r.Err) })
 }
 
 // Subscribe hears the topics that are announced in a keyspace on any node. deliver

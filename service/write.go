@@ -20,7 +20,8 @@ func (w Writer) Write(ops []tree.Op, done func(store.Revision, error)) {
 		done(0, err)
 		return
 	}
-	w.service.node.Propose(machine.WriteFiles(ops), func(r machine.Result) { done(r.Rev, r.Err) })
+	report := func(r machine.Result) { done(r.Rev, r.Err) }
+	w.service.proposeIfRoom(machine.WriteFiles(ops), writtenBytes(ops...), report)
 }
 
 func validate(ops []tree.Op) error {
@@ -134,7 +135,7 @@ func (w Writer) LockFile(req Request, op tree.Op, done func(*FileLock, error)) {
 		s.proposeUntilApplied(machine.Withdraw(t.id), func() { s.tickets.forget(t.id) })
 	}
 	s.tickets.add(t)
-	s.node.Propose(machine.LockFile{ID: t.id, Op: op}, func(r machine.Result) {
+	s.proposeIfRoom(machine.LockFile{ID: t.id, Op: op}, writtenBytes(op), func(r machine.Result) {
 		// Success only says that the request is in the queue. The ticket hears of the grant.
 		if r.Err != nil {
 			s.tickets.abandon(t, r.Err)

@@ -40,20 +40,18 @@ func Verify(path string) (pos Position, err error) {
 		panic("it is empty")
 	}
 	meta := readNewestMeta(file)
-	mustReach(info.Size(), meta.size())
+	if info.Size() < meta.size() {
+		panic(truncation(info.Size(), meta.size()))
+	}
 	return newFileCheck(path, file, meta).run(context.Background())
 }
 
-// mustReach panics if a file is shorter than the pages that it should have.
-func mustReach(fileSize, size int64) {
-	if fileSize < size {
-		panic(fmt.Sprintf("truncated to %d of %d bytes", fileSize, size))
-	}
+func truncation(size, want int64) string {
+	return fmt.Sprintf("truncated to %d of %d bytes", size, want)
 }
 
 // A fileCheck checks all of one committed state of a file. Its methods panic at damage.
 type fileCheck struct {
-	path string
 	pageReader
 	// For each page: whether the check has met it, and its checksum at that time.
 	seen []bool
@@ -65,8 +63,8 @@ type fileCheck struct {
 }
 
 func newFileCheck(path string, file io.ReaderAt, meta fileMeta) *fileCheck {
-	c := &fileCheck{path: path, seen: make([]bool, meta.pages), sums: make([]uint32, meta.pages)}
-	c.pageReader = pageReader{file: file, fileMeta: meta, onRead: c.notePage}
+	c := &fileCheck{seen: make([]bool, meta.pages), sums: make([]uint32, meta.pages)}
+	c.pageReader = pageReader{path: path, file: file, fileMeta: meta, onRead: c.notePage}
 	return c
 }
 
@@ -111,9 +109,10 @@ func (c *fileCheck) run(ctx context.Context) (Position, error) {
 	return last.pos, nil
 }
 
-func (c *fileCheck) readCheckpoint(header []byte) (checkpoint, error) {
+// readCheckpoint checks the meta bucket. It returns an error only for a newer format.
+func (r *pageReader) readCheckpoint(header []byte) (checkpoint, error) {
 	var version, saved []byte
-	c.scan(header, nil, func(key, value []byte) bool {
+	r.scan(header, nil, func(key, value []byte) bool {
 		switch {
 		case bytes.Equal(key, versionKey):
 			version = bytes.Clone(value)
@@ -125,7 +124,7 @@ func (c *fileCheck) readCheckpoint(header []byte) (checkpoint, error) {
 	if len(version) == 0 || version[0] == 0 {
 		panic("not a kvd store")
 	}
-	if err := fsutil.CheckVersion(c.path, int(version[0]), formatVersion); err != nil {
+	if err := fsutil.CheckVersion(r.path, int(version[0]), formatVersion); err != nil {
 		return checkpoint{}, err
 	}
 	return decodeCheckpoint(saved), nil

@@ -3,8 +3,6 @@ package store
 import (
 	"fmt"
 	"runtime/debug"
-
-	bolt "go.etcd.io/bbolt"
 )
 
 // Sync returns once the log up to index, which must have been applied, is
@@ -60,10 +58,10 @@ func (s *Store) startSpill() {
 
 // startWriting runs writeLayer on the frozen layer in the background, and then drops the layer.
 func (s *Store) startWriting(next *checkpoint) {
-	db := s.db
+	f := s.storeFile
 	frozen := s.frozen
 	s.background.Go(func() {
-		if err := s.writeLayer(db, frozen, next); err != nil {
+		if err := s.writeLayer(f, frozen, next); err != nil {
 			s.fatal(fmt.Errorf("cannot write %s: %w", s.path, err))
 		}
 		s.mu.Lock()
@@ -93,12 +91,19 @@ func (s *Store) startWriting(next *checkpoint) {
 //
 // So history beyond the revision in the checkpoint record is the sign of an
 // unfinished checkpoint, and is also all that undoAfter needs to take it back.
-// The same holds for a copy that Export makes meanwhile. Readers never see the
+// The same holds for an Export that begins meanwhile. Readers never see the
 // half-written state, as the frozen layer covers it until the end.
-func (s *Store) writeLayer(db *bolt.DB, l *layer, next *checkpoint) error {
+func (s *Store) writeLayer(f storeFile, l *layer, next *checkpoint) error {
 	debug.SetPanicOnFault(true) // for the rest of this goroutine
 	defer s.fatalOnDamage()
-	w := &chunkWriter{db: db, runCommit: s.opts.Commit}
+	if err := f.checkLength(s.path); err != nil {
+		s.fatal(err)
+	}
+	w := &chunkWriter{
+		db:        f.db,
+		limits:    txLimitsFor(s.opts.LayerBytes),
+		runCommit: func(commit func() error) error { return s.runCommit(f, commit) },
+	}
 	defer w.rollback()
 
 	for _, b := range l.history {
@@ -125,6 +130,20 @@ func (s *Store) writeLayer(db *bolt.DB, l *layer, next *checkpoint) error {
 	oldest := s.pins.oldestNeeded(next.pos.Horizon, s.opts.Now())
 	trimHistory(w, oldest)
 	return w.commit()
+}
+
+// runCommit commits one transaction of writeLayer.
+func (s *Store) runCommit(f storeFile, commit func() error) error {
+	if err := s.opts.Commit(commit); err != nil {
+		return err
+	}
+	if err := f.noteLength(); err != nil {
+		return err
+	}
+	if !s.opts.ShortOfRoom() {
+		return nil
+	}
+	return s.punchFreePages(f)
 }
 
 // trimHistory frees the blocks of history that hold nothing after oldest, and

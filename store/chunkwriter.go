@@ -1,19 +1,36 @@
 package store
 
 import (
+	"bytes"
+	"cmp"
+
 	bolt "go.etcd.io/bbolt"
 
 	"kvd/internal/failpoint"
 )
 
-// A transaction is large once it has written txBytes, or has loaded txNodes
-// pages into memory. The pages are counted only at every nodeCheckWrites-th write.
-const (
-	txNodes         = 2048
-	nodeCheckWrites = 64
-)
+// The limits of a transaction, unless the layers are small.
+const txNodes = 2048
 
 var txBytes = failpoint.Tune("tx-bytes", 8<<20)
+
+// largeValueBytes is the size from which a value makes its page overflow.
+const largeValueBytes = 4 << 10
+
+// A transaction is large once it writes so many bytes, or has loaded so many pages into memory.
+type txLimits struct {
+	bytes int
+	nodes int64
+}
+
+// txLimitsFor lowers the limits for a store with small layers, as on a small disk.
+// A transaction writes each page that it loads anew, and needs room for both copies.
+func txLimitsFor(layerBytes int) txLimits {
+	const fewestNodes = 64
+	size := min(txBytes, max(layerBytes/2, fewestNodes*largeValueBytes))
+	nodes := max(fewestNodes, int64(layerBytes/2/largeValueBytes))
+	return txLimits{bytes: size, nodes: min(txNodes, nodes)}
+}
 
 // A chunkWriter spreads writes over as many transactions as their size needs.
 // It remembers its first error and does nothing after it, so that a caller need
@@ -21,9 +38,10 @@ var txBytes = failpoint.Tune("tx-bytes", 8<<20)
 type chunkWriter struct {
 	db        *bolt.DB
 	runCommit func(commit func() error) error // see Options.Commit
+	limits    txLimits                        // zero for those of the default layers
 	tx        *bolt.Tx                        // nil between transactions
-	writes    int                             // in all transactions
-	bytes     int                             // in this one
+	bytes     int                             // that this transaction writes
+	nodes     int64                           // that it has loaded
 	err       error
 }
 
@@ -62,8 +80,36 @@ func (w *chunkWriter) put(bucket, key, value []byte) {
 	} else {
 		w.err = b.Put(key, value)
 	}
-	w.writes++
 	w.bytes += len(key) + len(value)
+
+	stats := w.tx.Stats()
+	loadedPage := stats.GetNodeCount() > w.nodes
+	w.nodes = stats.GetNodeCount()
+	// The history changes only at its two ends.
+	if loadedPage && !bytes.Equal(bucket, historyBucket) {
+		w.bytes += largeNeighbours(b, key)
+	}
+}
+
+// largeNeighbours estimates the size of the large values that share a page with
+// key, and so are written anew with it. Such a page has only a few keys.
+func largeNeighbours(b *bolt.Bucket, key []byte) (size int) {
+	const reach = 2
+	c := b.Cursor()
+	count := func(found, value []byte) {
+		if len(value) >= largeValueBytes && !bytes.Equal(found, key) {
+			size += len(value)
+		}
+	}
+	count(c.Seek(key))
+	for range reach {
+		count(c.Next())
+	}
+	c.Seek(key)
+	for range reach {
+		count(c.Prev())
+	}
+	return size
 }
 
 func (w *chunkWriter) delete(bucket, key []byte) { w.put(bucket, key, nil) }
@@ -80,14 +126,8 @@ func (w *chunkWriter) commitIfLarge() {
 }
 
 func (w *chunkWriter) isLarge() bool {
-	if w.bytes >= txBytes {
-		return true
-	}
-	if w.writes%nodeCheckWrites != 0 {
-		return false
-	}
-	stats := w.tx.Stats()
-	return stats.GetNodeCount() >= txNodes
+	limits := cmp.Or(w.limits, txLimits{bytes: txBytes, nodes: txNodes})
+	return w.bytes >= limits.bytes || w.nodes >= limits.nodes
 }
 
 // commit commits the current transaction, if any, and returns the writer's first error.
@@ -106,4 +146,5 @@ func (w *chunkWriter) rollback() {
 	}
 	w.tx = nil
 	w.bytes = 0
+	w.nodes = 0
 }

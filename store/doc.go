@@ -29,5 +29,7 @@
 // # Damage
 //
 // Every record has a checksum. Open returns damage as a *fsutil.DamageError.
-// Damage that is found later, and any failed write, goes to Options.Fatal.
+// Damage that a read meets later, and any failed write, goes to Options.Fatal.
+// Verify, an Export and a Scrub look for damage, and return what they find.
+// They read the pages without bbolt (see pages.go), so an open store survives that.
 package store

@@ -87,9 +87,21 @@ func readNewestMeta(file io.ReaderAt) fileMeta {
 }
 
 func readMeta(file io.ReaderAt, id uint64, offset int64) fileMeta {
-	page := make([]byte, pageHeaderSize+metaSize)
-	mustRead(file, page, offset)
-	body := page[pageHeaderSize:]
+	data := make([]byte, pageHeaderSize+metaSize)
+	mustRead(file, data, offset)
+	m, ok := decodeMeta(data, id)
+	if !ok {
+		panic(fmt.Sprintf("meta page %d is not valid", id))
+	}
+	return m
+}
+
+// decodeMeta reports false unless p is the start of an intact meta page with that id.
+func decodeMeta(p page, id uint64) (fileMeta, bool) {
+	if len(p) < pageHeaderSize+metaSize {
+		return fileMeta{}, false
+	}
+	body := p[pageHeaderSize:]
 	m := fileMeta{
 		pageSize: int64(native.Uint32(body[8:])),
 		root:     native.Uint64(body[16:]),
@@ -97,17 +109,13 @@ func readMeta(file io.ReaderAt, id uint64, offset int64) fileMeta {
 		pages:    native.Uint64(body[40:]),
 		txID:     native.Uint64(body[48:]),
 	}
-	intact := native.Uint64(page) == id &&
-		native.Uint16(page[8:]) == metaPage &&
+	intact := p.id() == id && p.flags() == metaPage &&
 		native.Uint32(body) == boltMagic &&
 		native.Uint32(body[4:]) == boltVersion &&
 		native.Uint64(body[56:]) == metaChecksum(body)
 	plausible := m.pageSize >= minPageSize && m.pageSize <= maxPageSize &&
 		m.pages <= math.MaxInt64/maxPageSize
-	if !intact || !plausible {
-		panic(fmt.Sprintf("meta page %d is not valid", id))
-	}
-	return m
+	return m, intact && plausible
 }
 
 func mustRead(file io.ReaderAt, into []byte, offset int64) {
@@ -176,6 +184,7 @@ func (p page) usedBytes() int64 {
 
 // A pageReader reads the pages of one committed state of a file.
 type pageReader struct {
+	path string
 	file io.ReaderAt
 	fileMeta
 	// onRead is told of each page that was read whole.

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"sync"
 	"time"
-
-	bolt "go.etcd.io/bbolt"
 )
 
 // Revision counts changes to the store, from 1.
@@ -17,7 +15,8 @@ type Index uint64
 // ErrClosed reports use after Close.
 var ErrClosed = errors.New("store is closed")
 
-const defaultLayerBytes = 36 << 20
+// DefaultLayerBytes is the default of Options.LayerBytes.
+const DefaultLayerBytes = 36 << 20
 
 // Options configure a Store. All may be zero.
 type Options struct {
@@ -33,17 +32,23 @@ type Options struct {
 	Fatal func(error)
 	// Commit runs each bbolt commit, so that the caller can time it or fail it.
 	Commit func(commit func() error) error
+	// ShortOfRoom is asked after each commit whether the room of the file's free
+	// pages should go back to the file system. It may call Usage.
+	ShortOfRoom func() bool
 }
 
 func (o Options) withDefaults() Options {
 	if o.LayerBytes == 0 {
-		o.LayerBytes = defaultLayerBytes
+		o.LayerBytes = DefaultLayerBytes
 	}
 	if o.State == nil {
 		o.State = func() []byte { return nil }
 	}
 	if o.Now == nil {
 		o.Now = func() time.Time { return time.Time{} }
+	}
+	if o.ShortOfRoom == nil {
+		o.ShortOfRoom = func() bool { return false }
 	}
 	if o.Commit == nil {
 		o.Commit = commitDirectly
@@ -77,40 +82,46 @@ type Store struct {
 	path string
 	opts Options
 
-	mu      sync.RWMutex // held by a batch, and shared by the views
-	changed *sync.Cond   // on mu; signals the end of a checkpoint, a batch or an Install
-	db      *bolt.DB     // nil once closed
-	active  *layer       // takes the writes
-	frozen  *layer       // being written to the file, or nil
-	pos     Position     // as of the last complete batch
-	durable Position     // as of the last complete checkpoint
-	state   []byte       // as found by Open or Install
-	batch   *Batch       // set while a batch is open, even when it waits without mu
+	mu        sync.RWMutex // held by a batch, and shared by the views
+	changed   *sync.Cond   // on mu; signals the end of a checkpoint, a batch or an Install
+	storeFile              // its db is nil once the store is closed
+	active    *layer       // takes the writes
+	frozen    *layer       // being written to the file, or nil
+	pos       Position     // as of the last complete batch
+	durable   Position     // as of the last complete checkpoint
+	state     []byte       // as found by Open or Install
+	batch     *Batch       // set while a batch is open, even when it waits without mu
 	// incomplete is set from the start of a batch until it succeeds. If it is
 	// set while no batch is open, the last one failed, and the active layer holds
 	// a part of it that must never be saved.
 	incomplete bool
 
+	// cannotPunch is set once the file system has refused to punch a hole. Only
+	// the goroutine that writes a layer uses it.
+	cannotPunch bool
+
 	pins       pinSet
+	exports    exportSet
 	background sync.WaitGroup
 }
 
 // Open opens or creates the store at path.
 func Open(path string, opts Options) (*Store, error) {
-	db, last, err := openFile(path)
+	f, last, err := openStoreFile(path)
 	if err != nil {
 		return nil, err
 	}
 	s := &Store{path: path, opts: opts.withDefaults()}
 	s.changed = sync.NewCond(&s.mu)
 	s.pins.open = map[*Snapshot]struct{}{}
-	s.useFile(db, last)
+	s.exports.open = map[*Export]struct{}{}
+	s.useFile(f, last)
 	return s, nil
 }
 
-// useFile makes db, whose last checkpoint is last, the whole content of the store.
-func (s *Store) useFile(db *bolt.DB, last checkpoint) {
-	s.db = db
+// useFile makes f, whose last checkpoint is last, the whole content of the store.
+func (s *Store) useFile(f storeFile, last checkpoint) {
+	s.storeFile = f
 	s.active = &layer{}
 	s.pos = last.pos
 	s.durable = last.pos
@@ -131,18 +142,23 @@ func (s *Store) SavedState() []byte {
 	return s.state
 }
 
-// Close checkpoints and closes the store. It closes the file even if it cannot checkpoint.
+// Close checkpoints and closes the store, and ends its exports. It closes the
+// file even if it cannot checkpoint.
 func (s *Store) Close() error {
 	syncErr := s.Sync(s.Position().Applied)
 
 	s.mu.Lock()
 	s.awaitIdle()
-	db := s.db
+	f := s.storeFile
 	s.db = nil
 	s.mu.Unlock()
 
+	if f.db == nil {
+		return ErrClosed
+	}
+	s.EndExports(ErrClosed)
 	s.background.Wait()
-	closeErr := closeFile(db)
+	closeErr := f.close(s.path)
 	return errors.Join(syncErr, closeErr)
 }
 

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"fmt"
 	"os"
 	"runtime/debug"
 
@@ -42,7 +41,7 @@ func inspect(path string, verify bool) (last checkpoint, err error) {
 	defer db.Close()
 	err = db.View(func(tx *bolt.Tx) error {
 		if info.Size() < tx.Size() {
-			panic(fmt.Sprintf("truncated to %d of %d bytes", info.Size(), tx.Size()))
+			panic(truncation(info.Size(), tx.Size()))
 		}
 		meta := tx.Bucket(metaBucket)
 		if meta == nil || len(meta.Get(versionKey)) == 0 {

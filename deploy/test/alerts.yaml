@@ -24,6 +24,20 @@ tests:
       - {series: 'kvd_store_quota_bytes{job="kvd",instance="b"}', values: 100+0x20}
       - {series: 'kvd_connections_dropped_total{job="kvd",instance="a",protocol="shp",reason="stalled"}', values: 0+1x20}
       - {series: 'kvd_connections_dropped_total{job="kvd",instance="b",protocol="shp",reason="stalled"}', values: 0+600x20}
+      - {series: 'kvd_disk_low{job="kvd",instance="a"}', values: 0+0x20}
+      - {series: 'kvd_disk_low{job="kvd",instance="b"}', values: 0+0x20}
+      - {series: 'kvd_disk_bytes{job="kvd",instance="a"}', values: 100+0x20}
+      - {series: 'kvd_disk_bytes{job="kvd",instance="b"}', values: 100+0x20}
+      - {series: 'kvd_disk_free_bytes{job="kvd",instance="a"}', values: 5+0x20}
+      - {series: 'kvd_disk_free_bytes{job="kvd",instance="b"}', values: 5+0x20}
+      - {series: 'kvd_store_reusable_bytes{job="kvd",instance="a"}', values: 30+0x20}
+      - {series: 'kvd_store_reusable_bytes{job="kvd",instance="b"}', values: 1+0x20}
+      - {series: 'kvd_disk_refused_writes_total{job="kvd",instance="a"}', values: 7+0x20}
+      - {series: 'kvd_disk_refused_writes_total{job="kvd",instance="b"}', values: 0+1x20}
+      - {series: 'kvd_store_damaged{job="kvd",instance="a"}', values: 0+0x20}
+      - {series: 'kvd_store_damaged{job="kvd",instance="b"}', values: 1+0x20}
+      - {series: 'kvd_log_damaged{job="kvd",instance="a"}', values: 0+0x20}
+      - {series: 'kvd_log_damaged{job="kvd",instance="b"}', values: 0+0x20}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 20m
@@ -35,3 +49,6 @@ tests:
           - {labels: '{alertname="KvdSlowDisk",instance="b"}', value: 1}
           - {labels: '{alertname="KvdStoreNearlyFull",instance="b"}', value: 1}
           - {labels: '{alertname="KvdDropsConnections",instance="b"}', value: 1}
+          - {labels: '{alertname="KvdDiskNearlyFull",instance="b"}', value: 1}
+          - {labels: '{alertname="KvdDiskRefusesWrites",instance="b"}', value: 1}
+          - {labels: '{alertname="KvdFileDamaged",instance="b"}', value: 1}

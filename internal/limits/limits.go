@@ -17,6 +17,10 @@ const (
 	HTTPHeader = 64 << 10 // including the URL
 )
 
+// DiskReserve is the most room that a node keeps free for its log and its
+// checkpoints. On a small disk it keeps less.
+const DiskReserve = 256 << 20
+
 // Counts.
 const (
 	TxnDepth         = 1024

@@ -71,6 +71,21 @@ func (a *API) collect(out chan<- prometheus.Metric) {
 	gauge("kvd_watchers", "Open watches on this node.", int64(s.Watchers))
 	gauge("kvd_sessions", "Live sessions in the cluster.", int64(sessions))
 	gauge("kvd_transaction_locks", "Locks that table transactions hold in the cluster.", int64(txnLocks))
+
+	disk := a.Service.DiskStatus()
+	gauge("kvd_disk_bytes", "Size of the data directory's file system.", disk.TotalBytes)
+	gauge("kvd_disk_free_bytes", "Free space on that file system.", disk.FreeBytes)
+	gauge("kvd_store_reusable_bytes", "Free pages in the store file.", disk.ReusableBytes)
+	gauge("kvd_disk_writable_bytes", "How much more this disk lets clients write.",
+		disk.WritableBytes)
+	gauge("kvd_disk_low", "1 if the disk is nearly full, or full.", oneIf(disk.Low))
+	report(prometheus.CounterValue, "kvd_disk_refused_writes_total",
+		"Writes that this node refused for want of room on some node's disk.",
+		int64(disk.RefusedWrites), nil)
+	gauge("kvd_store_damaged", "1 if the store file is damaged.", oneIf(disk.StoreDamaged))
+	gauge("kvd_log_damaged", "1 if the log is damaged.", oneIf(disk.LogDamaged))
+	report(prometheus.CounterValue, "kvd_scrub_passes_total",
+		"Passes of the scrub over the store and the log.", int64(disk.ScrubPasses), nil)
 }
 
 func countVoters(members []service.Member) (voters int64) {

@@ -1,6 +1,8 @@
 package datadir
 
 import (
+	"bytes"
+	"os"
 	"slices"
 	"testing"
 
@@ -50,7 +52,17 @@ func TestFinishInstallReplacesADamagedStore(t *testing.T) {
 func TestDamagedSnapshotDoesNotReplaceTheStore(t *testing.T) {
 	d := open(t, t.TempDir())
 	storeAt(t, d.StorePath(), 1, "store")
+	storeAt(t, d.IncomingPath(), 2, "snapshot")
+	data := testutil.Value(os.ReadFile(d.IncomingPath()))
+	data = bytes.ReplaceAll(data, []byte("snapshot"), []byte("snapshoT"))
+	testutil.Must(t, os.WriteFile(d.IncomingPath(), data, 0o600))
+	testutil.Must(t, d.FinishInstall())
+	wantFiles(t, d.Path, "store.db")
+	wantTree(t, d.StorePath(), "/from=store")
+}
+
+func TestDamagedSnapshotIsReportedIfThereIsNoStore(t *testing.T) {
+	d := open(t, t.TempDir())
 	touch(t, d.Path, "incoming.db")
 	wantDamage(t, d.FinishInstall(), d.IncomingPath())
-	wantTree(t, d.StorePath(), "/from=store")
 }

@@ -1,0 +1,48 @@
+package store
+
+// Usage says what the store holds on its disk, and what it is about to write there.
+type Usage struct {
+	// FileBytes is the size of an export, which is that of the file without its padding.
+	FileBytes int64
+	// Reusable is the size of the free pages that still take room on the disk. A
+	// checkpoint can fill them, or give their room back (see Options.ShortOfRoom).
+	Reusable int64
+	// Pinned is the size of the pages that are free but for an open Export.
+	Pinned int64
+	// Unsaved is the size of the changes that are only in memory.
+	Unsaved int64
+}
+
+// Usage returns the store's present use of its disk, or zero once it is closed.
+func (s *Store) Usage() Usage {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.db == nil {
+		return Usage{}
+	}
+	stats := s.db.Stats()
+	u := Usage{
+		FileBytes: s.length.Load(),
+		Reusable:  int64(stats.FreePageN) * s.pageSize,
+		Unsaved:   int64(s.active.bytes),
+	}
+	// bbolt calls a freed page pending until no transaction can need it.
+	pending := int64(stats.PendingPageN) * s.pageSize
+	if s.Exporting() {
+		u.Pinned = pending
+	} else {
+		u.Reusable += pending
+	}
+	if u.Reusable > 0 {
+		holes := max(0, u.FileBytes-s.allocatedBytes())
+		u.Reusable = max(0, u.Reusable-holes)
+	}
+	if s.frozen != nil {
+		u.Unsaved += int64(s.frozen.bytes)
+	}
+	return u
+}
+
+// ReleaseOldSnapshots ends the snapshots that are older than the horizon, so
+// that the next checkpoint can free the history which they hold.
+func (s *Store) ReleaseOldSnapshots() { s.pins.releaseBefore(s.Position().Horizon) }
