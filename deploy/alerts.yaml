@@ -70,3 +70,21 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "A file of {{ $labels.instance }} is damaged. Do not restart the node; its log says what to do."
+
+      - alert: KvdCertificateNearExpiry
+        expr: kvd_tls_certificate_near_expiry == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "A certificate of {{ $labels.instance }} is near expiry. Replace it and send SIGHUP."
+
+      - alert: KvdCertificateExpired
+        expr: kvd_tls_certificate_expiry_timestamp_seconds < time()
+        labels: {severity: critical}
+        annotations:
+          summary: "A certificate of {{ $labels.instance }} has expired, so clients refuse the node."
+
+      - alert: KvdDropsLogLines
+        expr: increase(kvd_log_lines_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} drops log lines: its standard error is closed, full or unread."

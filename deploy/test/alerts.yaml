@@ -38,6 +38,12 @@ tests:
       - {series: 'kvd_store_damaged{job="kvd",instance="b"}', values: 1+0x20}
       - {series: 'kvd_log_damaged{job="kvd",instance="a"}', values: 0+0x20}
       - {series: 'kvd_log_damaged{job="kvd",instance="b"}', values: 0+0x20}
+      - {series: 'kvd_tls_certificate_near_expiry{job="kvd",instance="a"}', values: 0+0x20}
+      - {series: 'kvd_tls_certificate_near_expiry{job="kvd",instance="b"}', values: 1+0x20}
+      - {series: 'kvd_tls_certificate_expiry_timestamp_seconds{job="kvd",instance="a"}', values: 9000000+0x20}
+      - {series: 'kvd_tls_certificate_expiry_timestamp_seconds{job="kvd",instance="b"}', values: 600+0x20}
+      - {series: 'kvd_log_lines_dropped_total{job="kvd",instance="a"}', values: 5+0x20}
+      - {series: 'kvd_log_lines_dropped_total{job="kvd",instance="b"}', values: 0+1x20}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 20m
@@ -52,3 +58,6 @@ tests:
           - {labels: '{alertname="KvdDiskNearlyFull",instance="b"}', value: 1}
           - {labels: '{alertname="KvdDiskRefusesWrites",instance="b"}', value: 1}
           - {labels: '{alertname="KvdFileDamaged",instance="b"}', value: 1}
+          - {labels: '{alertname="KvdCertificateNearExpiry",instance="b"}', value: 1}
+          - {labels: '{alertname="KvdCertificateExpired",instance="b"}', value: 1}
+          - {labels: '{alertname="KvdDropsLogLines",instance="b"}', value: 1}
