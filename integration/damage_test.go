@@ -92,6 +92,7 @@ func TestScrubReportsDamageToTheStoreBeforeAReaderMeetsIt(t *testing.T) {
 	n.WaitLog("the store is damaged")
 	awaitMetric(t, n, "kvd_store_damaged", isPositive)
 	mustSet(t, n.Doozer(), "/still", "serving")
+	mustRun(t, 1, "n1 has a damaged file", "status", "--http", n.HTTPAddr)
 	c.Forget(n)
 }
 

@@ -107,6 +107,27 @@ func TestFullDiskOfAnyVoterRefusesNewDataUntilThereIsRoom(t *testing.T) {
 	c.CompareReplicas()
 }
 
+// Any checkpoint would stop the node.
+func TestNodeWithoutItsReserveRefusesWritesAndBackupsAndLives(t *testing.T) {
+	t.Parallel()
+	n := harness.Start(t, harness.Options{Nodes: 1, Failpoints: []string{smallDisk}}).Nodes[0]
+	conn := n.Doozer()
+	mustSet(t, conn, "/file", "value")
+	n.Failpoint("disk-free-bytes=0")
+	n.Failpoint("store/before-write=enospc")
+	n.WaitLog("the disk is full")
+	if err := trySet(t, conn, "/file"); !strings.Contains(fmt.Sprint(err), "store full") {
+		t.Errorf("a write gave %v", err)
+	}
+	testutil.Must(t, conn.Del(patiently(t), "/file", doozertest.Clobber))
+	mustRun(t, 1, "no room for the checkpoint", "backup", "--http", n.HTTPAddr, "-")
+	mustRun(t, 0, "The disk of n1 is nearly full", "status", "--http", n.HTTPAddr)
+
+	n.Failpoint("store/before-write=off")
+	n.Failpoint(diskRoomy)
+	testutil.Retry(t, "writes to resume", func() error { return trySet(t, conn, "/file") })
+}
+
 func TestFullReplicaFallsBehindAndStopsNoWrites(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Nodes: 1, Failpoints: []string{smallDisk}})

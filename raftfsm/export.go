@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"kvd/internal/kverr"
 	"kvd/raftfsm/datadir"
 	"kvd/store"
 )
@@ -20,6 +21,8 @@ type exporter struct {
 	damage  *storeDamage
 	reports *diskReports
 	servers func() []raft.Server
+	// canCheckpoint reports whether the disk has room for a checkpoint.
+	canCheckpoint func() bool
 	// transfer makes the named voter the leader.
 	transfer func(ctx context.Context, name string) error
 	logger   *slog.Logger
@@ -42,7 +45,12 @@ func (e *exporter) export(ctx context.Context, send sendFunc) error {
 
 // backup writes a backup of everything that the store has applied. See Node.Backup.
 func (e *exporter) backup(ctx context.Context, begin func(size int64) io.Writer) error {
-	if err := e.store.Sync(e.store.Position().Applied); err != nil {
+	applied := e.store.Position().Applied
+	if e.store.Durable() < applied && !e.canCheckpoint() {
+		return fmt.Errorf("%w: the disk has no room for the checkpoint that a backup begins with; "+
+			"use another node, or stop this one and use `kvd backup --data`", kverr.ErrFull)
+	}
+	if err := e.store.Sync(applied); err != nil {
 		return err
 	}
 	return e.export(ctx, func(file io.Reader, size int64) error {

@@ -55,6 +55,8 @@ func (w *roomWatch) measure() diskRoom {
 // recent returns the last measurement, and never waits.
 func (w *roomWatch) recent() diskRoom { return *w.latest.Load() }
 
+func (w *roomWatch) canCheckpoint() bool { return w.measure().canCheckpoint() }
+
 // limitExports must come before each commit of the store, which is when an
 // export makes the file grow.
 func (w *roomWatch) limitExports() {

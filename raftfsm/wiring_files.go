@@ -95,14 +95,15 @@ func (n *Node) connectFiles() {
 	n.damage = &storeDamage{logger: n.cfg.Logger}
 	n.connectRoom()
 	n.exporter = &exporter{
-		ctx:      n.ctx,
-		self:     n.ID(),
-		store:    n.Store(),
-		damage:   n.damage,
-		reports:  n.roomKeeper.reports,
-		servers:  n.raft.servers,
-		transfer: n.TransferLeadership,
-		logger:   n.cfg.Logger,
+		ctx:           n.ctx,
+		self:          n.ID(),
+		store:         n.Store(),
+		damage:        n.damage,
+		reports:       n.roomKeeper.reports,
+		servers:       n.raft.servers,
+		canCheckpoint: n.room.canCheckpoint,
+		transfer:      n.TransferLeadership,
+		logger:        n.cfg.Logger,
 	}
 	n.transport.exportTo = n.exporter.exportTo
 	n.scrubber = &scrubber{
@@ -117,7 +118,7 @@ func (n *Node) connectFiles() {
 		storage:        n.storage,
 		applied:        &n.applied,
 		bytes:          n.room.recent().fit(snapshotBytes),
-		hasRoom:        func() bool { return n.room.measure().canCheckpoint() },
+		hasRoom:        n.room.canCheckpoint,
 		installRefused: &n.transport.installRefused,
 		propose:        n.proposer.proposeAndWait,
 		logger:         n.cfg.Logger,

@@ -18,9 +18,6 @@ const (
 // DiskStatus is the state of a node's disk.
 type DiskStatus = raftfsm.DiskStatus
 
-// DiskStatus reports on this node's disk, and never waits for it.
-func (s *Service) DiskStatus() DiskStatus { return s.node.DiskStatus() }
-
 // proposeIfRoom proposes a command that writes size bytes of data, unless a disk
 // has no room for them. Then done gets ErrFull at once. A size of 0 always passes.
 //

@@ -25,6 +25,7 @@ type Status struct {
 	QuotaBytes     int64
 	StoreFileBytes int64
 	LogBytes       int64
+	Disk           DiskStatus
 	Watchers       int
 
 	Members []Member // by name
@@ -60,6 +61,7 @@ func (s *Service) Status() Status {
 		QuotaBytes:     s.cfg.Node.Quota,
 		StoreFileBytes: node.StoreFileBytes,
 		LogBytes:       node.LogBytes,
+		Disk:           s.node.DiskStatus(),
 		Watchers:       s.hub.Count(),
 	}
 	for _, m := range node.Members {

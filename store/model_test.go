@@ -1,7 +1,6 @@
 package store
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"maps"
@@ -119,9 +118,9 @@ func (tr *trial) update() {
 
 // crash goes on from a copy of the file as it is now, mid-checkpoint or not.
 func (tr *trial) crash() {
-	var image bytes.Buffer
 	durable := tr.store.Durable()
-	if err := errors.Join(tr.store.Export(&image), tr.store.Close(), os.WriteFile(tr.path, image.Bytes(), 0o600)); err != nil {
+	image, err := exported(tr.store)
+	if err := errors.Join(err, tr.store.Close(), os.WriteFile(tr.path, image, 0o600)); err != nil {
 		tr.Fatal(err)
 	}
 	tr.open()

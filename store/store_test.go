@@ -67,10 +67,10 @@ func TestCrashBetweenTheTransactionsOfACheckpointUndoesIt(t *testing.T) {
 	var images [][]byte
 	var s *Store
 	s = open(t, path, Options{LayerBytes: 1 << 30, Commit: func(commit func() error) error {
-		var image bytes.Buffer
-		err := errors.Join(commit(), s.Export(&image))
-		images = append(images, image.Bytes())
-		return err
+		commitErr := commit()
+		image, err := exported(s)
+		images = append(images, image)
+		return errors.Join(commitErr, err)
 	}})
 	fill(t, s, 5000, strings.Repeat("a", 2000))
 	syncAll(t, s)
@@ -171,9 +171,7 @@ func TestDamageIsReportedByName(t *testing.T) {
 	s := open(t, path, Options{})
 	fill(t, s, 2000, "a value that is easy to find")
 	syncAll(t, s)
-	var image bytes.Buffer
-	testutil.Must(t, s.Export(&image))
-	whole := image.Bytes()
+	whole := testutil.Value(exported(s))
 	for name, data := range map[string][]byte{
 		"empty":       {},
 		"header only": whole[:100],

@@ -31,7 +31,8 @@ func openStoreFile(path string) (storeFile, checkpoint, error) {
 	if err != nil {
 		return storeFile{}, last, errors.Join(err, db.Close())
 	}
-	f := storeFile{db: db, file: file, pageSize: int64(db.Info().PageSize), length: new(atomic.Int64)}
+	pageSize := int64(db.Info().PageSize)
+	f := storeFile{db: db, file: file, pageSize: pageSize, length: new(atomic.Int64)}
 	if err := f.noteLength(); err != nil {
 		return storeFile{}, last, errors.Join(err, f.abandon())
 	}

@@ -49,6 +49,9 @@ type State struct {
 	StoreFileBytes int64       `json:"store_file_bytes"`
 	LogBytes       int64       `json:"log_bytes"`
 	Watchers       int         `json:"watchers"`
+	// DiskLow says that the disk is nearly full, and Damaged that the store or the log is damaged.
+	DiskLow bool `json:"disk_low"`
+	Damaged bool `json:"damaged"`
 }
 
 // Member is a node as the one that was asked sees it.
@@ -85,6 +88,8 @@ func stateOf(s service.Status) State {
 		StoreFileBytes: s.StoreFileBytes,
 		LogBytes:       s.LogBytes,
 		Watchers:       s.Watchers,
+		DiskLow:        s.Disk.Low,
+		Damaged:        s.Disk.StoreDamaged || s.Disk.LogDamaged,
 	}
 }
 

@@ -72,7 +72,7 @@ func (a *API) collect(out chan<- prometheus.Metric) {
 	gauge("kvd_sessions", "Live sessions in the cluster.", int64(sessions))
 	gauge("kvd_transaction_locks", "Locks that table transactions hold in the cluster.", int64(txnLocks))
 
-	disk := a.Service.DiskStatus()
+	disk := s.Disk
 	gauge("kvd_disk_bytes", "Size of the data directory's file system.", disk.TotalBytes)
 	gauge("kvd_disk_free_bytes", "Free space on that file system.", disk.FreeBytes)
 	gauge("kvd_store_reusable_bytes", "Free pages in the store file.", disk.ReusableBytes)

@@ -25,7 +25,7 @@ func newStatusCommand() *cobra.Command {
 		Long: "Show each member's role, revision, lag in log entries, sizes, " +
 			"and the hash of its data at one revision.\n" +
 			"The exit code is 5 without a leader, " +
-			"and 1 if a member does not answer or the hashes differ.",
+			"and 1 if a member does not answer or has a damaged file, or the hashes differ.",
 		Example: "  kvd status\n  kvd status --http db1 --hashes --json",
 		Args:    argCount(0, 0),
 	}
@@ -39,7 +39,8 @@ func newStatusCommand() *cobra.Command {
 			return err
 		}
 		r := report{Status: status}
-		wantHashes := r.LiveBytes <= quickHashBytes
+		// Hashing reads every value, and a node stops at one that is damaged.
+		wantHashes := r.LiveBytes <= quickHashBytes && !slices.ContainsFunc(r.Members, isDamaged)
 		if cmd.Flags().Changed("hashes") {
 			wantHashes = *hashes
 		}
@@ -137,6 +138,9 @@ func (r report) notes() []string {
 		case hash.Error != "":
 			notes = append(notes, m.ID+" has no hash: "+hash.Error)
 		}
+		if m.State != nil && m.State.DiskLow {
+			notes = append(notes, "The disk of "+m.ID+" is nearly full.")
+		}
 	}
 	if len(r.ToUpgrade) > 0 {
 		notes = append(notes, fmt.Sprintf("The cluster stays at version %d until these run a newer kvd: %s.",
@@ -152,6 +156,8 @@ func (r report) notes() []string {
 	return notes
 }
 
+func isDamaged(m httpapi.Member) bool { return m.State != nil && m.State.Damaged }
+
 // problem returns the gravest thing that is wrong with the cluster, or nil.
 func (r report) problem() error {
 	if r.Hashes != nil && !r.Hashes.Equal {
@@ -159,6 +165,11 @@ func (r report) problem() error {
 	}
 	if r.Leader == "" {
 		return fmt.Errorf("%w: %s knows of no leader", kverr.ErrUnavailable, r.ID)
+	}
+	for _, m := range r.Members {
+		if isDamaged(m) {
+			return fmt.Errorf("%s has a damaged file; its log says which", printable(m.ID))
+		}
 	}
 	if slices.ContainsFunc(r.Members, func(m httpapi.Member) bool { return m.State == nil }) {
 		return errors.New("not every member answers")
