@@ -174,6 +174,7 @@ var damageCases = map[string]damageCase{
 	"no log":          {harm{"log": ""}, "ab", []string{"entries from 4 on"}},
 	"no votes":        {harm{"raft.db": ""}, "abcde", nil},
 	"a bad term":      {harm{"raft.db": "CurrentTerm1"}, "abcde", nil},
+	"a bad bucket":    {harm{"raft.db": "conf"}, "abcde", nil},
 	"no identity":     {harm{"node.json": ""}, "abcde", nil},
 	"a bad identity":  {harm{"node.json": "{"}, "abcde", nil},
 	"no store":        {harm{"store.db": ""}, "abcde", []string{"rebuilt from log"}},

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/hashicorp/raft"
+	bolt "go.etcd.io/bbolt"
 
 	"kvd/internal/testutil"
 )
@@ -52,6 +53,13 @@ func TestVerifyTakesWhatACrashLeavesForWhole(t *testing.T) {
 	}
 	spoil(t, d.IncomingPath(), "second")
 	wantFindings(t, d, d.IncomingPath())
+}
+
+func TestVerifyAcceptsANodeThatHasSeenNoTermYet(t *testing.T) {
+	d := newStoppedWithLog(t, 0)
+	testutil.Must(t, os.Remove(d.VotesPath()))
+	testutil.Must(t, testutil.Value(bolt.Open(d.VotesPath(), 0o600, nil)).Close())
+	wantFindings(t, d)
 }
 
 func TestVerifyNoticesFilesThatDoNotFitTogether(t *testing.T) {

@@ -17,9 +17,10 @@ import (
 )
 
 // Where raft-boltdb and package raftfsm put things in the votes file. Each value
-// there ends in a checksum.
+// there ends in a checksum. A node that has seen no term yet may have no bucket.
 const (
 	votesBucket    = "conf"
+	unusedBucket   = "logs"
 	snapshotKey    = "kvd-snapshot"
 	currentTermKey = "CurrentTerm"
 )
@@ -60,11 +61,15 @@ func readVotes(path string) (found votes, err error) {
 	}
 	defer db.Close()
 	err = db.View(func(tx *bolt.Tx) error {
-		bucket := tx.Bucket([]byte(votesBucket))
-		if bucket == nil {
-			return errors.New("it holds no votes")
-		}
-		return bucket.ForEach(found.add)
+		return tx.ForEach(func(name []byte, bucket *bolt.Bucket) error {
+			switch string(name) {
+			case votesBucket:
+				return bucket.ForEach(found.add)
+			case unusedBucket:
+				return nil
+			}
+			return fmt.Errorf("an unknown bucket, %.40q", name)
+		})
 	})
 	return found, err
 }
