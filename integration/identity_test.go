@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"path/filepath"
 	"testing"
 
 	"kvd/integration/internal/harness"
@@ -74,4 +75,65 @@ func TestNodeOfAnotherClusterCannotVote(t *testing.T) {
 	if value, _, err := absent.Doozer().Get(patiently(t), "/file"); value != "ours" || err != nil {
 		t.Errorf("read %q, %v", value, err)
 	}
+}
+
+// growByJoining returns a cluster whose first node has neither --cluster nor --join.
+func growByJoining(t *testing.T) *harness.Cluster {
+	c := harness.Start(t, harness.Options{Nodes: 1})
+	c.Join("n2")
+	c.Join("n3")
+	for _, n := range c.Nodes {
+		awaitMembers(t, n, "n1 n2 n3")
+	}
+	mustSet(t, c.Nodes[0].Doozer(), "/file", "precious")
+	return c
+}
+
+func TestWipedFirstNodeGivesWayToThoseThatHoldTheData(t *testing.T) {
+	t.Parallel()
+	c := growByJoining(t)
+	first, holders := c.Nodes[0], c.Nodes[1:]
+	for _, n := range c.Nodes {
+		n.Kill()
+	}
+	first.Wipe()
+	first.Restart()
+
+	// One node proves nothing: it may be left over from a cluster that was given up.
+	holders[0].Start()
+	first.WaitLog("expects its member at this address")
+	first.WaitReady()
+
+	holders[1].Start()
+	for _, n := range holders {
+		n.WaitReady()
+		if value, _, err := n.Doozer().Get(patiently(t), "/file"); value != "precious" {
+			t.Errorf("%s reads %q, %v", n.Name, value, err)
+		}
+	}
+	expectRefusal(t, first, "wiped", "bootstrapped empty", "kvd member remove n1")
+
+	mustRun(t, 0, "Removed", "member", "remove", "n1", "--http", holders[0].HTTPAddr)
+	first.Wipe()
+	joinThrough(first, holders[0])
+	awaitMembers(t, first, "n1 n2 n3")
+}
+
+func TestFormerMembersDoNotStartBesideARestoredFirstNode(t *testing.T) {
+	t.Parallel()
+	c := growByJoining(t)
+	first := c.Nodes[0]
+	backup := filepath.Join(t.TempDir(), "backup")
+	mustRun(t, 0, "", "backup", "--http", first.HTTPAddr, backup)
+	for _, n := range c.Nodes {
+		n.Kill()
+	}
+	first.Wipe()
+	mustRun(t, 0, "", "restore", "--data", first.Dir, backup)
+	first.Restart()
+	for _, n := range c.Nodes[1:] {
+		n.Start()
+		expectRefusal(t, n, "beside a restored node", "belongs to another cluster")
+	}
+	first.WaitReady()
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -20,8 +19,6 @@ import (
 const (
 	// misdialWait is longer than a leader's pause between two calls to a member that is down.
 	misdialWait = 6 * retryInterval
-	// seedCheckTime is how long a start may be delayed by asking the seeds for their cluster.
-	seedCheckTime = 2 * tickInterval
 	// reportInterval is the least time between two log lines about a lasting problem.
 	reportInterval = 5 * time.Second
 )
@@ -34,16 +31,11 @@ type bootstrapper struct {
 	dir      *datadir.Dir
 	identity *identity
 	network  *peer.Network
-	spawn    func(func()) // runs a goroutine that the node waits for when it closes
+	servers  func() []raft.Server // may be called once raft runs
+	fatal    func(error)
 
-	expected atomic.Bool // an existing cluster expects a member of this name here
-}
-
-// noteMisdial is told the id that a member of another cluster expected at this address.
-func (b *bootstrapper) noteMisdial(id string) {
-	if b.hasMyName(id) {
-		b.expected.Store(true)
-	}
+	// misdials holds a call from a cluster that expects a member of this name here.
+	misdials chan peer.Misdial
 }
 
 // settleCluster returns once the node's identity names a cluster.
@@ -76,12 +68,17 @@ func (b *bootstrapper) checkRestoredAlone() error {
 	if len(b.cfg.Join) == 0 && len(b.cfg.Founders) <= 1 {
 		return nil
 	}
-	pos, err := store.Inspect(b.dir.StorePath())
-	if err == nil && pos.Applied > 0 {
+	if b.holdsBackup() {
 		return fmt.Errorf("%s holds a restored backup: start it without --cluster and --join, "+
 			"and let the other nodes --join it", b.dir.Path)
 	}
 	return nil
+}
+
+// holdsBackup reports whether a directory without a cluster was filled by a restore.
+func (b *bootstrapper) holdsBackup() bool {
+	pos, err := store.Inspect(b.dir.StorePath())
+	return err == nil && pos.Applied > 0
 }
 
 // attempt tries once to settle the cluster. An obstacle is a reason to try
@@ -100,7 +97,7 @@ func (b *bootstrapper) attempt(waited time.Duration) (obstacle, err error) {
 // bootstrapAlone first listens for misdialWait. If this node is a wiped member,
 // its cluster's leader calls within that time.
 func (b *bootstrapper) bootstrapAlone(waited time.Duration) (obstacle, err error) {
-	if b.expected.Load() {
+	if len(b.misdials) > 0 {
 		return nil, b.errWiped()
 	}
 	if b.cfg.Listener != nil && waited < misdialWait {
@@ -114,7 +111,7 @@ func (b *bootstrapper) bootstrapAlone(waited time.Duration) (obstacle, err error
 func (b *bootstrapper) bootstrapTogether() (obstacle, err error) {
 	var founders []datadir.Founder
 	for _, seed := range b.cfg.Founders {
-		intro, err := hello(b.network, peer.Target{Addr: seed.Addr})
+		intro, err := hello(b.network, peer.Target{Addr: seed.Addr}, "")
 		if err != nil {
 			if obstacle == nil {
 				obstacle = fmt.Errorf(
@@ -162,7 +159,9 @@ func (b *bootstrapper) checkNewFounder(seed Seed, intro introduction) error {
 // each of them arrives at the same one.
 func (b *bootstrapper) saveFounders(founders []datadir.Founder) error {
 	cluster := fmt.Sprintf("%.8x", sha256.Sum256(fmt.Append(nil, founders)))
+	restored := b.holdsBackup()
 	return b.identity.update(func(id *datadir.Identity) {
+		id.Restored = restored
 		id.Cluster = cluster
 		id.Founders = founders
 		id.Admitted = true
@@ -172,7 +171,7 @@ func (b *bootstrapper) saveFounders(founders []datadir.Founder) error {
 // findClusterToJoin only learns the cluster's id. The reconciler later asks to be admitted.
 func (b *bootstrapper) findClusterToJoin() (obstacle, err error) {
 	for _, addr := range b.cfg.Join {
-		intro, err := hello(b.network, peer.Target{Addr: addr})
+		intro, err := hello(b.network, peer.Target{Addr: addr}, "")
 		switch {
 		case err != nil:
 			obstacle = err
@@ -208,63 +207,6 @@ func (b *bootstrapper) errWiped() error {
 	return fmt.Errorf("the cluster already has a member %[1]s, and %[2]s does not hold its data: "+
 		"correct --id or --data, or run `kvd member remove %[1]s` and start this node with --join",
 		b.cfg.Name, b.dir.Path)
-}
-
-// checkFlags refuses a --cluster or --join that does not describe the directory's
-// cluster, whose current members are servers.
-func (b *bootstrapper) checkFlags(servers []raft.Server) error {
-	id := b.identity.load()
-	known := map[string]bool{b.cfg.Name: true}
-	for _, f := range id.Founders {
-		known[datadir.NameOf(f.ID)] = true
-	}
-	for _, s := range servers {
-		known[nameOf(s)] = true
-	}
-	for _, seed := range b.cfg.Founders {
-		if !known[seed.Name] {
-			return fmt.Errorf(
-				"--cluster names %s, but %s belongs to a cluster without it: add nodes with --join",
-				seed.Name, b.dir.Path)
-		}
-	}
-	return b.checkSeedsAgree(id.Cluster)
-}
-
-// checkSeedsAgree fails if a node that the flags name leads another cluster.
-// Seeds that do not answer in time are taken to agree.
-func (b *bootstrapper) checkSeedsAgree(cluster string) error {
-	addrs := b.cfg.seedAddrs()
-	results := make(chan error, len(addrs))
-	for _, addr := range addrs {
-		b.spawn(func() { results <- b.checkSeed(addr, cluster) })
-	}
-	timeout := time.After(seedCheckTime)
-	for range addrs {
-		select {
-		case err := <-results:
-			if err != nil {
-				return err
-			}
-		case <-timeout:
-			return nil
-		}
-	}
-	return nil
-}
-
-func (b *bootstrapper) checkSeed(addr, cluster string) error {
-	intro, err := hello(b.network, peer.Target{Addr: addr})
-	if err != nil || intro.Cluster == cluster || intro.LeadingTerm == 0 {
-		return nil
-	}
-	// One node of --cluster that runs alone by mistake is no reason to stay down.
-	if len(b.cfg.Join) == 0 && len(intro.Members) < 2 {
-		return nil
-	}
-	return fmt.Errorf(
-		"%s belongs to another cluster than the node at %s: correct --data, --cluster or --join",
-		b.dir.Path, addr)
 }
 
 func sortedSeeds(seeds []Seed) []Seed {

@@ -19,6 +19,9 @@ var followerMemory = time.Duration(failpoint.Tune("follower-memory-ms", 5000)) *
 type followerTable struct {
 	mu     sync.Mutex
 	states map[raft.ServerID]followerState
+	// committed is how much of the committed log each follower has acknowledged. No
+	// leader replaces such entries, so a follower never has fewer, in any later term.
+	committed map[raft.ServerID]uint64
 }
 
 type followerState struct {
@@ -42,6 +45,33 @@ func (t *followerTable) get(id raft.ServerID) followerState {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.states[id]
+}
+
+// acknowledged returns the index up to which a follower last matched the leader,
+// or 0 while it is being sent a snapshot.
+func (t *followerTable) acknowledged(id raft.ServerID) uint64 {
+	state := t.get(id)
+	if state.installing {
+		return 0
+	}
+	return state.index
+}
+
+// noteHeld records that a follower has acknowledged the log up to a committed index.
+func (t *followerTable) noteHeld(id raft.ServerID, index uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.committed == nil {
+		t.committed = map[raft.ServerID]uint64{}
+	}
+	t.committed[id] = max(t.committed[id], index)
+}
+
+// held returns the highest index that noteHeld was given for a follower, or 0.
+func (t *followerTable) held(id raft.ServerID) uint64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.committed[id]
 }
 
 // slowest returns the index after which some live follower needs the log, and

@@ -31,6 +31,7 @@ type fsm struct {
 	dir      *datadir.Dir
 	applied  *appliedPosition
 	version  *clusterVersion
+	guard    *runGuard
 	listener Listener
 	feed     *commitFeed
 	proposer *proposer
@@ -56,6 +57,9 @@ func (f *fsm) ApplyBatch(logs []*raft.Log) []any {
 	effects, err := f.machine.Apply(entries)
 	if err != nil {
 		f.fatal(fmt.Errorf("cannot apply the log in %s: %w", f.dir.LogPath(), err))
+	}
+	if effects.OtherRun || !f.proposer.recognizes(effects.Receipts) {
+		f.guard.stopForOtherRun()
 	}
 	f.version.note(f.machine.Version())
 	f.listener.Applied(effects)
@@ -121,9 +125,15 @@ func (f *fsm) install(path string) error {
 		return err
 	}
 	f.logger.Info("installed a snapshot", "revision", incoming.Rev, "index", incoming.Applied)
+	own := f.machine.ProgressOf(f.proposer.self)
+	if f.proposer.isBehind(own) {
+		f.guard.stopForOtherRun()
+	}
 	f.version.note(f.machine.Version())
 	f.listener.Restored(incoming.Rev)
-	f.proposer.skipTo(f.machine.AppliedSeq())
+	if own.Boot == f.proposer.boot {
+		f.proposer.skipTo(own.Seq)
+	}
 	f.advance(uint64(incoming.Applied))
 	return nil
 }

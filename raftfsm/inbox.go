@@ -73,9 +73,8 @@ func serveRaftCall[Request any](in *inbox, c *peer.Conn, payload []byte, data io
 
 // campaign makes the local raft start an election at once.
 func (in *inbox) campaign() {
-	header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}
 	// If this fails, the election timeout has the same effect a little later.
-	_, _ = in.deliver(&raft.TimeoutNowRequest{RPCHeader: header}, nil)
+	_, _ = in.deliver(timeoutNowRequest(), nil)
 }
 
 // deliver hands raft a request, and waits for the response.

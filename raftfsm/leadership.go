@@ -32,6 +32,19 @@ func newLeaderView(leader peer.Target, term uint64) *leaderView {
 	return &leaderView{leader: leader, term: term, ended: make(chan struct{})}
 }
 
+// context returns a context that also ends with the view.
+func (v *leaderView) context(parent context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(parent)
+	go func() {
+		select {
+		case <-v.ended:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	return ctx, cancel
+}
+
 // leadershipConfig is what leadership needs from the rest of the node.
 type leadershipConfig struct {
 	cfg     *Config

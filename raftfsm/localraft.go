@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"kvd/raftfsm/datadir"
@@ -46,6 +47,10 @@ type localRaft struct {
 	self    string
 	started chan struct{}   // closed once Raft is set and the start has succeeded
 	closing <-chan struct{} // closed when the node begins to close
+
+	// pause is set while a transfer of leadership keeps entries out of the log. It
+	// is closed when that ends.
+	pause atomic.Pointer[chan struct{}]
 }
 
 func newLocalRaft(self string, closing <-chan struct{}) *localRaft {
@@ -95,7 +100,27 @@ func (r *localRaft) leadsMember(id raft.ServerID, term uint64) bool {
 
 // submit offers an entry to raft. Raft's future is dropped: an entry whose
 // future fails may still commit, so its origin goes by what is applied.
-func (r *localRaft) submit(entry []byte) { r.Apply(entry, enqueueTime) }
+func (r *localRaft) submit(entry []byte) {
+	r.awaitResume()
+	r.Apply(entry, enqueueTime)
+}
+
+// pauseEntries makes submit wait until resume is called. It fails if entries are paused already.
+func (r *localRaft) pauseEntries() (resume func(), ok bool) {
+	ended := make(chan struct{})
+	ok = r.pause.CompareAndSwap(nil, &ended)
+	resume = func() {
+		r.pause.Store(nil)
+		close(ended)
+	}
+	return resume, ok
+}
+
+func (r *localRaft) awaitResume() {
+	if ended := r.pause.Load(); ended != nil {
+		<-*ended
+	}
+}
 
 // await bounds the wait for a future, which raft may never answer once it shuts down.
 func (r *localRaft) await(ctx context.Context, future raft.Future) error {

@@ -23,10 +23,19 @@ type logSink struct {
 	warned map[string]time.Time // when each message was last a warning
 }
 
+func newLogSink(logger *slog.Logger) *logSink {
+	return &logSink{logger: logger, warned: map[string]time.Time{}}
+}
+
+// warn logs a warning of kvd's own, under the same limit as raft's.
+func (s *logSink) warn(message string, args ...any) {
+	s.logger.Log(context.Background(), s.levelOfError(message), message, args...)
+}
+
 func newRaftLogger(logger *slog.Logger) hclog.Logger {
 	silent := &hclog.LoggerOptions{Output: io.Discard, Level: hclog.Off}
 	intercept := hclog.NewInterceptLogger(silent)
-	intercept.RegisterSink(&logSink{logger: logger, warned: map[string]time.Time{}})
+	intercept.RegisterSink(newLogSink(logger))
 	return intercept
 }
 

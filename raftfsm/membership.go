@@ -102,18 +102,22 @@ func (m *membership) attempt(ctx context.Context, c change) error {
 	}
 }
 
-// forward says hello first. If that fails, the change is known not to have been
-// made, while a failure of the call itself leaves the outcome unknown.
+// forward sends the change once, on a connection of its own. If the dial fails, the
+// change is known not to have been made, while a failure of the call leaves the outcome unknown.
 func (m *membership) forward(leader peer.Target, c change) error {
-	if _, err := hello(m.network, leader); err != nil {
+	conn, err := m.network.Dial(leader)
+	if err != nil {
 		return errNoLeader
 	}
+	defer m.network.Hangup(conn)
 	c.Forwarded = true
-	err := call(m.network, leader, 2*m.cfg.QuorumWait, kindChange, c, nil)
-	if err != nil && !isRefusal(err) {
+	conn.SetTimeout(2 * m.cfg.QuorumWait)
+	var answer reply
+	err = exchangeJSON(conn, kindChange, c, &answer)
+	if err != nil {
 		return fmt.Errorf("%w: %w", kverr.ErrUnknown, err)
 	}
-	return err
+	return answer.decode(nil)
 }
 
 // raiseVersion logs the newest version, unless the members are no longer those
@@ -229,8 +233,7 @@ func (m *membership) awaitChange(ctx context.Context, future raft.IndexFuture) e
 	case err == nil:
 		return nil
 	case errors.Is(err, raft.ErrNotLeader),
-		errors.Is(err, raft.ErrEnqueueTimeout),
-		errors.Is(err, raft.ErrLeadershipTransferInProgress):
+		errors.Is(err, raft.ErrEnqueueTimeout):
 		return errNoLeader
 	case errors.Is(err, raft.ErrLeadershipLost),
 		errors.Is(err, raft.ErrRaftShutdown),

@@ -21,11 +21,12 @@ type Node struct {
 	cfg Config
 
 	// These are opened in this order. After a failed start the later ones are nil.
-	dir      *datadir.Dir
-	identity *identity
-	network  *peer.Network
-	storage  *storage
-	machine  *machine.Machine
+	dir       *datadir.Dir
+	identity  *identity
+	bootstrap *bootstrapper
+	network   *peer.Network
+	storage   *storage
+	machine   *machine.Machine
 
 	raft      *localRaft
 	disk      diskWatch
@@ -35,6 +36,7 @@ type Node struct {
 
 	// These are set by connectParts.
 	version    *clusterVersion
+	guard      *runGuard
 	leadership *leadership
 	health     *healthMonitor
 	inbox      *inbox
@@ -63,7 +65,12 @@ func Start(ctx context.Context, cfg Config, listener Listener) (*Node, error) {
 		return nil, errors.Join(err, n.Close())
 	}
 	n.work.Go(func() { n.leadership.run(n.ctx) })
-	n.work.Go(func() { n.proposer.run(n.ctx) })
+	n.work.Go(func() {
+		if err := n.guard.clear(n.ctx); err == nil {
+			n.proposer.run(n.ctx)
+		}
+	})
+	n.work.Go(func() { n.bootstrap.watchMisdials(n.ctx) })
 	n.work.Go(func() { n.reads.run(n.ctx) })
 	n.work.Go(func() { n.version.run(n.ctx) })
 	n.runFileParts()
@@ -114,8 +121,8 @@ func (n *Node) ID() string { return n.identity.id }
 // from its backup. All members have the same.
 func (n *Node) ClusterID() string { return n.identity.load().Cluster }
 
-// Boot returns how often the node has started.
-func (n *Node) Boot() uint64 { return n.identity.load().Boots }
+// Boot returns the number of this start of the node.
+func (n *Node) Boot() uint64 { return n.identity.boot }
 
 // Removed is closed when the node learns that it is no longer a member.
 func (n *Node) Removed() <-chan struct{} { return n.reconciler.removed }
@@ -158,6 +165,14 @@ func (n *Node) Linearize(done func(error)) { n.reads.add(done) }
 
 // Confirm is Linearize for callers that can wait.
 func (n *Node) Confirm(ctx context.Context) error { return n.reads.addAndWait(ctx) }
+
+// Probe returns nil if a read and a write through this node succeed now.
+func (n *Node) Probe(ctx context.Context) error {
+	if err := n.Confirm(ctx); err != nil {
+		return err
+	}
+	return n.proposer.probe(ctx)
+}
 
 // Leading returns the term in which this node leads, or 0, and since when it
 // has served without a stall that could have delayed its clients.

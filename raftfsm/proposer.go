@@ -20,6 +20,8 @@ const (
 	window = 2
 	// queueBytes bounds the writes that wait. Past it they are refused as unavailable.
 	queueBytes = 192 << 20
+	// probeAge is how long a write that succeeded shows that writes succeed.
+	probeAge = time.Second
 	// resendAfter is the time without progress after which the batches in flight count as lost.
 	resendAfter = time.Second
 	// resendBytes is the size of a batch for which it is allowed another resendAfter.
@@ -56,11 +58,11 @@ type leaderLink interface {
 
 // proposerConfig is what the proposer needs from the rest of the node.
 type proposerConfig struct {
-	self       string // this node's id
-	boot       uint64
-	quota      func() int64
-	version    func() int // the cluster's
-	quorumWait time.Duration
+	self        string // this node's id
+	boot, runID uint64 // see machine.Header
+	quota       func() int64
+	version     func() int // the cluster's
+	quorumWait  time.Duration
 
 	leader func() *leaderView
 	// submit offers an entry to the local raft, for when this node leads.
@@ -104,6 +106,7 @@ type proposer struct {
 	lastSeq      uint64    // the last number given to a batch
 	lastSize     int       // the size of that batch, as a guess for the next
 	lastProgress time.Time // when the front batch was last sent, or its predecessor removed
+	lastReceipt  time.Time // when an entry of this proposer's was last applied
 	link         leaderLink
 	closed       bool
 }
@@ -157,6 +160,23 @@ func (p *proposer) enqueue(
 	b.closed = len(b.commands) >= batchBytes
 	p.queuedBytes += len(b.commands) - sizeBefore
 	return sendable, nil
+}
+
+// probe returns nil if a write gets through. It logs a no-op unless one just has,
+// so that health checks cost a busy node nothing and an idle one little.
+func (p *proposer) probe(ctx context.Context) error {
+	p.mu.Lock()
+	isFresh := time.Since(p.lastReceipt) < probeAge
+	p.mu.Unlock()
+	if isFresh {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, p.quorumWait)
+	defer cancel()
+	if err := p.proposeAndWait(ctx, machine.Noop{}); err != nil {
+		return fmt.Errorf("%w: writes through this node do not succeed", kverr.ErrUnavailable)
+	}
+	return nil
 }
 
 // requestNotices has a follower renew its commit notices without proposing anything.
@@ -313,6 +333,7 @@ func (p *proposer) nextEntry() []byte {
 		Version: p.version(),
 		Origin:  p.self,
 		Boot:    p.boot,
+		Run:     p.runID,
 		Seq:     b.seq,
 		Oldest:  isOldest,
 		Now:     b.timestamp,
@@ -344,9 +365,40 @@ func (p *proposer) removeWhile(matches func(*batch) bool) []*batch {
 	return removed
 }
 
+// recognizes reports whether the receipts are for entries that this proposer sent.
+// A process that was put back together with its memory, from a VM snapshot, has the
+// Run of the lost one. It has not sent the same numbers at the same microsecond.
+func (p *proposer) recognizes(receipts []machine.Receipt) bool {
+	if len(receipts) == 0 {
+		return true
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, receipt := range receipts {
+		differs := func(b *batch) bool { return b.seq == receipt.Seq && b.timestamp != receipt.Now }
+		numbered := p.batches[:min(window, len(p.batches))]
+		if receipt.Seq > p.lastSeq || slices.ContainsFunc(numbered, differs) {
+			return false
+		}
+	}
+	return true
+}
+
+// isBehind reports whether applied, an entry in this node's name, is later than any that it sent.
+func (p *proposer) isBehind(applied machine.Progress) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return applied.Boot > p.boot || (applied.Boot == p.boot && applied.Seq > p.lastSeq)
+}
+
 // complete answers the writes that the state machine has applied. A receipt for
 // a batch that has timed out meanwhile is ignored.
 func (p *proposer) complete(receipts []machine.Receipt) {
+	if len(receipts) > 0 {
+		p.mu.Lock()
+		p.lastReceipt = time.Now()
+		p.mu.Unlock()
+	}
 	for _, receipt := range receipts {
 		applied := p.removeWhile(func(b *batch) bool { return b.seq == receipt.Seq })
 		for _, b := range applied {

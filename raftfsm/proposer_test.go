@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"kvd/internal/kverr"
 	"kvd/internal/testutil"
 	"kvd/raftfsm/machine"
 	"kvd/raftfsm/peer"
@@ -315,6 +316,47 @@ func TestClosedProposerFailsWaitingAndLaterWrites(t *testing.T) {
 		r.close()
 		r.write("d")
 		r.expect(t, "a unknown", "b unknown", "c unavailable", "d unavailable")
+	})
+}
+
+func TestReceiptForWhatWasNeverSentIsNotRecognized(t *testing.T) {
+	withProposer(t, "other", func(t *testing.T, r *proposerRig) {
+		sent := time.Now().UnixMicro()
+		r.write("a")
+		for receipt, want := range map[*machine.Receipt]bool{
+			{Seq: 1, Now: sent}:     true,
+			{Seq: 1, Now: sent - 1}: false,
+			{Seq: 2, Now: sent}:     false,
+		} {
+			if got := r.recognizes([]machine.Receipt{*receipt}); got != want {
+				t.Errorf("%+v is recognized: %t", *receipt, got)
+			}
+		}
+		for progress, want := range map[machine.Progress]bool{
+			{Boot: 6, Seq: 9}: false,
+			{Boot: 7, Seq: 1}: false,
+			{Boot: 7, Seq: 2}: true,
+			{Boot: 8}:         true,
+		} {
+			if got := r.isBehind(progress); got != want {
+				t.Errorf("behind %+v: %t", progress, got)
+			}
+		}
+	})
+}
+
+func TestProbeWritesOnlyIfNoWriteHasJustSucceeded(t *testing.T) {
+	withProposer(t, "other", func(t *testing.T, r *proposerRig) {
+		r.write("a")
+		r.apply(1, nil)
+		testutil.Must(t, r.probe(t.Context()))
+		r.expectSent("other 1* a")
+
+		time.Sleep(probeAge)
+		if err := r.probe(t.Context()); !errors.Is(err, kverr.ErrUnavailable) {
+			t.Errorf("a probe that is never applied gives %v", err)
+		}
+		r.expectSent("other 2* \x00")
 	})
 }
 

@@ -30,6 +30,7 @@ type reconciler struct {
 	leadership *leadership
 	membership *membership
 	version    *clusterVersion
+	guard      *runGuard
 	// catchUp returns nil once this node has applied all that was committed before the call.
 	catchUp func(context.Context) error
 	fatal   func(error)
@@ -70,7 +71,7 @@ func (r *reconciler) step(ctx context.Context) error {
 	case !wasAdmitted && !isMember:
 		err = r.askToJoin()
 	case r.leadership.current().leader.ID == "" || !isMember:
-		err = r.searchForLeader()
+		err = r.searchForLeader(ctx)
 	case self.Suffrage != raft.Voter && !r.cfg.Replica:
 		err = r.askForPromotion(ctx)
 	}
@@ -110,35 +111,25 @@ func (r *reconciler) askForPromotion(ctx context.Context) error {
 // searchForLeader says hello to every known node. That tells them this node's
 // address, which may be new. It returns ErrRemoved if a leader, of this node's
 // term or a later one, does not count this node as a member.
-func (r *reconciler) searchForLeader() error {
+func (r *reconciler) searchForLeader(ctx context.Context) error {
 	if time.Since(r.lastSearch) <= searchInterval {
 		return nil
 	}
 	r.lastSearch = time.Now()
-	for _, addr := range r.knownAddrs() {
-		if r.leadership.leadingTerm() != 0 {
-			return nil
-		}
-		term := r.raft.CurrentTerm()
-		intro, err := hello(r.network, peer.Target{Addr: addr})
-		isLeader := err == nil && intro.LeadingTerm >= max(term, 1)
+	term := r.raft.CurrentTerm()
+	ctx, cancel := r.leadership.current().context(ctx)
+	defer cancel()
+	intros := helloAll(ctx, r.network, knownTargets(r.cfg, r.raft.servers()), r.raft.self)
+	for _, intro := range intros {
+		isLeader := intro.LeadingTerm >= max(term, 1)
 		if isLeader && !slices.Contains(intro.Members, r.raft.self) {
 			return ErrRemoved
 		}
 	}
-	return nil
-}
-
-// knownAddrs returns the addresses of the seeds and of the other members, each once.
-func (r *reconciler) knownAddrs() []string {
-	addrs := r.cfg.seedAddrs()
-	for _, s := range r.raft.servers() {
-		if string(s.ID) != r.raft.self {
-			addrs = append(addrs, string(s.Address))
-		}
+	if err := r.guard.checkIntroductions(intros); err != nil {
+		r.fatal(err)
 	}
-	slices.Sort(addrs)
-	return slices.Compact(addrs)
+	return nil
 }
 
 // updateMembers is the leader's step. It writes changed addresses into raft's

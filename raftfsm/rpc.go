@@ -30,6 +30,7 @@ const (
 	kindChange                // a change of membership or leader
 	kindGather                // a question of Gather
 	kindReply                 // the answer to a hello, or to a request in JSON
+	kindSighting              // tells a follower that its log has lost entries; the first release hangs up
 )
 
 var errNotMember = errors.New("a caller without a cluster may only say hello")
@@ -58,6 +59,8 @@ type errorCode string
 const (
 	// codeUnavailable means that nothing was done, and that the caller may try again.
 	codeUnavailable errorCode = "unavailable"
+	// codeUnknown means that the request may have taken effect, or may yet.
+	codeUnknown errorCode = "unknown"
 	// codeRefused is for every other error.
 	codeRefused errorCode = "refused"
 )
@@ -90,7 +93,10 @@ func newReply(result any, err error) reply {
 
 func errorReply(err error) reply {
 	code := codeRefused
-	if errors.Is(err, kverr.ErrUnavailable) {
+	switch {
+	case errors.Is(err, kverr.ErrUnknown):
+		code = codeUnknown
+	case errors.Is(err, kverr.ErrUnavailable):
 		code = codeUnavailable
 	}
 	return reply{Error: err.Error(), Code: code}
@@ -103,6 +109,8 @@ func (r *reply) errorCode() errorCode {
 		return r.Code
 	case strings.HasPrefix(r.Error, release1Unavailable):
 		return codeUnavailable
+	case strings.HasPrefix(r.Error, kverr.ErrUnknown.Error()):
+		return codeUnknown
 	default:
 		return codeRefused
 	}
@@ -128,7 +136,8 @@ type refusal struct {
 func (r *refusal) Error() string { return r.text }
 
 func (r *refusal) Is(target error) bool {
-	return target == kverr.ErrUnavailable && r.code == codeUnavailable
+	return (target == kverr.ErrUnavailable && r.code == codeUnavailable) ||
+		(target == kverr.ErrUnknown && r.code == codeUnknown)
 }
 
 func isRefusal(err error) bool {
@@ -142,15 +151,19 @@ func call(
 ) error {
 	var answer reply
 	err := network.Exchange(to, timeout, func(c *peer.Conn) error {
-		if err := c.SendJSON(kind, request); err != nil {
-			return err
-		}
-		return c.ReceiveJSON(&answer)
+		return exchangeJSON(c, kind, request, &answer)
 	})
 	if err != nil {
 		return err
 	}
 	return answer.decode(result)
+}
+
+func exchangeJSON(c *peer.Conn, kind byte, request any, answer *reply) error {
+	if err := c.SendJSON(kind, request); err != nil {
+		return err
+	}
+	return c.ReceiveJSON(answer)
 }
 
 // serveJSON answers a call. The handler's error goes to the caller as a refusal.

@@ -75,6 +75,15 @@ func TestPeerErrorIsJudgedByItsCodeAndByItsTextOnlyWithoutOne(t *testing.T) {
 	}
 }
 
+func TestUnknownOutcomeKeepsItsClassThroughAPeer(t *testing.T) {
+	unknown := fmt.Errorf("%w: leadership lost", kverr.ErrUnknown)
+	for _, answer := range []string{replyBytes(t, nil, unknown), `{"Error":"outcome unknown: release 1"}`} {
+		if err := callScripted(t, answer, nil); !errors.Is(err, kverr.ErrUnknown) {
+			t.Errorf("%s is read as %v", answer, err)
+		}
+	}
+}
+
 func TestErrorReplyIsRelease1sWithACodeAdded(t *testing.T) {
 	relayed := callScripted(t, `{"Result":null,"Error":"unavailable: no leader with a quorum"}`, nil)
 	for name, c := range map[string]struct {
@@ -100,7 +109,7 @@ func TestErrorReplyIsRelease1sWithACodeAdded(t *testing.T) {
 		"outcome unknown": {
 			err:      fmt.Errorf("%w: leadership lost", kverr.ErrUnknown),
 			release1: `{"Result":null,"Error":"outcome unknown: leadership lost"}`,
-			code:     "refused",
+			code:     "unknown",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

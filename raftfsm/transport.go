@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/peer"
 )
 
@@ -45,6 +46,9 @@ type transport struct {
 	controlTime time.Duration
 	// leadsMember reports whether this node leads in term and id is a member.
 	leadsMember func(id raft.ServerID, term uint64) bool
+
+	// warn logs a message that may be repeated many times a second.
+	warn func(message string, args ...any)
 
 	installSource
 }
@@ -92,6 +96,7 @@ func (t *transport) requestVote(to peer.Target, kind byte, req, resp any) error 
 	return call(t.network, to, t.controlTime, kind, req, resp)
 }
 
+// TimeoutNow is for raft's own transfer of leadership, which kvd does not use; see transferTo.
 func (t *transport) TimeoutNow(
 	id raft.ServerID, addr raft.ServerAddress,
 	req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse,
@@ -119,6 +124,7 @@ func (t *transport) AppendEntries(
 	}
 	last := lastIndexOf(req)
 	t.followers.set(id, followerState{index: last})
+	t.followers.noteHeld(id, min(last, req.LeaderCommitIndex))
 	return t.log.awaitSync(last)
 }
 
@@ -156,8 +162,28 @@ func (t *transport) sendAppend(
 		return errDiskFrozen
 	}
 	return t.network.Exchange(to, timeout, func(c *peer.Conn) error {
-		return exchangeAppend(c, req, resp)
+		held := t.followers.held(raft.ServerID(to.ID))
+		if err := exchangeAppend(c, req, resp); err != nil {
+			return err
+		}
+		if !resp.Success && resp.LastLog < held {
+			return t.reportLostEntries(c, to.ID, held)
+		}
+		return nil
 	})
+}
+
+// reportLostEntries tells the process at the other end of c, which then stops, that
+// it runs on an older copy of its directory. It always fails, so that raft does not
+// send the entries again. A follower of the first release does not understand, but
+// without those entries it cannot take another run's results for its own.
+func (t *transport) reportLostEntries(c *peer.Conn, id string, held uint64) error {
+	t.warn("a member has lost log entries that it had acknowledged, and is sent no more: replace it",
+		"member", datadir.NameOf(id))
+	if err := c.SendJSON(kindSighting, sighting{Held: held}); err != nil {
+		return err
+	}
+	return errors.New("the follower has lost log entries")
 }
 
 // retryWhileLeading repeats attempt until it succeeds, for as long as this node

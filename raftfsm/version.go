@@ -95,7 +95,7 @@ func (v *clusterVersion) toUpgrade() []string {
 func (v *clusterVersion) run(ctx context.Context) {
 	wasReady := false
 	for v.get() < version.Newest {
-		members, ready := v.poll()
+		members, ready := v.poll(ctx)
 		if ready && wasReady {
 			_ = v.raise(ctx, members) // the next round tries again
 		}
@@ -111,18 +111,18 @@ func (v *clusterVersion) raiseNow(ctx context.Context) {
 	if v.get() == version.Newest {
 		return
 	}
-	members, ready := v.poll()
+	members, ready := v.poll(ctx)
 	if ready {
 		_ = v.raise(ctx, members) // run tries again
 	}
 }
 
 // poll asks the other members, and reports whether they all speak the newest version.
-func (v *clusterVersion) poll() (members []raft.Server, ready bool) {
+func (v *clusterVersion) poll(ctx context.Context) (members []raft.Server, ready bool) {
 	members = v.servers()
 	others := targetsBut(members, v.self)
 	var outdated []string
-	for i, intro := range helloAll(v.network, others) {
+	for i, intro := range helloAll(ctx, v.network, others, "") {
 		if intro.ID != others[i].ID || intro.Newest < version.Newest {
 			outdated = append(outdated, datadir.NameOf(others[i].ID))
 		}

@@ -8,7 +8,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	"kvd/internal/failpoint"
-	"kvd/internal/version"
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/peer"
 )
@@ -27,7 +26,14 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 	}
 	n.raft = newLocalRaft(n.ID(), n.ctx.Done())
 
-	bootstrap := &bootstrapper{cfg: &n.cfg, dir: n.dir, identity: n.identity, spawn: n.work.Go}
+	n.bootstrap = &bootstrapper{
+		cfg:      &n.cfg,
+		dir:      n.dir,
+		identity: n.identity,
+		servers:  n.raft.servers,
+		fatal:    n.fatal,
+		misdials: make(chan peer.Misdial, 1),
+	}
 	n.network, err = peer.Start(peer.Config{
 		Listener:   n.cfg.Listener,
 		ID:         n.ID(),
@@ -35,13 +41,13 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 		Key:        n.cfg.Key,
 		DialTime:   n.cfg.callTime(),
 		Serve:      func(c *peer.Conn) { serveRequests(c, n.serveRequest) },
-		Misdialled: bootstrap.noteMisdial,
+		Misdialled: n.bootstrap.noteMisdial,
 	})
 	if err != nil {
 		return err
 	}
-	bootstrap.network = n.network
-	if err := bootstrap.settleCluster(ctx); err != nil {
+	n.bootstrap.network = n.network
+	if err := n.bootstrap.settleCluster(ctx); err != nil {
 		return err
 	}
 	if err := n.openFiles(); err != nil {
@@ -55,12 +61,33 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 	if err != nil {
 		return fmt.Errorf("starting raft: %w", err)
 	}
-	if err := bootstrap.checkFlags(n.raft.servers()); err != nil {
+	if err := n.checkWithOthers(ctx); err != nil {
 		return err
 	}
 	n.raft.markStarted()
 	n.network.SetCluster(n.identity.load().Cluster)
 	return failpoint.Hit("start/raft-started")
+}
+
+// surveyTime is how long a start may be delayed by asking the other nodes.
+const surveyTime = 2 * tickInterval
+
+// checkWithOthers refuses to let raft vote if the flags or the other nodes show that
+// the directory is the wrong one. Nodes that do not answer in time are taken to agree.
+func (n *Node) checkWithOthers(ctx context.Context) error {
+	if err := n.bootstrap.checkFlags(); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, surveyTime)
+	defer cancel()
+	targets := knownTargets(&n.cfg, n.raft.servers())
+	intros := helloAll(ctx, n.network, targets, n.ID())
+	for i, intro := range intros {
+		if err := n.bootstrap.checkSeed(targets[i].Addr, intro); err != nil {
+			return err
+		}
+	}
+	return n.guard.checkIntroductions(intros)
 }
 
 // connectParts makes the parts that run on top of raft or are called by it. It
@@ -84,17 +111,26 @@ func (n *Node) connectParts(listener Listener) {
 		diskFrozen:  n.disk.frozen,
 		controlTime: n.cfg.callTime(),
 		leadsMember: n.raft.leadsMember,
+		warn:        newLogSink(n.cfg.Logger).warn,
 	}
 	n.connectVersion()
 	n.connectLeadership(listener)
 	n.connectWrites(backlog)
 	n.connectReads()
+	n.guard = &runGuard{
+		identity:  n.identity,
+		machine:   n.machine,
+		lastIndex: func() uint64 { return n.raft.LastIndex() },
+		catchUp:   n.reads.addAndWait,
+		fatal:     n.fatal,
+	}
 	n.connectCluster()
 	n.fsm = &fsm{
 		machine:  n.machine,
 		dir:      n.dir,
 		applied:  &n.applied,
 		version:  n.version,
+		guard:    n.guard,
 		listener: listener,
 		feed:     &n.feed,
 		proposer: n.proposer,
@@ -160,6 +196,7 @@ func (n *Node) connectWrites(backlog *backlog) {
 	n.proposer = newProposer(proposerConfig{
 		self:       n.ID(),
 		boot:       n.Boot(),
+		runID:      n.machine.Run(),
 		quota:      n.quota,
 		version:    n.version.get,
 		quorumWait: n.cfg.QuorumWait,
@@ -211,6 +248,7 @@ func (n *Node) connectCluster() {
 		leadership: n.leadership,
 		membership: n.membership,
 		version:    n.version,
+		guard:      n.guard,
 		catchUp:    n.reads.addAndWait,
 		fatal:      n.fatal,
 		removed:    make(chan struct{}),
@@ -222,7 +260,7 @@ func (n *Node) connectCluster() {
 // arrive before the parts exist, because the network lets no member in until then.
 func (n *Node) serveRequest(c *peer.Conn, kind byte, payload []byte) error {
 	if kind == kindHello {
-		return c.SendJSON(kindReply, n.introduce())
+		return c.SendJSON(kindReply, n.introduce(string(payload)))
 	}
 	if c.From == "" {
 		return errNotMember
@@ -236,29 +274,13 @@ func (n *Node) serveRequest(c *peer.Conn, kind byte, payload []byte) error {
 		return n.readIndex.serveTerm(c)
 	case kindChange:
 		return n.membership.serve(n.ctx, c, payload)
+	case kindSighting:
+		return n.guard.serveSighting(c, payload)
 	case kindGather:
 		return n.gatherer.serve(c, payload)
 	default:
 		return n.inbox.serve(c, kind, payload)
 	}
-}
-
-func (n *Node) introduce() introduction {
-	id := n.identity.load()
-	intro := introduction{
-		ID:       n.ID(),
-		Cluster:  id.Cluster,
-		Seeds:    n.cfg.Founders,
-		Founders: id.Founders,
-		Newest:   version.Newest,
-	}
-	if n.raft.hasStarted() {
-		intro.LeadingTerm = n.leadership.leadingTerm()
-		for _, s := range n.raft.servers() {
-			intro.Members = append(intro.Members, string(s.ID))
-		}
-	}
-	return intro
 }
 
 // fatal stops the node for good, since going on could acknowledge something false.

@@ -53,7 +53,7 @@ func (n *Node) openFiles() error {
 			return writeStore(commit)
 		},
 	}
-	n.machine, err = machine.Open(n.dir.StorePath(), options, n.ID(), id.Boots)
+	n.machine, err = machine.Open(n.dir.StorePath(), options, n.ID(), n.Boot())
 	if err != nil {
 		return err
 	}

@@ -132,12 +132,12 @@ func (s *Service) pauseBeforeRetry() bool {
 // Ready is closed once the node has caught up and the discovery files name it.
 func (s *Service) Ready() <-chan struct{} { return s.ready }
 
-// CheckReady returns nil if the node is Ready and a quorum answers it now. It
+// CheckReady returns nil if the node is Ready, and can read and write now. It
 // asks for the quorum even if reads are local.
 func (s *Service) CheckReady(ctx context.Context) error {
 	select {
 	case <-s.ready:
-		return s.node.Confirm(ctx)
+		return s.node.Probe(ctx)
 	default:
 		return fmt.Errorf("%w: the node has not caught up with a leader yet", kverr.ErrUnavailable)
 	}

@@ -32,8 +32,12 @@ type Identity struct {
 	Prepared bool `json:"prepared"`
 	// Admitted is set once the node has been a member, after which it never asks to join.
 	Admitted bool `json:"admitted"`
-	// Boots counts the node's starts. Its log entries carry the count.
+	// Boots counts the node's starts that got as far as proposing. Its log entries carry the count.
 	Boots uint64 `json:"boots"`
+	// Restored is set if the node bootstrapped its cluster from a backup.
+	Restored bool `json:"restored,omitempty"`
+	// Retired is why no node may run on the directory again, if there is a reason.
+	Retired string `json:"retired,omitempty"`
 }
 
 // Founder is a member of a cluster's first configuration.

@@ -64,14 +64,9 @@ func (m *Machine) admit(b *store.Batch, h *Header, term uint64) bool {
 	return true
 }
 
-// AppliedSeq returns the sequence number of the last entry of this node and
-// boot that was applied, or 0.
-func (m *Machine) AppliedSeq() uint64 {
+// ProgressOf returns the last entry of an origin that was applied, or zero.
+func (m *Machine) ProgressOf(origin string) Progress {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	last := m.progress[m.origin]
-	if last.Boot != m.boot {
-		return 0
-	}
-	return last.Seq
+	return m.progress[origin]
 }

@@ -17,6 +17,7 @@ type Result struct {
 // Receipt holds the results of one entry that this node proposed, one for each command.
 type Receipt struct {
 	Seq     uint64
+	Now     int64 // from the entry's header
 	Results []Result
 }
 
@@ -31,6 +32,10 @@ type Effects struct {
 	session.Effects
 	Notices  []Notice
 	Receipts []Receipt
+	// OtherRun says that an entry took effect which another process wrote as this node,
+	// in this boot or a later one. No effect may then reach a client: the other
+	// process has used the same numbers for other requests.
+	OtherRun bool
 	// Rev is the store's revision after the entries.
 	Rev store.Revision
 }

@@ -27,6 +27,10 @@ type Header struct {
 	Oldest bool
 	// Term is the only term in which a leader's own entry has effect.
 	Term uint64
+	// Run is a random number that tells the origin's process from any other with the
+	// same Boot, as a copy of its directory would have. It never changes what an entry
+	// does. It is stored in the place of Term, where the first release ignores it.
+	Run uint64
 	// Now is the origin's clock, in microseconds since 1970.
 	Now int64
 	// Quota is the origin's limit on live bytes.
@@ -44,7 +48,11 @@ func (h *Header) Seal(commands []byte) []byte {
 	buf := make([]byte, 0, len(commands)+len(h.Origin)+room)
 	buf = append(buf, byte(max(h.Version, version.First)))
 	buf = codec.AppendBytes(buf, h.Origin)
-	buf = codec.AppendUints(buf, h.Boot, h.Seq, h.Term)
+	termOrRun := h.Term
+	if h.Origin != "" {
+		termOrRun = h.Run
+	}
+	buf = codec.AppendUints(buf, h.Boot, h.Seq, termOrRun)
 	buf = codec.AppendBool(buf, h.Oldest)
 	buf = binary.AppendVarint(buf, h.Now)
 	buf = binary.AppendVarint(buf, h.Quota)
@@ -72,6 +80,10 @@ func Unseal(entry []byte) (Header, []byte, error) {
 		Oldest:  in.Bool(),
 		Now:     in.Int(),
 		Quota:   in.Int(),
+	}
+	if h.Origin != "" {
+		h.Run = h.Term
+		h.Term = 0
 	}
 	return h, in.Rest(), in.Err()
 }

@@ -2,6 +2,7 @@ package machine
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"sync"
 
 	"kvd/internal/codec"
@@ -22,9 +23,9 @@ type Entry struct {
 // call Apply and Install, and any may call the other methods.
 type Machine struct {
 	store *store.Store
-	// origin and boot name this run of this node, whose entries get receipts.
-	origin string
-	boot   uint64
+	// origin, boot and run name this process, whose entries get receipts.
+	origin    string
+	boot, run uint64
 
 	mu sync.Mutex // guards state; taken after the store's lock
 	state
@@ -35,9 +36,10 @@ type Machine struct {
 	writes []table.Write
 }
 
-// Open opens the store at path. Apply reports the results of the entries of origin and boot.
+// Open opens the store at path. Apply reports the results of the entries that
+// have this origin and boot, and the machine's Run.
 func Open(path string, opts store.Options, origin string, boot uint64) (*Machine, error) {
-	m := &Machine{origin: origin, boot: boot}
+	m := &Machine{origin: origin, boot: boot, run: rand.Uint64() | 1} // the first release writes 0
 	opts.State = m.State
 	st, err := store.Open(path, opts)
 	if err != nil {
@@ -50,6 +52,9 @@ func Open(path string, opts store.Options, origin string, boot uint64) (*Machine
 	}
 	return m, nil
 }
+
+// Run returns the Header.Run of this process's entries.
+func (m *Machine) Run() uint64 { return m.run }
 
 // Store returns the store, for reading.
 func (m *Machine) Store() *store.Store { return m.store }
@@ -116,7 +121,11 @@ func (m *Machine) applyEntry(b *store.Batch, e Entry) error {
 		return nil
 	}
 
-	own := h.Origin != "" && h.Origin == m.origin && h.Boot == m.boot
+	inMyName := h.Origin != "" && h.Origin == m.origin && h.Boot >= m.boot
+	own := inMyName && h.Boot == m.boot && h.Run == m.run
+	if inMyName && !own {
+		m.fx.OtherRun = true
+	}
 	var results []Result
 	in := codec.NewReader(commands)
 	for len(in.Rest()) > 0 {
@@ -130,7 +139,7 @@ func (m *Machine) applyEntry(b *store.Batch, e Entry) error {
 		}
 	}
 	if own {
-		m.fx.Receipts = append(m.fx.Receipts, Receipt{Seq: h.Seq, Results: results})
+		m.fx.Receipts = append(m.fx.Receipts, Receipt{Seq: h.Seq, Now: h.Now, Results: results})
 	}
 	return nil
 }

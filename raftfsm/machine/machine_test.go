@@ -26,6 +26,7 @@ func open(t testing.TB, path string, layerBytes int) *Machine {
 	t.Helper()
 	m, err := Open(path, store.Options{LayerBytes: layerBytes}, "a", 1)
 	testutil.Must(t, err)
+	m.run = 0 // so that headers need not name it
 	t.Cleanup(func() { _ = m.Store().Close() })
 	return m
 }
@@ -318,7 +319,7 @@ func FuzzEntry(f *testing.F) {
 	f.Fuzz(func(t *testing.T, commands []byte) {
 		_, _, _ = Unseal(codec.Seal(slices.Clone(commands), 0))
 		index := m.Store().Position().Applied + 1
-		entry := (&Header{Version: 2, Origin: "a", Boot: 1, Seq: uint64(index), Quota: 1 << 20}).Seal(commands)
+		entry := (&Header{Version: 2, Origin: "a", Boot: 1, Run: m.Run(), Seq: uint64(index), Quota: 1 << 20}).Seal(commands)
 		fx, err := m.Apply([]Entry{{index, 1, entry}})
 		if err == nil && len(fx.Receipts) != 1 {
 			t.Fatalf("%d receipts for one entry", len(fx.Receipts))

@@ -100,7 +100,7 @@ func (n *Network) answerGreeting(c *Conn) error {
 
 	if err != nil {
 		if g.To != "" && g.To != n.cfg.ID && g.Cluster != cluster {
-			n.cfg.Misdialled(g.To)
+			n.cfg.Misdialled(Misdial{Wanted: g.To, CallerAddr: g.Addr})
 		}
 		// The connection is closed whether or not the caller gets the reason.
 		_ = c.SendJSON(greetingKind, greetingReply{Refusal: err.Error()})

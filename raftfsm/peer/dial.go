@@ -22,7 +22,11 @@ const (
 )
 
 // Target is a node to dial. Without an ID, whichever node is at Addr will do.
-type Target struct{ ID, Addr string }
+type Target struct {
+	ID, Addr string
+	// Foreign has the caller name no cluster, so that a node of any cluster answers it.
+	Foreign bool
+}
 
 // Dial opens a connection that the caller must give to Hangup. It prefers the
 // address that the node last advertised to to.Addr, so a node that has moved is
@@ -39,6 +43,10 @@ func (n *Network) Dial(to Target) (*Conn, error) {
 		Addr:    n.cfg.Addr,
 	}
 	n.mu.Unlock()
+	if to.Foreign {
+		g.Cluster = ""
+		g.Version = version.First
+	}
 
 	ctx, cancel := context.WithTimeout(n.ctx, n.cfg.DialTime)
 	defer cancel()

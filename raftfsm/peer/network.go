@@ -27,8 +27,14 @@ type Config struct {
 	// Serve handles one connection, which is closed when it returns. The
 	// connection's From is empty for a caller that has no cluster yet.
 	Serve func(*Conn)
-	// Misdialled is told the id that a member of another cluster expected to find here.
-	Misdialled func(id string)
+	// Misdialled is told when a member of another cluster calls for another node.
+	Misdialled func(Misdial)
+}
+
+// A Misdial is a call that was refused, as it was meant for a node of another cluster.
+type Misdial struct {
+	Wanted     string // that node's id
+	CallerAddr string
 }
 
 // Network owns a node's peer port and all its peer connections.

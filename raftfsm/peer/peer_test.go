@@ -17,7 +17,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 func start(t *testing.T, id, cluster, key string) (*Network, Target) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	testutil.Must(t, err)
-	cfg := Config{Listener: l, ID: id, Addr: l.Addr().String(), Misdialled: func(string) {}, Serve: func(c *Conn) {
+	cfg := Config{Listener: l, ID: id, Addr: l.Addr().String(), Misdialled: func(Misdial) {}, Serve: func(c *Conn) {
 		for {
 			kind, payload, err := c.Receive()
 			if err != nil {
@@ -35,7 +35,7 @@ func start(t *testing.T, id, cluster, key string) (*Network, Target) {
 	testutil.Must(t, err)
 	t.Cleanup(n.Close)
 	n.SetCluster(cluster)
-	return n, Target{id, cfg.Addr}
+	return n, Target{ID: id, Addr: cfg.Addr}
 }
 
 func echo(n *Network, to Target, payload []byte) (reply []byte, err error) {
@@ -62,7 +62,7 @@ func TestOnlyTheRightNodeOfTheClusterIsReached(t *testing.T) {
 		_, callee := start(t, "b", "c", c.key)
 		caller, _ := start(t, "a", c.callerCluster, c.callerKey)
 		large := bytes.Repeat([]byte("x"), trustedSize+1)
-		reply, err := echo(caller, Target{c.wanted, callee.Addr}, large)
+		reply, err := echo(caller, Target{ID: c.wanted, Addr: callee.Addr}, large)
 		echoed := err == nil && string(reply) == "a"+string(large)
 		refused := err != nil && strings.Contains(err.Error(), c.refusal)
 		if (c.refusal == "" && !echoed) || (c.refusal != "" && !refused) {

@@ -1,0 +1,169 @@
+package integration
+
+import (
+	"fmt"
+	"testing"
+
+	"kvd/integration/internal/harness"
+	"kvd/internal/testutil"
+	"kvd/proto/doozer/doozertest"
+)
+
+const isACopy = "older copy or a clone"
+
+func writeThrough(t *testing.T, n *harness.Node, count int) {
+	t.Helper()
+	conn := n.Doozer()
+	for i := range count {
+		mustSet(t, conn, fmt.Sprint("/through/", n.Name, "/", i), "x")
+	}
+}
+
+// loseARun copies a stopped node's directory, lets the node run and write, and puts the copy back.
+func loseARun(t *testing.T, n *harness.Node) {
+	t.Helper()
+	n.Stop()
+	older := n.CopyDir()
+	n.Restart()
+	writeThrough(t, n, 20)
+	n.Stop()
+	n.Dir = older
+}
+
+// The other nodes are out of reach at the start, so the node takes requests before it can know.
+func TestNodeOnAnOlderCopyAcknowledgesNothingAndStops(t *testing.T) {
+	t.Parallel()
+	for _, others := range []string{"new", "released"} {
+		t.Run(others, func(t *testing.T) {
+			t.Parallel()
+			start := startReleased
+			if others == "new" {
+				start = func(t *testing.T, o harness.Options) *harness.Cluster { return harness.Start(t, o) }
+			}
+			c := start(t, harness.Options{Proxied: true})
+			n := c.Follower()
+			loseARun(t, n)
+			n.Binary = ""
+			c.Net.Isolate(n)
+			// Starts without a quorum must not carry the count of boots past the lost one.
+			var conn *doozertest.Client
+			for range 3 {
+				n.Kill()
+				n.Start()
+				testutil.Retry(t, "the node to serve", func() error {
+					_, err := n.Status()
+					return err
+				})
+				conn = n.Doozer()
+			}
+			acknowledged := make(chan error, 1)
+			go func() {
+				_, err := conn.Set(patiently(t), "/after", doozertest.Clobber, "x")
+				acknowledged <- err
+			}()
+			c.Net.Heal()
+			expectRefusal(t, n, "rolled back", isACopy, "kvd member remove "+n.Name, "--join")
+			if err := <-acknowledged; err == nil {
+				t.Error("the write was acknowledged")
+			}
+
+			// It stays down, also with nobody there to tell it.
+			c.Net.Isolate(n)
+			n.Start()
+			expectRefusal(t, n, "started again", isACopy)
+		})
+	}
+}
+
+// A copy of a running node has the current boot number, and lacks only log entries.
+func TestNodeThatLostAcknowledgedEntriesStops(t *testing.T) {
+	t.Parallel()
+	for _, told := range []string{"when it asks", "by its leader"} {
+		t.Run(told, func(t *testing.T) {
+			t.Parallel()
+			c := harness.Start(t, harness.Options{Proxied: true})
+			leader := c.Leader()
+			n := c.Follower()
+			n.Pause()
+			older := n.CopyDir()
+			n.Resume()
+			writeThrough(t, n, 20)
+			n.Kill()
+			n.Dir = older
+			for _, other := range c.Others(n) {
+				if told == "by its leader" {
+					c.Net.Set(n, other, harness.Fault{CutCalls: true})
+				} else {
+					c.Net.Set(other, n, harness.Fault{CutCalls: true})
+				}
+			}
+			n.Start()
+			expectRefusal(t, n, told, isACopy, "has acknowledged log entry")
+			mustSet(t, leader.Doozer(), "/after", "x")
+		})
+	}
+}
+
+// The release cannot notice, so its leader keeps the entries of the lost run from it.
+func TestReleasedNodeOnAnOlderCopyIsNotBroughtUpToDate(t *testing.T) {
+	t.Parallel()
+	c := startReleased(t, harness.Options{})
+	leader, n := c.Nodes[0], c.Nodes[1]
+	switchBinary(leader, "")
+	makeLeader(t, c, leader)
+	loseARun(t, n)
+	n.Start()
+	leader.WaitLog("has lost log entries that it had acknowledged")
+	if body, err := n.Get("/readyz"); err == nil {
+		t.Errorf("the node is ready: %s", body)
+	}
+}
+
+func TestCloneStopsAndLeavesTheOriginalAlone(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{})
+	original := c.Follower()
+	original.Pause()
+	copied := original.CopyDir()
+	original.Resume()
+
+	clone := c.Add(original.Name)
+	clone.Dir = copied
+	clone.Start()
+	expectRefusal(t, clone, "a clone", isACopy)
+	writeThrough(t, original, 3)
+}
+
+func TestWholeClusterStartsFromCopiesOfOneMoment(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{})
+	mustSet(t, c.Nodes[0].Doozer(), "/file", "then")
+	var copies []string
+	for _, n := range c.Nodes {
+		n.Kill()
+		copies = append(copies, n.CopyDir())
+	}
+	c.StartAll()
+	mustSet(t, c.Nodes[0].Doozer(), "/file", "later")
+	for i, n := range c.Nodes {
+		n.Kill()
+		n.Dir = copies[i]
+	}
+	c.StartAll()
+	if value, _, err := c.Nodes[1].Doozer().Get(patiently(t), "/file"); value != "then" {
+		t.Errorf("read %q, %v", value, err)
+	}
+}
+
+// A node whose log does not take writes can still confirm reads.
+func TestNodeThatCannotWriteIsNotReady(t *testing.T) {
+	t.Parallel()
+	n := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0]
+	n.Failpoint("log/before-write=stall")
+	testutil.Eventually(t, "the node not to be ready", func() bool {
+		_, err := n.Get("/readyz")
+		return err != nil
+	})
+	n.Failpoint("log/before-write=off")
+	n.WaitReady()
+}
