@@ -84,9 +84,7 @@ func TestNodeThatLostAcknowledgedEntriesStops(t *testing.T) {
 			c := harness.Start(t, harness.Options{Proxied: true})
 			leader := c.Leader()
 			n := c.Follower()
-			n.Pause()
 			older := n.CopyDir()
-			n.Resume()
 			writeThrough(t, n, 20)
 			n.Kill()
 			n.Dir = older
@@ -123,9 +121,7 @@ func TestCloneStopsAndLeavesTheOriginalAlone(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{})
 	original := c.Follower()
-	original.Pause()
 	copied := original.CopyDir()
-	original.Resume()
 
 	clone := c.Add(original.Name)
 	clone.Dir = copied

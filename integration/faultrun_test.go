@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -29,22 +30,27 @@ func firstSeed() uint64 {
 	return uint64(time.Now().UnixMilli())
 }
 
-// TestShortFaultRun injects each fault once.
+// TestShortFaultRun injects each fault once, and a few in a mixed cluster.
 func TestShortFaultRun(t *testing.T) {
 	t.Parallel()
 	const clusters = 2
 	seed := firstSeed()
-	order := rand.New(rand.NewPCG(seed, 0)).Perm(len(faults))
+	random := rand.New(rand.NewPCG(seed, 0))
+	order := random.Perm(len(faults))
 	for i := range clusters {
-		var plan []fault
+		run := faultRun{seed: seed + uint64(i), nodes: 3}
 		for _, f := range order[i*len(order)/clusters : (i+1)*len(order)/clusters] {
-			plan = append(plan, faults[f])
+			run.plan = append(run.plan, faults[f])
 		}
-		t.Run(fmt.Sprintf("seed=%d,part=%d", seed, i+1), func(t *testing.T) { runFaults(t, seed+uint64(i), 3, plan) })
+		t.Run(fmt.Sprintf("seed=%d,part=%d", seed, i+1), run.test)
 	}
+	mixed := faultRun{seed: seed + clusters, nodes: 3, mixed: true}
+	mixed.plan = slices.Concat(mixedFaults, draw(random, faults, 3))
+	t.Run(fmt.Sprintf("seed=%d,mixed", seed), mixed.test)
 }
 
-// TestLongFaultRun draws its faults, and gives every fourth cluster five nodes.
+// TestLongFaultRun draws its faults. Every fourth cluster has five nodes, and every
+// fifth is a mix of the release and the binary under test.
 func TestLongFaultRun(t *testing.T) {
 	if *faultRounds == 0 {
 		t.Skip("needs -faults.rounds")
@@ -52,25 +58,50 @@ func TestLongFaultRun(t *testing.T) {
 	first := firstSeed()
 	for done := 0; done < *faultRounds; done += roundsPerCluster {
 		seed := first + uint64(done/roundsPerCluster)
-		random := rand.New(rand.NewPCG(seed, 0))
-		nodes := 3
+		run := faultRun{seed: seed, nodes: 3, mixed: seed%5 == 0}
 		if seed%4 == 0 {
-			nodes = 5
+			run.nodes = 5
 		}
-		plan := make([]fault, min(*faultRounds-done, roundsPerCluster))
-		for i := range plan {
-			plan[i] = faults[random.IntN(len(faults))]
+		kinds := faults
+		if run.mixed {
+			kinds = slices.Concat(faults, slices.Repeat(mixedFaults, 4))
 		}
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { runFaults(t, seed, nodes, plan) })
+		run.plan = draw(rand.New(rand.NewPCG(seed, 0)), kinds, min(*faultRounds-done, roundsPerCluster))
+		t.Run(fmt.Sprint("seed=", seed), run.test)
 	}
 }
 
-func runFaults(t *testing.T, seed uint64, nodes int, plan []fault) {
+func draw(random *rand.Rand, kinds []fault, count int) []fault {
+	plan := make([]fault, count)
+	for i := range plan {
+		plan[i] = kinds[random.IntN(len(kinds))]
+	}
+	return plan
+}
+
+// A faultRun is one cluster, and the faults that strike it in turn.
+type faultRun struct {
+	seed  uint64
+	nodes int
+	mixed bool // some nodes run the release
+	plan  []fault
+}
+
+func (run faultRun) test(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, harness.Options{Nodes: nodes, Proxied: true, Failpoints: harness.SmallSizes()})
+	seed := run.seed
+	c := harness.New(t, harness.Options{Nodes: run.nodes, Proxied: true, Failpoints: harness.SmallSizes()})
+	release := ""
+	if run.mixed {
+		release = harness.ReleaseBinary(t)
+		for _, n := range c.Nodes[:run.nodes/2+int(seed%2)] {
+			n.Binary = release
+		}
+	}
+	c.StartAll()
 	clients := workload.Start(t, c, seed)
-	inj := &injector{t: t, Cluster: c, Rand: rand.New(rand.NewPCG(seed, 1<<32))}
-	for _, f := range plan {
+	inj := &injector{t: t, Cluster: c, release: release, Rand: rand.New(rand.NewPCG(seed, 1<<32))}
+	for _, f := range run.plan {
 		clients.AwaitProgress()
 		clients.NextEpoch()
 		inj.leader = c.Leader()

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -60,6 +61,18 @@ var faults = []fault{
 	}},
 	{"fail a disk", func(inj *injector) { inj.failAt("eio", diskWrites...) }},
 	{"fill a disk", (*injector).fillDisk},
+	{"slow some disks down", (*injector).slowDisks},
+	{"make every link thin", (*injector).thinLinks},
+	{"put a node back on an older copy", (*injector).rollBack},
+	{"start a clone of a node", (*injector).clone},
+	{"join a node and remove it", (*injector).joinAndRemove},
+	{"replace a node", func(inj *injector) { inj.replace(inj.pickUpgraded()) }},
+	{"transfer leadership", (*injector).transfer},
+}
+
+// mixedFaults are drawn besides in a cluster in which some nodes run the release.
+var mixedFaults = []fault{
+	{"upgrade a node or take it back", (*injector).switchBinary},
 }
 
 var (
@@ -77,7 +90,11 @@ var (
 type injector struct {
 	*harness.Cluster
 	*rand.Rand
-	t       *testing.T
+	t *testing.T
+	// release is the released binary in a mixed cluster, and otherwise empty. The first
+	// node always runs it, so that the version stays, and the last node never does.
+	release string
+	joined  int             // how many nodes have been added
 	leader  *harness.Node   // when the round began
 	stopped []*harness.Node // the nodes that this round's fault has stopped
 	undo    []func()        // turn off this round's failpoints
@@ -90,6 +107,14 @@ func (inj *injector) pick(count int) (nodes []*harness.Node) {
 	}
 	return nodes
 }
+
+// upgraded returns the nodes that run the binary under test, in random order.
+func (inj *injector) upgraded() []*harness.Node {
+	runsRelease := func(n *harness.Node) bool { return n.Binary != "" }
+	return slices.DeleteFunc(inj.pick(len(inj.Nodes)), runsRelease)
+}
+
+func (inj *injector) pickUpgraded() *harness.Node { return inj.upgraded()[0] }
 
 func (inj *injector) oneOf(choices ...string) string { return choices[inj.IntN(len(choices))] }
 
@@ -125,6 +150,28 @@ func (inj *injector) degradeLinks() {
 	inj.eachLink(func() harness.Fault {
 		return harness.Fault{Delay: time.Duration(inj.IntN(80)) * time.Millisecond, Drop: inj.Float64() / 10}
 	})
+}
+
+func (inj *injector) thinLinks() {
+	inj.eachLink(func() harness.Fault { return harness.Fault{Rate: (16 + inj.IntN(240)) << 10} })
+	inj.holdFault()
+}
+
+// slowDisks sometimes kills the leader too, so that the election meets the slow disks.
+func (inj *injector) slowDisks() {
+	nodes := inj.upgraded()
+	for _, n := range nodes[:1+inj.IntN(len(nodes))] {
+		for _, setting := range slowDisk(time.Duration(20+inj.IntN(280)) * time.Millisecond) {
+			point, _, _ := strings.Cut(setting, "=")
+			n.Failpoint(setting)
+			inj.undo = append(inj.undo, func() { n.Failpoint(point + "=off") })
+		}
+	}
+	inj.holdFault()
+	if inj.IntN(2) == 0 {
+		inj.kill(inj.leader)
+		inj.awaitNewLeader()
+	}
 }
 
 func (inj *injector) cutAtRandom() {

@@ -33,7 +33,8 @@ type diskWriter = func(write func() error) error
 
 // A writeTimer times the write that is running on one file.
 type writeTimer struct {
-	began atomic.Int64 // nanoseconds since processStart, or 0 if no write is running
+	began    atomic.Int64  // nanoseconds since processStart, or 0 if no write is running
+	finished atomic.Uint64 // counts the writes
 }
 
 // writer returns the function through which all writes to the file must go.
@@ -52,6 +53,7 @@ func (w *writeTimer) writer(file string, report func(string, time.Duration)) dis
 func (w *writeTimer) run(file string, write func() error) error {
 	w.began.Store(int64(time.Since(processStart)) + 1) // never 0
 	defer w.began.Store(0)
+	defer w.finished.Add(1)
 	if err := failpoint.Hit(file + "/before-write"); err != nil {
 		return err
 	}

@@ -16,7 +16,7 @@ import (
 // leaderDialer opens the follower's end of a link.
 type leaderDialer struct {
 	network   *peer.Network
-	sendTime  time.Duration     // bounds the sending of one entry
+	sendTime  time.Duration     // bounds a pause in the sending of an entry
 	committed func(logPosition) // is told each commit notice
 }
 
@@ -60,7 +60,7 @@ func (l *peerLink) close() { l.dialer.network.Hangup(l.conn) }
 type forwardServer struct {
 	feed         *commitFeed
 	awaitBacklog func()
-	submit       func(entry []byte)
+	submit       func(h machine.Header, entry []byte)
 	spawn        func(func()) // runs a goroutine that the node waits for when it closes
 	logger       *slog.Logger
 }
@@ -87,7 +87,7 @@ func (s *forwardServer) serve(link *peer.Conn) error {
 			return fmt.Errorf("bad entry from %s", link.From)
 		}
 		s.awaitBacklog()
-		s.submit(entry)
+		s.submit(header, entry)
 	}
 }
 

@@ -33,7 +33,7 @@ func startLink(t *testing.T) *linkRig {
 	server := &forwardServer{
 		feed:         &r.feed,
 		awaitBacklog: func() {},
-		submit:       func(entry []byte) { r.submitted <- entry },
+		submit:       func(_ machine.Header, entry []byte) { r.submitted <- entry },
 		spawn:        work.Go,
 		logger:       slog.New(slog.DiscardHandler),
 	}

@@ -20,6 +20,8 @@ type healthMonitor struct {
 	disk       *diskWatch
 	log        *wal.Log
 	applied    *appliedPosition
+	committed  func() uint64
+	progress   *progressClock
 	onCutOff   func(bool)
 	logger     *slog.Logger
 
@@ -28,6 +30,10 @@ type healthMonitor struct {
 	cutOff          bool
 	lastApplied     uint64
 	lastProgress    time.Time // when the node last applied an entry, or had none to apply
+	// goal is the commit index as of goalSince, until the node has applied it.
+	goal      uint64
+	goalSince time.Time
+	lastWork  uint64 // the sum of the applied index and of the store's writes
 
 	mu          sync.Mutex
 	lastTick    time.Time
@@ -49,6 +55,21 @@ func (h *healthMonitor) leading(now time.Time) (term uint64, steadySince time.Ti
 func (h *healthMonitor) tick(now time.Time) {
 	h.checkCutOff()
 	h.checkStall(now)
+	h.checkBacklog(now)
+}
+
+// checkBacklog counts it as progress when the state machine is far behind, and works.
+func (h *healthMonitor) checkBacklog(now time.Time) {
+	applied := h.applied.index.Load()
+	work := applied + h.disk.store.finished.Load()
+	switch {
+	case applied >= h.goal:
+		h.goal = h.committed()
+		h.goalSince = now
+	case work != h.lastWork && now.Sub(h.goalSince) > stallLimit:
+		h.progress.note()
+	}
+	h.lastWork = work
 }
 
 func (h *healthMonitor) checkCutOff() {

@@ -15,6 +15,7 @@ import (
 	"github.com/hashicorp/raft"
 	"go.uber.org/goleak"
 
+	"kvd/internal/codec"
 	"kvd/internal/kverr"
 	"kvd/internal/testutil"
 	"kvd/raftfsm/peer"
@@ -149,7 +150,7 @@ func passTime(d time.Duration, tick func(time.Time)) {
 func commands(first, last, term uint64) []*raft.Log {
 	var entries []*raft.Log
 	for index := first; index <= last; index++ {
-		data := bytes.Repeat([]byte{byte(index)}, 1000)
+		data := codec.Seal(bytes.Repeat([]byte{byte(index)}, 1000-codec.ChecksumSize), 0)
 		entries = append(entries, &raft.Log{Index: index, Term: term, Data: data})
 	}
 	return entries

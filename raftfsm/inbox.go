@@ -25,9 +25,10 @@ type raftRole interface {
 type inboxConfig struct {
 	raft       raftRole
 	diskFrozen func() bool
+	progress   *progressClock
 	// awaitBacklog returns once the state machine can take more entries.
 	awaitBacklog func()
-	// awaitSync returns once the local log is durable up to index.
+	// awaitSync returns once the term, and the local log up to index, are durable.
 	awaitSync func(index uint64) error
 }
 
@@ -61,6 +62,7 @@ func (in *inbox) serve(c *peer.Conn, kind byte, payload []byte) error {
 	case kindTimeoutNow:
 		return serveRaftCall[raft.TimeoutNowRequest](in, c, payload, nil)
 	case kindInstall:
+		c.OnArriving = in.progress.note
 		return serveRaftCall[raft.InstallSnapshotRequest](in, c, payload, &chunkReader{conn: c})
 	default:
 		return fmt.Errorf("unknown kind of frame %d", kind)
@@ -119,15 +121,12 @@ func (in *inbox) await(answer <-chan raft.RPCResponse) (any, error) {
 }
 
 func (in *inbox) serveAppend(c *peer.Conn, payload []byte) error {
-	req, err := receiveAppend(c, payload)
+	req, err := receiveAppend(c, payload, in.noteArriving)
 	if err != nil {
 		return err
 	}
 	if in.isRoutineHeartbeat(req) {
-		// Raft still needs it to reset its election timer, unless another request is waiting.
-		if len(in.rpcs) == 0 {
-			in.offer(req)
-		}
+		in.resetElectionTimer(req)
 		return sendAppendResponse(c, &raft.AppendEntriesResponse{Term: req.Term, Success: true})
 	}
 	if len(req.Entries) > 0 {
@@ -138,10 +137,26 @@ func (in *inbox) serveAppend(c *peer.Conn, payload []byte) error {
 		return err
 	}
 	// A former leader may hold these entries already, and still be syncing them.
-	if err := in.awaitSync(lastIndexOf(req)); err != nil {
-		return err
+	if !isHeartbeat(req) {
+		if err := in.awaitSync(lastIndexOf(req)); err != nil {
+			return err
+		}
 	}
 	return sendAppendResponse(c, resp.(*raft.AppendEntriesResponse))
+}
+
+// resetElectionTimer gives raft a heartbeat, unless another request is waiting and will do that.
+func (in *inbox) resetElectionTimer(heartbeat *raft.AppendEntriesRequest) {
+	if len(in.rpcs) == 0 {
+		in.offer(heartbeat)
+	}
+}
+
+// noteArriving is told that a long append is still on its way. That shows the
+// leader to be alive as well as a heartbeat, which may be stuck behind it.
+func (in *inbox) noteArriving(heartbeat *raft.AppendEntriesRequest) {
+	in.progress.note()
+	in.resetElectionTimer(heartbeat)
 }
 
 // isRoutineHeartbeat reports whether req can change neither raft's term nor its

@@ -68,6 +68,8 @@ type leadership struct {
 	leadershipConfig
 	view    atomic.Pointer[leaderView]
 	changes atomic.Uint64 // how many views have had a leader
+
+	termAtStart uint64 // only run uses it
 }
 
 func newLeadership(cfg leadershipConfig) *leadership {
@@ -95,7 +97,7 @@ func (l *leadership) leadingTerm() uint64 {
 
 // proposeInTerm submits an entry that has effect only if it is logged in term.
 func (l *leadership) proposeInTerm(term uint64, commands ...machine.Command) {
-	l.raft.submit(leaderEntry(l.version(), term, commands...))
+	l.raft.submit(leaderEntry(l.version(), term, commands...), enqueueTime)
 }
 
 // leaderEntry returns a leader's own log entry.
@@ -116,6 +118,7 @@ func (l *leadership) run(ctx context.Context) {
 		_, isAboutLeader := o.Data.(raft.LeaderObservation)
 		return isAboutLeader
 	}))
+	l.termAtStart = l.raft.CurrentTerm()
 	servers := l.raft.servers()
 	if countVoters(servers) == 1 && isVoter(servers, l.raft.self) {
 		l.campaign() // a sole voter need not wait for an election timeout
@@ -130,6 +133,7 @@ func (l *leadership) run(ctx context.Context) {
 		case <-tick:
 			tick = NextTick(tickInterval)
 			l.refresh(ctx)
+			l.backOff()
 			l.onTick(time.Now())
 		}
 	}
@@ -150,9 +154,10 @@ func (l *leadership) refresh(ctx context.Context) {
 	l.onChange()
 
 	leads := leader.ID == l.raft.self
-	led := old.leader.ID == l.raft.self
-	if leads != led {
-		l.setTimeouts(leads)
+	if leads {
+		l.setTimeouts(l.cfg.leadingTimeout(), l.cfg.leadingTimeout())
+	} else {
+		l.setTimeouts(l.cfg.ElectionTimeout, l.cfg.ElectionTimeout)
 	}
 	if leader.ID == "" {
 		return
@@ -164,14 +169,27 @@ func (l *leadership) refresh(ctx context.Context) {
 	}
 }
 
-func (l *leadership) setTimeouts(leads bool) {
-	timeout := l.cfg.ElectionTimeout
-	if leads {
-		timeout = l.cfg.leadingTimeout()
+// backOff gives each election more time than the last that failed, since storing
+// the votes may take longer than the timeout. Pre-votes leave the term alone, so a
+// node that is merely cut off does not back off.
+func (l *leadership) backOff() {
+	const maxDoublings = 3
+	view := l.current()
+	if view.leader.ID != "" {
+		return
 	}
+	elections := l.raft.CurrentTerm() - max(view.term, l.termAtStart)
+	if elections > 1 {
+		timeout := l.cfg.ElectionTimeout
+		l.setTimeouts(timeout, timeout<<min(elections-1, maxDoublings))
+	}
+}
+
+// setTimeouts sets how long raft waits for a heartbeat, and for an election to end.
+func (l *leadership) setTimeouts(heartbeat, election time.Duration) {
 	config := l.raft.ReloadableConfig()
-	config.HeartbeatTimeout = timeout
-	config.ElectionTimeout = timeout
+	config.HeartbeatTimeout = heartbeat
+	config.ElectionTimeout = election
 	if err := l.raft.ReloadConfig(config); err != nil {
 		l.fatal(err)
 	}

@@ -24,7 +24,7 @@ func raftConfig(id string, cfg *Config) *raft.Config {
 	c.ElectionTimeout = timeout
 	c.LeaderLeaseTimeout = timeout
 	c.CommitTimeout = DefaultElectionTimeout // only a fallback for the commit feed
-	c.MaxAppendEntries = 32
+	c.MaxAppendEntries = raftAppendEntries
 	c.BatchApplyCh = true
 	c.ShutdownOnRemove = false
 	c.NoLegacyTelemetry = true
@@ -76,6 +76,9 @@ func (r *localRaft) stop() error {
 	return r.Shutdown().Error()
 }
 
+// lastIndex returns where the log, or else the snapshot, ends.
+func (r *localRaft) lastIndex() uint64 { return r.LastIndex() }
+
 // servers returns the newest configuration, which may not be committed yet.
 func (r *localRaft) servers() []raft.Server {
 	return r.GetConfiguration().Configuration().Servers
@@ -98,11 +101,12 @@ func (r *localRaft) leadsMember(id raft.ServerID, term uint64) bool {
 	return isMember && r.CurrentTerm() == term && r.State() == raft.Leader
 }
 
-// submit offers an entry to raft. Raft's future is dropped: an entry whose
-// future fails may still commit, so its origin goes by what is applied.
-func (r *localRaft) submit(entry []byte) {
+// submit offers an entry to raft, and waits up to timeout, or for good if that is
+// 0, until raft takes it. Raft's future is dropped: an entry whose future fails
+// may still commit, so its origin goes by what is applied.
+func (r *localRaft) submit(entry []byte, timeout time.Duration) {
 	r.awaitResume()
-	r.Apply(entry, enqueueTime)
+	r.Apply(entry, timeout)
 }
 
 // pauseEntries makes submit wait until resume is called. It fails if entries are paused already.

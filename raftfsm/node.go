@@ -33,6 +33,8 @@ type Node struct {
 	applied   appliedPosition
 	followers followerTable
 	feed      commitFeed
+	pulses    pulseTable
+	progress  progressClock
 
 	// These are set by connectParts.
 	version    *clusterVersion

@@ -19,11 +19,12 @@ const (
 	// window is how many batches may be in flight. Writes that arrive meanwhile share the next.
 	window = 2
 	// queueBytes bounds the writes that wait. Past it they are refused as unavailable.
-	queueBytes = 192 << 20
+	// It is more than the front-ends' buffers hold, so that clients are made to wait first.
+	queueBytes = 320 << 20
+	// slowWaits is how many times quorumWait the oldest write may wait while slow work moves on.
+	slowWaits = 24
 	// probeAge is how long a write that succeeded shows that writes succeed.
 	probeAge = time.Second
-	// resendAfter is the time without progress after which the batches in flight count as lost.
-	resendAfter = time.Second
 	// resendBytes is the size of a batch for which it is allowed another resendAfter.
 	resendBytes = 4 << 20
 )
@@ -38,8 +39,8 @@ var (
 type batch struct {
 	commands  []byte
 	callbacks []func(machine.Result) // one for each command
-	deadline  time.Time
-	closed    bool // it takes no more commands
+	began     time.Time              // when its first command came
+	closed    bool                   // it takes no more commands
 
 	// These are set when the batch is first sent, and are the same in every resend.
 	seq       uint64
@@ -63,10 +64,13 @@ type proposerConfig struct {
 	quota       func() int64
 	version     func() int // the cluster's
 	quorumWait  time.Duration
+	// resendAfter is the time without progress after which the batches in flight count as lost.
+	resendAfter time.Duration
+	progress    *progressClock
 
 	leader func() *leaderView
 	// submit offers an entry to the local raft, for when this node leads.
-	submit func(entry []byte)
+	submit func(h machine.Header, entry []byte)
 	// dial connects to the leader, for when another node leads.
 	dial func(peer.Target) (leaderLink, error)
 }
@@ -90,6 +94,9 @@ type proposerConfig struct {
 //   - The batch at the front is sent with Oldest set, which lets it skip numbers.
 //     Otherwise a lost batch that has timed out would block its successors forever.
 //     Once a successor is applied, the lost batch can no longer be.
+//
+// A write fails once it has waited for quorumWait with nothing moving: neither the
+// queue before it, nor the slow work of progressClock.
 //
 // A write that fails before its batch has a number has never left this node. It
 // gets ErrUnavailable, and is safe to retry. After that it gets ErrUnknown.
@@ -149,7 +156,7 @@ func (p *proposer) enqueue(
 	if len(p.batches) == 0 || p.batches[len(p.batches)-1].closed {
 		p.batches = append(p.batches, &batch{
 			commands: make([]byte, 0, min(p.lastSize, batchBytes)),
-			deadline: time.Now().Add(p.quorumWait),
+			began:    time.Now(),
 		})
 		sendable = len(p.batches) <= window
 	}
@@ -213,8 +220,11 @@ func (p *proposer) run(ctx context.Context) {
 
 func (p *proposer) sendToSelf(ctx context.Context, view *leaderView) error {
 	return p.sendBatches(ctx, view, nil, func(entry []byte) error {
-		p.submit(entry)
-		return nil
+		header, _, err := machine.Unseal(entry)
+		if err == nil {
+			p.submit(header, entry)
+		}
+		return err
 	})
 }
 
@@ -315,6 +325,7 @@ func (p *proposer) nextEntry() []byte {
 	b := p.batches[p.inFlight]
 	now := time.Now()
 	if b.seq == 0 {
+		p.mergeLocked(p.inFlight)
 		p.lastSeq++
 		p.lastSize = len(b.commands)
 		b.seq = p.lastSeq
@@ -340,6 +351,22 @@ func (p *proposer) nextEntry() []byte {
 		Quota:   p.quota(),
 	}
 	return header.Seal(b.commands)
+}
+
+// mergeLocked adds to the unsent batch at i those behind it that have its deadline.
+// tick starts a new batch ten times a second, and a slow disk takes fewer than that.
+func (p *proposer) mergeLocked(i int) {
+	b := p.batches[i]
+	end := i + 1
+	for ; end < len(p.batches); end++ {
+		next := p.batches[end]
+		if next.began.After(p.lastReceipt) || len(b.commands)+len(next.commands) > batchBytes {
+			break
+		}
+		b.commands = append(b.commands, next.commands...)
+		b.callbacks = append(b.callbacks, next.callbacks...)
+	}
+	p.batches = slices.Delete(p.batches, i+1, end)
 }
 
 // removeWhile removes batches from the front of the queue for as long as they
@@ -418,7 +445,7 @@ func (p *proposer) skipTo(seq uint64) {
 
 // tick fails the batches whose deadline has passed, and starts a resend if one is due.
 func (p *proposer) tick(now time.Time) {
-	expired := p.removeWhile(func(b *batch) bool { return !now.Before(b.deadline) })
+	expired := p.removeWhile(func(b *batch) bool { return !now.Before(p.deadlineLocked(b)) })
 	failBatches(expired)
 
 	p.mu.Lock()
@@ -438,13 +465,28 @@ func (p *proposer) tick(now time.Time) {
 	}
 }
 
+// deadlineLocked returns when a batch fails, if nothing moves until then.
+func (p *proposer) deadlineLocked(b *batch) time.Time {
+	waitingSince := latest(b.began, p.lastReceipt)
+	nothingSent := p.batches[0].seq == 0
+	if nothingSent {
+		return waitingSince.Add(p.quorumWait) // no slow work is for these writes
+	}
+	deadline := latest(waitingSince, p.progress.last()).Add(p.quorumWait)
+	limit := waitingSince.Add(slowWaits * p.quorumWait)
+	if deadline.After(limit) {
+		return limit
+	}
+	return deadline
+}
+
 // stalledLocked reports whether the front batch has been in flight for too long.
 func (p *proposer) stalledLocked(now time.Time) bool {
 	if p.inFlight == 0 {
 		return false
 	}
-	limit := resendAfter * time.Duration(1+len(p.batches[0].commands)/resendBytes)
-	return now.Sub(p.lastProgress) > limit
+	limit := p.resendAfter * time.Duration(1+len(p.batches[0].commands)/resendBytes)
+	return now.Sub(latest(p.lastProgress, p.progress.last())) > limit
 }
 
 // close fails every waiting write, and all later ones.

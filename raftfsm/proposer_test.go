@@ -18,6 +18,8 @@ import (
 	"kvd/raftfsm/peer"
 )
 
+const resendAfter = time.Second
+
 // textCommand is a command whose encoding is its text.
 type textCommand string
 
@@ -88,14 +90,16 @@ func withProposer(t *testing.T, leader string, test func(*testing.T, *proposerRi
 			links:      make(chan *fakeLink, 100),
 		}
 		r.proposer = newProposer(proposerConfig{
-			self:       "self",
-			boot:       7,
-			quota:      func() int64 { return 1000 },
-			version:    func() int { return 2 },
-			quorumWait: testQuorumWait,
-			leader:     r.leadership.current,
-			submit:     func(entry []byte) { r.sent <- sentEntry{to: "self", entry: entry} },
-			dial:       r.dialFake,
+			self:        "self",
+			boot:        7,
+			quota:       func() int64 { return 1000 },
+			version:     func() int { return 2 },
+			quorumWait:  testQuorumWait,
+			leader:      r.leadership.current,
+			resendAfter: resendAfter,
+			progress:    &progressClock{},
+			submit:      func(_ machine.Header, entry []byte) { r.sent <- sentEntry{to: "self", entry: entry} },
+			dial:        r.dialFake,
 		})
 		runUntilCleanup(t, r.run)
 		synctest.Wait()
@@ -283,6 +287,43 @@ func TestLaterWriteHasADeadlineOfItsOwn(t *testing.T) {
 		passTime(testQuorumWait-time.Second, r.tick)
 		r.expect(t, "a unavailable")
 		passTime(time.Second, r.tick)
+		r.expect(t, "b unavailable")
+	})
+}
+
+func TestQueueThatMovesFailsNoWriteAndGathersThoseThatWait(t *testing.T) {
+	withProposer(t, "self", func(t *testing.T, r *proposerRig) {
+		for _, text := range []string{"a", "b", "c", "d", "e"} {
+			r.write(text)
+			passTime(tickInterval, r.tick)
+		}
+		for seq, errs := range [][]error{{nil}, {nil}, {nil, nil, nil}} {
+			passTime(testQuorumWait-time.Second, r.tick)
+			r.apply(uint64(seq+1), errs...)
+			synctest.Wait()
+		}
+		r.expect(t, "a ok", "b ok", "c ok", "d ok", "e ok")
+	})
+}
+
+func TestSlowWorkPutsOffResendAndDeadlineButNotForEver(t *testing.T) {
+	withProposer(t, "other", func(t *testing.T, r *proposerRig) {
+		tickWithProgress := func(now time.Time) {
+			r.progress.note()
+			r.tick(now)
+		}
+		r.write("a")
+		passTime(slowWaits*testQuorumWait-tickInterval, tickWithProgress)
+		r.expectSent("other 1* a")
+		r.expect(t)
+		passTime(tickInterval, tickWithProgress)
+		r.expect(t, "a unknown")
+
+		// A write that cannot even be sent is better off on another node.
+		r.leadership.elect("")
+		synctest.Wait()
+		r.write("b")
+		passTime(testQuorumWait, tickWithProgress)
 		r.expect(t, "b unavailable")
 	})
 }

@@ -2,6 +2,7 @@ package raftfsm
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
@@ -12,11 +13,13 @@ import (
 )
 
 const (
+	// longBytes is the size from which writing an append may block for long.
+	longBytes = 64 << 10
 	// chunkBytes is the most that one frame carries of a snapshot.
 	chunkBytes = 256 << 10
-	// chunkSendTime bounds the sending of each chunk. The whole snapshot may take any time.
+	// chunkSendTime bounds a pause in the sending of a snapshot, which may take any time.
 	chunkSendTime = 10 * time.Second
-	// chunkReceiveTime bounds the wait for each chunk. It is shorter, because the
+	// chunkReceiveTime bounds such a pause for the receiver. It is shorter, because the
 	// follower's raft can do nothing else while it waits.
 	chunkReceiveTime = chunkSendTime / 3
 	// installRate is the fewest bytes a second that a follower is expected to sync and verify.
@@ -37,10 +40,23 @@ func lastIndexOf(req *raft.AppendEntriesRequest) uint64 {
 func exchangeAppend(
 	c *peer.Conn, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
 ) error {
+	if sizeOf(req.Entries) > longBytes {
+		return c.SendLong(
+			func() error { return sendAppendRequest(c, req) },
+			func() error { return receiveAppendResponse(c, resp) })
+	}
 	if err := sendAppendRequest(c, req); err != nil {
 		return err
 	}
 	return receiveAppendResponse(c, resp)
+}
+
+func sizeOf(entries []*raft.Log) int {
+	size := 0
+	for _, e := range entries {
+		size += len(e.Data)
+	}
+	return size
 }
 
 // sendAppendRequest sends a frame for the request, then one for each entry. The
@@ -57,8 +73,11 @@ func sendAppendRequest(c *peer.Conn, req *raft.AppendEntriesRequest) error {
 	return c.Flush()
 }
 
-// receiveAppend decodes the request whose first frame held payload, and reads its entries.
-func receiveAppend(c *peer.Conn, payload []byte) (*raft.AppendEntriesRequest, error) {
+// receiveAppend decodes the request whose first frame held payload, and reads its
+// entries. While those take long, it calls arriving with a heartbeat of their sender.
+func receiveAppend(
+	c *peer.Conn, payload []byte, arriving func(heartbeat *raft.AppendEntriesRequest),
+) (*raft.AppendEntriesRequest, error) {
 	in := codec.NewReader(payload)
 	req := &raft.AppendEntriesRequest{
 		Term:              in.Uint(),
@@ -75,6 +94,10 @@ func receiveAppend(c *peer.Conn, payload []byte) (*raft.AppendEntriesRequest, er
 	if err := in.Err(); err != nil {
 		return nil, err
 	}
+	c.OnArriving = func() {
+		arriving(&raft.AppendEntriesRequest{RPCHeader: req.RPCHeader, Term: req.Term})
+	}
+	defer func() { c.OnArriving = nil }()
 	for i := range count {
 		entry, err := receiveEntry(c, req.PrevLogEntry+1+i)
 		if err != nil {
@@ -97,7 +120,16 @@ func receiveEntry(c *peer.Conn, index uint64) (*raft.Log, error) {
 		Type:  raft.LogType(in.Uint()),
 		Data:  in.Rest(),
 	}
-	return entry, in.Err()
+	if err := in.Err(); err != nil {
+		return nil, err
+	}
+	// The log's own checksum is made here, and would preserve what the link has damaged.
+	if entry.Type == raft.LogCommand {
+		if _, intact := codec.Unseal(entry.Data); !intact {
+			return nil, fmt.Errorf("bad checksum in log entry %d", index)
+		}
+	}
+	return entry, nil
 }
 
 func sendAppendResponse(c *peer.Conn, resp *raft.AppendEntriesResponse) error {
@@ -129,15 +161,18 @@ func sendSnapshot(
 	req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, file io.Reader,
 ) error {
 	c.SetTimeout(chunkSendTime)
-	if err := c.SendJSON(kindInstall, req); err != nil {
-		return err
+	send := func() error {
+		if err := c.SendJSON(kindInstall, req); err != nil {
+			return err
+		}
+		if err := sendChunks(c, file); err != nil {
+			return err
+		}
+		c.SetTimeout(chunkSendTime + time.Duration(req.Size/installRate)*time.Second)
+		return nil
 	}
-	if err := sendChunks(c, file); err != nil {
-		return err
-	}
-	c.SetTimeout(chunkSendTime + time.Duration(req.Size/installRate)*time.Second)
 	var answer reply
-	if err := c.ReceiveJSON(&answer); err != nil {
+	if err := c.SendLong(send, func() error { return c.ReceiveJSON(&answer) }); err != nil {
 		return err
 	}
 	return answer.decode(resp)

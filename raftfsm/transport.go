@@ -3,7 +3,7 @@ package raftfsm
 import (
 	"context"
 	"errors"
-	"os"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -15,7 +15,9 @@ import (
 const (
 	// appendBytes bounds the entries of one append. Raft limits only their number.
 	appendBytes = 8 << 20
-	// appendTime bounds an append.
+	// raftAppendEntries is the most entries that raft puts in one append.
+	raftAppendEntries = 32
+	// appendTime bounds a pause in an append, the wait for its answer included.
 	appendTime = 10 * time.Second
 	// redialInterval is the pause before a follower that did not answer is tried again.
 	redialInterval = 2 * retryInterval
@@ -29,6 +31,7 @@ type transportLog interface {
 	awaitSync(index uint64) error
 	// knowsTermOf reports whether an append can name index as its previous entry.
 	knowsTermOf(index uint64) bool
+	GetLog(index uint64, entry *raft.Log) error
 }
 
 // transport sends raft's requests over the peer network; the inbox receives
@@ -47,6 +50,9 @@ type transport struct {
 	// leadsMember reports whether this node leads in term and id is a member.
 	leadsMember func(id raft.ServerID, term uint64) bool
 
+	// lastIndex returns where raft's log ends.
+	lastIndex func() uint64
+	pulses    *pulseTable
 	// warn logs a message that may be repeated many times a second.
 	warn func(message string, args ...any)
 
@@ -75,25 +81,28 @@ func (t *transport) AppendEntriesPipeline(
 	return nil, raft.ErrPipelineReplicationNotSupported
 }
 
+// RequestVote allows for the voter's sync.
 func (t *transport) RequestVote(
 	id raft.ServerID, addr raft.ServerAddress,
 	req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse,
 ) error {
-	return t.requestVote(targetOf(id, addr), kindVote, req, resp)
+	return t.requestVote(targetOf(id, addr), t.controlTime+logStallLimit, kindVote, req, resp)
 }
 
 func (t *transport) RequestPreVote(
 	id raft.ServerID, addr raft.ServerAddress,
 	req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse,
 ) error {
-	return t.requestVote(targetOf(id, addr), kindPreVote, req, resp)
+	return t.requestVote(targetOf(id, addr), t.controlTime, kindPreVote, req, resp)
 }
 
-func (t *transport) requestVote(to peer.Target, kind byte, req, resp any) error {
+func (t *transport) requestVote(
+	to peer.Target, timeout time.Duration, kind byte, req, resp any,
+) error {
 	if t.diskFrozen() {
 		return errDiskFrozen
 	}
-	return call(t.network, to, t.controlTime, kind, req, resp)
+	return call(t.network, to, timeout, kind, req, resp)
 }
 
 // TimeoutNow is for raft's own transfer of leadership, which kvd does not use; see transferTo.
@@ -116,6 +125,7 @@ func (t *transport) AppendEntries(
 	}
 	// Raft reads from the request, after the call, which entries the follower has.
 	req.Entries = limitBytes(req.Entries)
+	t.extend(id, req)
 	err := t.retryWhileLeading(id, req.Term, func() error {
 		return t.sendAppend(to, appendTime, req, resp)
 	})
@@ -140,18 +150,29 @@ func limitBytes(entries []*raft.Log) []*raft.Log {
 	return entries
 }
 
-// sendHeartbeat closes all connections to a follower that does not answer in
-// time, or an append to it would wait out the much longer appendTime. It spares
-// a follower that is installing a snapshot, since the install would end too.
-func (t *transport) sendHeartbeat(
-	to peer.Target, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse,
-) error {
-	err := t.sendAppend(to, t.controlTime, req, resp)
-	timedOut := errors.Is(err, os.ErrDeadlineExceeded)
-	if timedOut && !t.followers.get(raft.ServerID(to.ID)).installing {
-		t.network.Drop(to.ID)
+// extend adds the entries that follow a full append, up to appendBytes. A follower
+// gets one append for each round trip and sync, so one that is slow or far away
+// would otherwise never catch up. A higher limit in raft would not do, as raft
+// reads that many entries whatever their size.
+func (t *transport) extend(id raft.ServerID, req *raft.AppendEntriesRequest) {
+	if len(req.Entries) < raftAppendEntries || !t.leadsMember(id, req.Term) {
+		return
 	}
-	return err
+	entries := slices.Clip(req.Entries)
+	size := sizeOf(entries)
+	last := t.lastIndex()
+	for index := lastIndexOf(req) + 1; index <= last && size < appendBytes; index++ {
+		entry := new(raft.Log)
+		if err := t.log.GetLog(index, entry); err != nil {
+			break
+		}
+		entries = append(entries, entry)
+		size += len(entry.Data)
+	}
+	// A node that has been deposed meanwhile may have read its successor's entries.
+	if t.leadsMember(id, req.Term) {
+		req.Entries = limitBytes(entries)
+	}
 }
 
 func (t *transport) sendAppend(

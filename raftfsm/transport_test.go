@@ -47,6 +47,11 @@ func (l *fakeLog) awaitSync(index uint64) error {
 
 func (l *fakeLog) knowsTermOf(uint64) bool { return !l.trimmed }
 
+func (l *fakeLog) GetLog(index uint64, entry *raft.Log) error {
+	*entry = *commands(index, index, 2)[0]
+	return nil
+}
+
 // expectWait checks that the call which answers on result is waiting for index instead.
 func (l *fakeLog) expectWait(t *testing.T, index uint64, result <-chan error) {
 	t.Helper()
@@ -81,6 +86,7 @@ func startTransport(t *testing.T) *transportRig {
 	r.inbox = newInbox(t.Context(), inboxConfig{
 		raft:         state,
 		diskFrozen:   func() bool { return false },
+		progress:     &progressClock{},
 		awaitBacklog: func() {},
 		awaitSync:    r.followerLog.awaitSync,
 	})
@@ -100,6 +106,8 @@ func startTransport(t *testing.T) *transportRig {
 		diskFrozen:  r.frozen.Load,
 		leadsMember: func(raft.ServerID, uint64) bool { return false },
 		controlTime: testutil.Patience,
+		pulses:      &pulseTable{},
+		warn:        func(string, ...any) {},
 	}
 	r.ctx, r.stop = context.WithCancel(t.Context())
 	return r
@@ -125,6 +133,17 @@ func (r *transportRig) respond(resp any) any {
 	rpc := receive(r.t, "a request to raft", r.inbox.rpcs)
 	rpc.Respond(resp, nil)
 	return rpc.Command
+}
+
+// acceptEntries is respond for an append that may be long enough to bring heartbeats.
+func (r *transportRig) acceptEntries() *raft.AppendEntriesRequest {
+	r.t.Helper()
+	for {
+		req := r.respond(accepted).(*raft.AppendEntriesRequest)
+		if !isHeartbeat(req) {
+			return req
+		}
+	}
 }
 
 var accepted = &raft.AppendEntriesResponse{Term: 2, Success: true}
@@ -234,15 +253,55 @@ func TestRejectedAppendIsReportedAtOnceAndIsNoProgress(t *testing.T) {
 func TestLargeAppendIsCutShortWhereRaftSeesIt(t *testing.T) {
 	r := startTransport(t)
 	req := appendOf(10, 12, 12)
-	req.Entries[0].Data = make([]byte, appendBytes+1)
+	req.Entries[0].Data = codec.Seal(make([]byte, appendBytes), 0)
 	result := r.startAppend(req, new(raft.AppendEntriesResponse))
-	got := r.respond(accepted).(*raft.AppendEntriesRequest)
+	got := r.acceptEntries()
 	testutil.Must(t, receive(t, "the response", result))
 	if len(got.Entries) != 1 || len(req.Entries) != 1 {
 		t.Errorf("%d entries arrived and raft counts %d, want 1", len(got.Entries), len(req.Entries))
 	}
 	if got.LeaderCommitIndex != 10 {
 		t.Errorf("the commit index is %d, past the entry that arrived", got.LeaderCommitIndex)
+	}
+}
+
+func TestFullAppendIsExtendedOnlyWhileTheNodeLeads(t *testing.T) {
+	for checksPassed, want := range []int{raftAppendEntries, raftAppendEntries, 500} {
+		r := startTransport(t)
+		r.lastIndex = func() uint64 { return 500 }
+		r.leadsMember = func(raft.ServerID, uint64) bool {
+			checksPassed--
+			return checksPassed >= 0
+		}
+		req := appendOf(1, raftAppendEntries, 0)
+		result := r.startAppend(req, new(raft.AppendEntriesResponse))
+		got := r.acceptEntries()
+		testutil.Must(t, receive(t, "the response", result))
+		if !reflect.DeepEqual(got.Entries, commands(1, uint64(want), 2)) || len(req.Entries) != want {
+			t.Errorf("%d entries arrived and raft counts %d, want %d", len(got.Entries), len(req.Entries), want)
+		}
+	}
+}
+
+func TestEntryThatWasDamagedOnItsWayNeverReachesRaft(t *testing.T) {
+	r := startTransport(t)
+	req := appendOf(10, 11, 0)
+	req.Entries[1].Data[5]++
+	result := r.startAppend(req, new(raft.AppendEntriesResponse))
+	testutil.Eventually(t, "an outcome", func() bool { return len(result)+len(r.inbox.rpcs) > 0 })
+	if len(r.inbox.rpcs) > 0 {
+		t.Error("raft got the entry")
+	}
+}
+
+func TestPulseAnswersAHeartbeatThatIsStuck(t *testing.T) {
+	r := startTransport(t)
+	r.pulses.note(string(r.follower.ID))
+	// This heartbeat goes to the follower's raft, which answers nothing.
+	var resp raft.AppendEntriesResponse
+	testutil.Must(t, receive(t, "the response", r.startAppend(&raft.AppendEntriesRequest{Term: 1}, &resp)))
+	if !resp.Success || resp.Term != 1 {
+		t.Errorf("the response is %+v", resp)
 	}
 }
 

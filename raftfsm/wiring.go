@@ -41,6 +41,7 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 		Key:        n.cfg.Key,
 		DialTime:   n.cfg.callTime(),
 		Serve:      func(c *peer.Conn) { serveRequests(c, n.serveRequest) },
+		Taking:     n.notePulse,
 		Misdialled: n.bootstrap.noteMisdial,
 	})
 	if err != nil {
@@ -99,7 +100,11 @@ func (n *Node) connectParts(listener Listener) {
 		raft:         n.raft,
 		diskFrozen:   n.disk.frozen,
 		awaitBacklog: backlog.await,
-		awaitSync:    n.storage.awaitSync,
+		progress:     &n.progress,
+		awaitSync: func(index uint64) error {
+			n.storage.syncTerm()
+			return n.storage.awaitSync(index)
+		},
 	})
 	n.transport = &transport{
 		ctx:         n.ctx,
@@ -111,6 +116,8 @@ func (n *Node) connectParts(listener Listener) {
 		diskFrozen:  n.disk.frozen,
 		controlTime: n.cfg.callTime(),
 		leadsMember: n.raft.leadsMember,
+		lastIndex:   n.raft.lastIndex,
+		pulses:      &n.pulses,
 		warn:        newLogSink(n.cfg.Logger).warn,
 	}
 	n.connectVersion()
@@ -120,7 +127,7 @@ func (n *Node) connectParts(listener Listener) {
 	n.guard = &runGuard{
 		identity:  n.identity,
 		machine:   n.machine,
-		lastIndex: func() uint64 { return n.raft.LastIndex() },
+		lastIndex: n.raft.lastIndex,
 		catchUp:   n.reads.addAndWait,
 		fatal:     n.fatal,
 	}
@@ -182,6 +189,8 @@ func (n *Node) connectLeadership(listener Listener) {
 		disk:       &n.disk,
 		log:        n.storage.log,
 		applied:    &n.applied,
+		committed:  func() uint64 { return n.raft.CommitIndex() },
+		progress:   &n.progress,
 		onCutOff:   listener.CutOff,
 		logger:     n.cfg.Logger,
 	}
@@ -193,21 +202,24 @@ func (n *Node) connectWrites(backlog *backlog) {
 		sendTime:  n.cfg.QuorumWait,
 		committed: n.inbox.noteCommit,
 	}
+	intake := &intake{raft: n.raft}
 	n.proposer = newProposer(proposerConfig{
-		self:       n.ID(),
-		boot:       n.Boot(),
-		runID:      n.machine.Run(),
-		quota:      n.quota,
-		version:    n.version.get,
-		quorumWait: n.cfg.QuorumWait,
-		leader:     n.leadership.current,
-		submit:     n.raft.submit,
-		dial:       dialer.dial,
+		self:        n.ID(),
+		boot:        n.Boot(),
+		runID:       n.machine.Run(),
+		quota:       n.quota,
+		version:     n.version.get,
+		quorumWait:  n.cfg.QuorumWait,
+		leader:      n.leadership.current,
+		resendAfter: n.cfg.callTime(),
+		progress:    &n.progress,
+		submit:      intake.submit,
+		dial:        dialer.dial,
 	})
 	n.forwarded = &forwardServer{
 		feed:         &n.feed,
 		awaitBacklog: backlog.await,
-		submit:       n.raft.submit,
+		submit:       intake.submit,
 		spawn:        n.work.Go,
 		logger:       n.cfg.Logger,
 	}
@@ -281,6 +293,12 @@ func (n *Node) serveRequest(c *peer.Conn, kind byte, payload []byte) error {
 	default:
 		return n.inbox.serve(c, kind, payload)
 	}
+}
+
+// notePulse is told that a long message to another node keeps arriving there.
+func (n *Node) notePulse(id string) {
+	n.pulses.note(id)
+	n.progress.note()
 }
 
 // fatal stops the node for good, since going on could acknowledge something false.

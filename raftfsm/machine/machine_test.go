@@ -263,7 +263,7 @@ func TestSmallEntryOfLargeDeletesIsNotHeldInMemory(t *testing.T) {
 		op.Action, op.Value = tree.Delete, nil
 		txn, deletes = append(txn, op), append(deletes, WriteFiles{op})
 	}
-	fx := apply(t, m, 1, seal(Header{Origin: "a", Boot: 1, Seq: 1}, txn))
+	fx := apply(t, m, 1, seal(Header{Origin: "a", Boot: 1, Run: m.Run(), Seq: 1}, txn))
 	if err := fx.Receipts[0].Results[0].Err; !errors.Is(err, kverr.ErrTooLarge) {
 		t.Errorf("as one transaction: %v", err)
 	}

@@ -110,6 +110,8 @@ func (n *Network) answerGreeting(c *Conn) error {
 		return err
 	}
 	if c.From != "" {
+		c.pulses.member = true
+		c.pulses.wanted = g.Newest >= pulsesSince
 		c.trust()
 	}
 	return nil

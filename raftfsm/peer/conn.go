@@ -3,12 +3,12 @@ package peer
 import (
 	"bufio"
 	"bytes"
-	"crypto/tls"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
 	"io"
 	"net"
+	"sync"
 	"time"
 )
 
@@ -28,19 +28,24 @@ type Conn struct {
 	// From is the id of the node that dialled, if it belongs to this cluster.
 	From string
 
-	net.Conn
-	in    *bufio.Reader
-	out   *bufio.Writer
-	limit uint32 // the largest payload that Receive accepts
+	// OnArriving, if set, is called from Receive about every pulseInterval for as long
+	// as a long message keeps arriving. Only the reading goroutine may set it.
+	OnArriving func()
+
+	socket *socket
+	in     *bufio.Reader
+	limit  uint32 // the largest payload that Receive accepts
+	pulses pulses
+
+	writing sync.Mutex // held for each frame, since the reader sends pulses
+	out     *bufio.Writer
 }
 
-func newConn(c net.Conn) *Conn {
-	return &Conn{
-		Conn:  c,
-		in:    bufio.NewReaderSize(c, bufferSize),
-		out:   bufio.NewWriterSize(c, bufferSize),
-		limit: maxGreeting,
-	}
+func newConn(raw net.Conn) *Conn {
+	c := &Conn{socket: &socket{Conn: raw}, limit: maxGreeting}
+	c.in = bufio.NewReaderSize(readerFunc(c.read), bufferSize)
+	c.out = bufio.NewWriterSize(c.socket, bufferSize)
+	return c
 }
 
 // Queue buffers a frame whose payload is the parts joined.
@@ -50,6 +55,8 @@ func (c *Conn) Queue(kind byte, parts ...[]byte) {
 	for _, part := range parts {
 		size += len(part)
 	}
+	c.writing.Lock()
+	defer c.writing.Unlock()
 	header := append(c.out.AvailableBuffer(), kind)
 	header = binary.BigEndian.AppendUint32(header, uint32(size))
 	_, _ = c.out.Write(header)
@@ -65,10 +72,25 @@ func (c *Conn) Send(kind byte, parts ...[]byte) error {
 }
 
 // Flush writes the frames that are queued.
-func (c *Conn) Flush() error { return c.out.Flush() }
+func (c *Conn) Flush() error {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	c.pulses.restart()
+	return c.out.Flush()
+}
 
 // Receive reads a frame. The payload is the caller's.
 func (c *Conn) Receive() (kind byte, payload []byte, err error) {
+	for {
+		kind, payload, err = c.receiveFrame()
+		if err != nil || kind != pulseKind || c.pulses.heard == nil {
+			return kind, payload, err
+		}
+		c.pulses.heard()
+	}
+}
+
+func (c *Conn) receiveFrame() (kind byte, payload []byte, err error) {
 	header, err := c.in.Peek(headerSize)
 	if err != nil {
 		return 0, nil, err
@@ -110,26 +132,15 @@ func (c *Conn) ReceiveJSON(message any) error {
 	return json.Unmarshal(payload, message)
 }
 
-// SetTimeout bounds the time that reads and writes may take from now on. 0 lifts the bound.
-func (c *Conn) SetTimeout(timeout time.Duration) {
-	var deadline time.Time
-	if timeout > 0 {
-		deadline = time.Now().Add(timeout)
-	}
-	_ = c.SetDeadline(deadline) // a closed connection fails at its next use
-}
+// SetTimeout bounds the time for which reads and writes may make no progress from
+// now on. 0 lifts the bound. Until the other end is accepted, progress does not count.
+func (c *Conn) SetTimeout(timeout time.Duration) { c.socket.setTimeout(timeout) }
 
 // trust lifts the limits that hold until the other end has been accepted.
 func (c *Conn) trust() {
 	c.limit = maxFrame
+	c.socket.allowProgress()
 	c.SetTimeout(0)
 }
 
-// abort closes c without TLS's closing alert, whose write could block.
-func (c *Conn) abort() {
-	raw := c.Conn
-	if secure, ok := raw.(*tls.Conn); ok {
-		raw = secure.NetConn()
-	}
-	_ = raw.Close()
-}
+func (c *Conn) abort() { c.socket.abort() }

@@ -2,13 +2,11 @@ package peer
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
-	"net/netip"
 	"os"
 	"time"
 
@@ -48,10 +46,7 @@ func (n *Network) Dial(to Target) (*Conn, error) {
 		g.Version = version.First
 	}
 
-	ctx, cancel := context.WithTimeout(n.ctx, n.cfg.DialTime)
-	defer cancel()
-	dialer := net.Dialer{LocalAddr: n.sourceAddr(addr)}
-	raw, err := dialer.DialContext(ctx, "tcp", addr)
+	raw, err := n.connect(addr)
 	if err != nil {
 		return nil, err
 	}
@@ -64,6 +59,7 @@ func (n *Network) Dial(to Target) (*Conn, error) {
 		n.Hangup(c)
 		return nil, err
 	}
+	c.pulses.heard = func() { n.cfg.Taking(to.ID) }
 	c.trust()
 	return c, nil
 }
@@ -85,24 +81,6 @@ func greet(c *Conn, g greeting, addr string) error {
 		return fmt.Errorf("%s refuses: %s", addr, answer.Refusal)
 	}
 	return nil
-}
-
-// sourceAddr makes nodes that share a machine call from their own loopback
-// addresses, so that a firewall or a proxy can tell them apart. For any other
-// call it returns nil, which leaves the choice to the system.
-func (n *Network) sourceAddr(addr string) net.Addr {
-	if n.cfg.Listener == nil {
-		return nil
-	}
-	own, ok := n.cfg.Listener.Addr().(*net.TCPAddr)
-	if !ok || !own.IP.IsLoopback() || own.IP.To4() == nil {
-		return nil
-	}
-	to, err := netip.ParseAddrPort(addr)
-	if err != nil || !to.Addr().IsLoopback() || !to.Addr().Is4() {
-		return nil
-	}
-	return &net.TCPAddr{IP: own.IP}
 }
 
 // Exchange calls talk, which sends one request and reads its reply, on a pooled

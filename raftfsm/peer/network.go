@@ -27,6 +27,8 @@ type Config struct {
 	// Serve handles one connection, which is closed when it returns. The
 	// connection's From is empty for a caller that has no cluster yet.
 	Serve func(*Conn)
+	// Taking, if set, is told the id of a node for as long as a long message to it keeps arriving.
+	Taking func(id string)
 	// Misdialled is told when a member of another cluster calls for another node.
 	Misdialled func(Misdial)
 }
@@ -41,6 +43,7 @@ type Misdial struct {
 type Network struct {
 	cfg    Config
 	tls    *tls.Config
+	names  *resolver
 	ctx    context.Context
 	cancel context.CancelFunc
 	work   sync.WaitGroup
@@ -57,6 +60,9 @@ type Network struct {
 // Start begins to accept peers. Until SetCluster, only callers without a cluster are let in.
 func Start(cfg Config) (*Network, error) {
 	cfg.DialTime = cmp.Or(cfg.DialTime, defaultDialTime)
+	if cfg.Taking == nil {
+		cfg.Taking = func(string) {}
+	}
 	n := &Network{
 		cfg:        cfg,
 		version:    version.First,
@@ -72,6 +78,7 @@ func Start(cfg Config) (*Network, error) {
 		}
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.names = newResolver(n.ctx, lookupHost)
 	if cfg.Listener != nil {
 		n.work.Go(n.acceptAll)
 	}
@@ -114,6 +121,7 @@ func (n *Network) Close() {
 	}
 	n.mu.Unlock()
 	n.work.Wait()
+	n.names.close()
 }
 
 // track registers a connection, so that Close and Drop can end it.

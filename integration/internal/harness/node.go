@@ -113,9 +113,17 @@ func (n *Node) Wipe() {
 	}
 }
 
-// CopyDir copies the data directory of a node that is stopped or paused, and returns the copy.
+// CopyDir copies the data directory of a node as it is at one moment, and returns the
+// copy. A node that runs is paused meanwhile.
 func (n *Node) CopyDir() string {
 	n.t.Helper()
+	if n.Running() {
+		n.Pause()
+		defer n.Resume()
+		// The signal takes a moment to stop every thread.
+		_, err := syscall.Wait4(n.Pid(), nil, syscall.WUNTRACED, nil)
+		testutil.Must(n.t, err)
+	}
 	dir := filepath.Join(n.t.TempDir(), n.Name)
 	testutil.Must(n.t, os.CopyFS(dir, os.DirFS(n.Dir)))
 	return dir

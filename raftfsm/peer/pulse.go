@@ -1,0 +1,96 @@
+package peer
+
+import (
+	"errors"
+	"net"
+	"sync/atomic"
+	"time"
+)
+
+// A sender cannot see how far a long message has come: the system takes megabytes
+// at once, and then nothing happens until the reply. So the receiver sends a pulse,
+// an empty frame, for as long as the message keeps arriving. Receive passes over
+// pulses, and like any other bytes they move the deadline.
+const (
+	pulseKind = 0xff
+	// pulsesSince is the first version whose nodes understand pulses.
+	pulsesSince = 2
+	// A pulse is due once pulseInterval has passed, and pulseBytes have arrived,
+	// since this end last sent anything.
+	pulseInterval = 100 * time.Millisecond
+	pulseBytes    = 4 << 10
+)
+
+// pulses is one connection's state of them.
+type pulses struct {
+	heard  func() // is told of each pulse; nil on a connection that this node accepted
+	member bool   // this node accepted the connection from a member
+	wanted bool   // and that member understands pulses
+
+	restarted atomic.Bool // this end has sent something since the last read
+
+	// Only the reading goroutine uses these.
+	since time.Time // when the first of the bytes arrived
+	bytes int
+}
+
+func (p *pulses) restart() { p.restarted.Store(true) }
+
+// add counts bytes that have arrived, and reports whether a pulse is due.
+func (p *pulses) add(bytes int) (due bool) {
+	isFirst := p.restarted.Swap(false)
+	if isFirst {
+		p.since = time.Now()
+		p.bytes = 0
+		return false
+	}
+	p.bytes += bytes
+	return p.bytes >= pulseBytes && time.Since(p.since) >= pulseInterval
+}
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(into []byte) (int, error) { return f(into) }
+
+// read reads from the socket, and sends the pulses that are due.
+func (c *Conn) read(into []byte) (int, error) {
+	n, err := c.socket.Read(into)
+	if err != nil || !c.pulses.member {
+		return n, err
+	}
+	due := c.pulses.add(n)
+	if !due {
+		return n, nil
+	}
+	if c.pulses.wanted {
+		_ = c.Send(pulseKind) // a failure shows in the next read
+	}
+	c.pulses.restarted.Store(false)
+	c.pulses.since = time.Now()
+	c.pulses.bytes = 0
+	if c.OnArriving != nil {
+		c.OnArriving()
+	}
+	return n, nil
+}
+
+// SendLong calls send, for a message that may take long, and receive for its reply.
+// They run side by side, so that pulses are heard while the message is on its way.
+// After an error the connection is closed.
+func (c *Conn) SendLong(send, receive func() error) error {
+	sent := make(chan error, 1)
+	go func() { sent <- c.abortOnError(send()) }()
+	receiveErr := c.abortOnError(receive())
+	sendErr := <-sent
+	if sendErr == nil || (receiveErr != nil && errors.Is(sendErr, net.ErrClosed)) {
+		return receiveErr
+	}
+	return sendErr
+}
+
+func (c *Conn) abortOnError(err error) error {
+	if err != nil {
+		c.abort()
+	}
+	return err
+}
