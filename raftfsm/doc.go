@@ -16,7 +16,8 @@
 //
 //	proposer.go    batches commands, and resends them until they are applied
 //	forward.go     the link that carries a follower's batches to the leader
-//	commitfeed.go  the leader's commit notices, which come back on that link
+//	intake.go      the leader logs each batch once in a term
+//	commitfeed.go the leader's commit notices, which come back on that link
 //	fsm.go         applies committed entries, and installs snapshots
 //	readqueue.go   groups reads into rounds, and holds them until their index is applied
 //	readindex.go   one round of the read-index protocol
@@ -34,16 +35,22 @@
 // Messages between nodes:
 //
 //	transport.go   sends raft's requests; followers.go records how far each follower is
-//	inbox.go       hands other nodes' requests to raft
+//	heartbeat.go   keeps the lease while a long message fills a link
+//	progress.go    when slow work last moved, from which deadlines run
+//	inbox.go hands other nodes' requests to raft
 //	raftwire.go    the encoding of appends and snapshots
 //	rpc.go         the kinds of frame, JSON calls and their errors
-//	gather.go      asks every member a question
+//	hello.go       what a node tells any caller about itself
+//	gather.go asks every member a question
 //
 // The cluster:
 //
 //	identity.go    which node of which cluster this is
 //	bootstrap.go   forms a new cluster, or finds the one to join
-//	leadership.go  tracks the leader, and opens this node's terms
+//	split.go       a node that meets another cluster where it expects its own
+//	runguard.go    stops a node whose directory is an older copy or a clone
+//	version.go     the cluster's version, and when it rises
+//	leadership.go tracks the leader, and opens this node's terms
 //	health.go      notices that the node is cut off, or stalls as leader
 //	membership.go  adds and removes members; transfer.go moves leadership
 //	reconcile.go   joins, promotes, and keeps the members' addresses current

@@ -168,11 +168,14 @@ func (n *Node) Linearize(done func(error)) { n.reads.add(done) }
 // Confirm is Linearize for callers that can wait.
 func (n *Node) Confirm(ctx context.Context) error { return n.reads.addAndWait(ctx) }
 
-// Probe returns nil if a read and a write through this node succeed now.
+// Probe returns nil if a read and a write through this node succeed within QuorumWait.
 func (n *Node) Probe(ctx context.Context) error {
+	deadline := time.Now().Add(n.cfg.QuorumWait)
 	if err := n.Confirm(ctx); err != nil {
 		return err
 	}
+	ctx, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
 	return n.proposer.probe(ctx)
 }
 

@@ -178,8 +178,6 @@ func (p *proposer) probe(ctx context.Context) error {
 	if isFresh {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, p.quorumWait)
-	defer cancel()
 	if err := p.proposeAndWait(ctx, machine.Noop{}); err != nil {
 		return fmt.Errorf("%w: writes through this node do not succeed", kverr.ErrUnavailable)
 	}

@@ -1,6 +1,7 @@
 package raftfsm
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -394,7 +395,9 @@ func TestProbeWritesOnlyIfNoWriteHasJustSucceeded(t *testing.T) {
 		r.expectSent("other 1* a")
 
 		time.Sleep(probeAge)
-		if err := r.probe(t.Context()); !errors.Is(err, kverr.ErrUnavailable) {
+		ctx, cancel := context.WithTimeout(t.Context(), testQuorumWait)
+		defer cancel()
+		if err := r.probe(ctx); !errors.Is(err, kverr.ErrUnavailable) {
 			t.Errorf("a probe that is never applied gives %v", err)
 		}
 		r.expectSent("other 2* \x00")
