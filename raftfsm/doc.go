@@ -27,10 +27,18 @@
 //	storage.go     opens, checks and initializes the files
 //	logstore.go    the log: the leader's parallel sync, and trimming
 //	votes.go       the term and the vote
-//	snapshots.go   the snapshot record, and a store that a leader sends
+//	snapshots.go   the snapshot record; snapshotsink.go receives and verifies a store
 //	snapshotter.go decides when to take a snapshot
-//	export.go      copies the store for a follower or a backup
+//	export.go      streams the store to a backup, or through install.go to a follower
 //	disk.go        notices a disk that has stopped answering
+//
+// Room on the disk, and damage:
+//
+//	room.go        the reserve, and what gives way to it; roomwatch.go measures and acts
+//	admission.go   refuses writes that this node or a voter has no room for
+//	diskreports.go what the other members say of their disks
+//	diskstatus.go  the Node's methods for all this
+//	scrubber.go    looks for damage in the background
 //
 // Messages between nodes:
 //

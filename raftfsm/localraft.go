@@ -1,7 +1,6 @@
 package raftfsm
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync/atomic"
@@ -16,13 +15,12 @@ import (
 const enqueueTime = time.Second
 
 func raftConfig(id string, cfg *Config) *raft.Config {
-	timeout := cmp.Or(cfg.ElectionTimeout, DefaultElectionTimeout)
 	c := raft.DefaultConfig()
 	c.LocalID = raft.ServerID(id)
 	c.Logger = newRaftLogger(cfg.Logger)
-	c.HeartbeatTimeout = timeout
-	c.ElectionTimeout = timeout
-	c.LeaderLeaseTimeout = timeout
+	c.HeartbeatTimeout = cfg.ElectionTimeout
+	c.ElectionTimeout = cfg.ElectionTimeout
+	c.LeaderLeaseTimeout = cfg.ElectionTimeout
 	c.CommitTimeout = DefaultElectionTimeout // only a fallback for the commit feed
 	c.MaxAppendEntries = raftAppendEntries
 	c.BatchApplyCh = true

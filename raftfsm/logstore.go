@@ -71,6 +71,7 @@ func (s *storage) StoreLogs(entries []*raft.Log) error {
 	if err := s.checkRoom(entries); err != nil {
 		return err
 	}
+	s.syncTerm()
 	if !onlyCommands(entries) || !s.leadsVoters() {
 		s.stopOnError(s.log.Append(entries))
 		return nil

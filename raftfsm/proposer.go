@@ -61,7 +61,7 @@ type leaderLink interface {
 type proposerConfig struct {
 	self        string // this node's id
 	boot, runID uint64 // see machine.Header
-	quota       func() int64
+	quota       int64
 	version     func() int // the cluster's
 	quorumWait  time.Duration
 	// resendAfter is the time without progress after which the batches in flight count as lost.
@@ -346,7 +346,7 @@ func (p *proposer) nextEntry() []byte {
 		Seq:     b.seq,
 		Oldest:  isOldest,
 		Now:     b.timestamp,
-		Quota:   p.quota(),
+		Quota:   p.quota,
 	}
 	return header.Seal(b.commands)
 }

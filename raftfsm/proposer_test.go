@@ -93,7 +93,7 @@ func withProposer(t *testing.T, leader string, test func(*testing.T, *proposerRi
 		r.proposer = newProposer(proposerConfig{
 			self:        "self",
 			boot:        7,
-			quota:       func() int64 { return 1000 },
+			quota:       1000,
 			version:     func() int { return 2 },
 			quorumWait:  testQuorumWait,
 			leader:      r.leadership.current,

@@ -167,7 +167,7 @@ func TestOnlyCommandsOnALeaderOfSeveralVotersAreSyncedInTheBackground(t *testing
 func TestDiskErrorStopsTheNode(t *testing.T) {
 	for name, write := range map[string]func(*storageRig) error{
 		"log":      func(r *storageRig) error { return r.StoreLogs(commands(1, 1, 1)) },
-		"vote":     func(r *storageRig) error { return r.SetUint64(currentTermKey, 2) },
+		"vote":     func(r *storageRig) error { return r.Set(voteKey, []byte("candidate")) },
 		"snapshot": func(r *storageRig) error { return r.sinkAt(5).Close() },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -368,7 +368,7 @@ func TestGapBetweenStoreSnapshotAndLogIsDamage(t *testing.T) {
 }
 
 func TestFirstConfigurationGoesWhereJoiningNodesWillGetAllData(t *testing.T) {
-	config := raftConfig("a", &Config{Logger: slog.New(slog.DiscardHandler)})
+	config := raftConfig("a", &Config{Logger: slog.New(slog.DiscardHandler), ElectionTimeout: time.Second})
 	founders := []datadir.Founder{{ID: "a", Addr: "addr"}}
 
 	empty := newStorageRig(t)

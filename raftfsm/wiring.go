@@ -207,7 +207,7 @@ func (n *Node) connectWrites(backlog *backlog) {
 		self:        n.ID(),
 		boot:        n.Boot(),
 		runID:       n.machine.Run(),
-		quota:       n.quota,
+		quota:       n.cfg.Quota,
 		version:     n.version.get,
 		quorumWait:  n.cfg.QuorumWait,
 		leader:      n.leadership.current,

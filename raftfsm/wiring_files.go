@@ -151,6 +151,3 @@ func (n *Node) runFileParts() {
 	n.work.Go(func() { n.roomKeeper.run(n.ctx) })
 	n.work.Go(func() { n.scrubber.run(n.ctx) })
 }
-
-// quota returns the limit on live bytes that this node's next log entry carries.
-func (n *Node) quota() int64 { return n.cfg.Quota }

@@ -75,7 +75,7 @@ type Service struct {
 	tickets tickets
 	topics  topics
 	hasher  hasher
-	// backingUp admits one backup at a time, since each takes a copy of the store on disk.
+	// backingUp admits one backup at a time, since each reads the whole store twice.
 	backingUp sync.Mutex
 
 	cutOff atomic.Bool // the node has had no leader for a while

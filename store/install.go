@@ -1,23 +1,10 @@
 package store
 
 import (
-	"context"
 	"errors"
-	"io"
 
 	"kvd/internal/fsutil"
 )
-
-// Export writes all that OpenExport reads.
-func (s *Store) Export(w io.Writer) error {
-	e, err := s.OpenExport(context.Background())
-	if err != nil {
-		return err
-	}
-	defer e.Close()
-	_, err = io.Copy(w, e)
-	return err
-}
 
 // Install moves the synced store file at path in place of the store's own. It
 // must not run beside Update. Snapshots before the new horizon become invalid,

@@ -124,8 +124,7 @@ func TestEveryRouteAndMetricIsDocumented(t *testing.T) {
 	t.Parallel()
 	manual, err := os.ReadFile("../../docs/http.md")
 	testutil.Must(t, err)
-	more, _ := os.ReadFile("../../docs/disks.md") // if it is missing, so are its metrics
-	manual = append(manual, more...)
+	manual = append(manual, testutil.Value(os.ReadFile("../../docs/disks.md"))...)
 	s := serve(t, servicetest.Start(t))
 	s.ask("GET", "/healthz")
 	_, metrics := s.ask("GET", "/metrics")

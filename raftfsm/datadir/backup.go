@@ -20,9 +20,11 @@ const (
 	backupHeaderSize = len(backupMagic) + 1 + 8
 )
 
+// ErrBackupCutShort reports a backup that ends too soon.
+var ErrBackupCutShort = errors.New("the backup is damaged: it is cut short")
+
 var (
 	errNotBackup      = errors.New("not a kvd backup")
-	errBackupCutShort = errors.New("the backup is damaged: it is cut short")
 	errBackupChecksum = errors.New("the backup is damaged: its checksum does not match")
 )
 
@@ -63,7 +65,7 @@ func ReadBackup(storeFile io.Writer, r io.Reader) error {
 		return copyError(err)
 	}
 	if len(sum) < sha256.Size {
-		return errBackupCutShort
+		return ErrBackupCutShort
 	}
 	if !bytes.Equal(sum, digest.Sum(nil)) {
 		return errBackupChecksum
@@ -108,7 +110,7 @@ func readBackupHeader(r io.Reader) (int64, error) {
 // copyError explains a failure that came after the header.
 func copyError(err error) error {
 	if isEOF(err) {
-		return errBackupCutShort
+		return ErrBackupCutShort
 	}
 	return fmt.Errorf("copying the backup: %w", err)
 }

@@ -154,19 +154,6 @@ func Exists(path string) bool {
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// Scratch returns an empty file on the directory's disk. The file has no name,
-// so it vanishes when it is closed or the process ends.
-func (d *Dir) Scratch() (*os.File, error) {
-	f, err := os.CreateTemp(d.Path, "scratch.*"+fsutil.TempSuffix)
-	if err != nil {
-		return nil, err
-	}
-	if err := os.Remove(f.Name()); err != nil {
-		return nil, errors.Join(err, f.Close())
-	}
-	return f, nil
-}
-
 // openStopped is Open for an offline job. It never creates a directory, and it
 // refuses one whose identity is damaged or of a newer format.
 func openStopped(path string) (*Dir, error) {

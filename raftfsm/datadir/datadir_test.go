@@ -1,7 +1,6 @@
 package datadir
 
 import (
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -68,22 +67,6 @@ func TestStoreWithoutAnIdentityIsDamage(t *testing.T) {
 	touch(t, path, "store.db")
 	_, err := Open(path)
 	wantDamage(t, err, filepath.Join(path, "node.json"))
-}
-
-func TestScratchFileHasNoName(t *testing.T) {
-	d := open(t, t.TempDir())
-	f, err := d.Scratch()
-	testutil.Must(t, err)
-	defer f.Close()
-	if filepath.Dir(f.Name()) != d.Path {
-		t.Errorf("the file was made as %s, outside the directory", f.Name())
-	}
-	testutil.Value(f.WriteString("data"))
-	testutil.Value(f.Seek(0, io.SeekStart))
-	if got := testutil.Value(io.ReadAll(f)); string(got) != "data" {
-		t.Errorf("the file holds %q", got)
-	}
-	wantFiles(t, d.Path)
 }
 
 func TestOfflineJobsNeedAStoppedNode(t *testing.T) {

@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -194,7 +195,9 @@ func disturb(t *testing.T, rng *rand.Rand, m *Machine, layerBytes int) *Machine 
 	path := tempPath(t)
 	file, err := os.Create(path)
 	testutil.Must(t, err)
-	testutil.Must(t, errors.Join(m.Store().Export(file), file.Close(), m.Store().Close()))
+	export := testutil.Value(m.Store().OpenExport(context.Background()))
+	_, err = file.ReadFrom(export)
+	testutil.Must(t, errors.Join(err, file.Close(), m.Store().Close()))
 	if choice < 2 {
 		return open(t, path, layerBytes)
 	}

@@ -1,8 +1,7 @@
 package peer
 
 import (
-	"errors"
-	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -78,19 +77,17 @@ func (c *Conn) read(into []byte) (int, error) {
 // They run side by side, so that pulses are heard while the message is on its way.
 // After an error the connection is closed.
 func (c *Conn) SendLong(send, receive func() error) error {
-	sent := make(chan error, 1)
-	go func() { sent <- c.abortOnError(send()) }()
-	receiveErr := c.abortOnError(receive())
-	sendErr := <-sent
-	if sendErr == nil || (receiveErr != nil && errors.Is(sendErr, net.ErrClosed)) {
-		return receiveErr
+	var firstErr error
+	var failed sync.Once
+	run := func(half func() error) {
+		if err := half(); err != nil {
+			failed.Do(func() { firstErr = err })
+			c.abort() // the other half then fails too
+		}
 	}
-	return sendErr
-}
-
-func (c *Conn) abortOnError(err error) error {
-	if err != nil {
-		c.abort()
-	}
-	return err
+	var sending sync.WaitGroup
+	sending.Go(func() { run(send) })
+	run(receive)
+	sending.Wait()
+	return firstErr
 }

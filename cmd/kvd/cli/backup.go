@@ -87,7 +87,7 @@ func (j *backupJob) run(fetch func(storePath string) error) error {
 	}
 	// The file outlives its directory, so that a closed pipe cannot leave a copy behind.
 	var storeFile *os.File
-	j.bar.show("Copying the store")
+	j.bar.show("Checking the store")
 	err = withScratch(j.scratch, places, j.dataDir, func(storePath string) error {
 		err := fetch(storePath)
 		if err != nil {
@@ -185,6 +185,10 @@ func (o *operator) downloadStore(ctx context.Context, storePath string, bar *pro
 	defer stalled.Stop()
 	body := stallReader{reader: reply.Body, timer: stalled, timeout: o.timeout}
 	_, err = datadir.Unpack(io.TeeReader(body, bar), storePath)
+	if ctx.Err() == nil && errors.Is(err, datadir.ErrBackupCutShort) {
+		return errors.New("the backup was cut short: the link broke, or the node ended it " +
+			"for want of room or because of damage, and then its log says so")
+	}
 	return err
 }
 
