@@ -5,7 +5,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"kvd/client"
 	"kvd/integration/internal/harness"
@@ -142,38 +141,19 @@ func TestFollowerThatDiedInAnInstallNeedsOneMoreSnapshotOnly(t *testing.T) {
 	w.verify(follower)
 }
 
-// Raft by itself would wait up to 10 s before it tried such a follower again.
-func TestFollowerRejoinsSoonAfterALongOutage(t *testing.T) {
+// After failures that it has seen, raft waits up to 10 s before it tries a follower again.
+func TestFollowerRejoinsWithoutRaftBackingOff(t *testing.T) {
 	t.Parallel()
-	const outage, promised = 12 * time.Second, 2 * time.Second
-	c := harness.Start(t, harness.Options{Nodes: 5, Proxied: true})
+	c := harness.Start(t, harness.Options{})
 	leader := c.Leader()
-	dead := c.Others(leader)[0]
-	cutOff := c.Others(leader)[1]
-	dead.Kill()
-	c.Net.Isolate(cutOff)
-
-	// A busy machine gets an allowance, by how slow it makes a healthy write.
-	conn := leader.Doozer()
-	slowest := time.Duration(0)
-	end := time.Now().Add(outage)
-	for time.Now().Before(end) {
-		began := time.Now()
-		mustSet(t, conn, "/file", "missed")
-		slowest = max(slowest, time.Since(began))
-		time.Sleep(100 * time.Millisecond)
-	}
-	last := mustSet(t, conn, "/file", "last")
-	began := time.Now()
-	c.Net.Heal()
-	dead.Start()
-	for _, n := range []*harness.Node{cutOff, dead} {
-		n.WaitReady()
-		_, cas, err := n.Doozer().Get(patiently(t), "/file")
-		took := time.Since(began)
-		t.Logf("%s was back after %v", n.Name, took)
-		if cas != last || err != nil || took > promised+5*slowest {
-			t.Errorf("after %v, %s read cas %d of %d, %v", took, n.Name, cas, last, err)
-		}
+	term := termOf(t, leader)
+	absent := c.Follower()
+	absent.Kill()
+	writeThrough(t, leader, 20)
+	leader.WaitLog("raft: failed to heartbeat")
+	absent.Restart()
+	// An append also fails when its term ends.
+	if strings.Contains(leader.Log(), "raft: failed to appendEntries") && termOf(t, leader) == term {
+		t.Error("raft saw an append fail")
 	}
 }

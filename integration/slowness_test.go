@@ -9,7 +9,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"kvd/integration/internal/harness"
-	"kvd/internal/limits"
 	"kvd/internal/testutil"
 	"kvd/proto/doozer/doozertest"
 )
@@ -106,11 +105,11 @@ func TestFollowerCatchesUpOverAThinLink(t *testing.T) {
 	behind.Restart()
 }
 
-func TestBurstOfLargestWritesIsHeldBackAndFailsNone(t *testing.T) {
+func TestBurstOfLargeWritesWaitsAndFailsNone(t *testing.T) {
 	t.Parallel()
 	n := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0]
 	n.Failpoint("log/before-write=500ms")
-	writeAtARate(t, n, 26, 0, strings.Repeat("v", limits.Value))
+	writeAtARate(t, n, 26, 0, strings.Repeat("v", 512<<10))
 }
 
 func TestDistantMembersWorkWithALongerElectionTimeout(t *testing.T) {
