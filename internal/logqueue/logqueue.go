@@ -20,6 +20,10 @@ const (
 	// output after closeLimit.
 	stallLimit = time.Second
 	closeLimit = 5 * time.Second
+	// After backlogLimit, Close drops all but the newest keptLines, since those say why
+	// the process ends.
+	backlogLimit = 3 * time.Second
+	keptLines    = 10
 )
 
 // Queue is a writer of lines that never blocks and never fails. One goroutine passes
@@ -86,11 +90,13 @@ func (q *Queue) pushLocked(text []byte) {
 	q.gap = 0
 }
 
-// Dropped returns how many lines found the queue full or were refused by the output.
+// Dropped returns how many lines found the queue full, were refused by the output, or
+// were left out by Close.
 func (q *Queue) Dropped() uint64 { return q.dropped.Load() }
 
 // Close waits until the queued lines are written, and after them last, which may be
 // empty and always finds room. Later lines, and the last of a later Close, are ignored.
+// If the output is too slow for all of them, the older lines are dropped.
 //
 // If the output hangs, Close returns all the same. The goroutine then stays in its
 // write, which nothing can interrupt, so Close is for a process that is about to exit.
@@ -103,10 +109,13 @@ func (q *Queue) Close(last string) {
 	q.mu.Unlock()
 	signal(q.wake)
 
+	hurry := time.After(backlogLimit)
 	giveUp := time.After(closeLimit)
 	for {
 		select {
 		case <-q.progress:
+		case <-hurry:
+			q.dropBacklog()
 		case <-q.done:
 			return
 		case <-time.After(stallLimit):
@@ -114,6 +123,19 @@ func (q *Queue) Close(last string) {
 		case <-giveUp:
 			return
 		}
+	}
+}
+
+// dropBacklog drops all waiting lines but the newest keptLines.
+func (q *Queue) dropBacklog() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for len(q.lines) > keptLines {
+		oldest := q.lines[0]
+		q.lines = q.lines[1:]
+		q.bytes -= len(oldest.text)
+		q.lines[0].gap += oldest.gap + 1
+		q.dropped.Add(1)
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"kvd/internal/testutil"
 )
@@ -84,6 +85,37 @@ func TestUnreadOutputKeepsTheOldestLinesAndTheLastMessage(t *testing.T) {
 		got := strings.ReplaceAll(string(testutil.Value(io.ReadAll(reader))), long, "x ")
 		if got != "first\nx x x x dropped 3\nlast\n" || q.Dropped() != 3 {
 			t.Errorf("got %q, with %d lines counted", got, q.Dropped())
+		}
+	})
+}
+
+// console takes ten lines a second.
+type console struct{ disk }
+
+func (c *console) Write(p []byte) (int, error) {
+	time.Sleep(time.Second / 10)
+	return c.disk.Write(p)
+}
+
+func TestSlowOutputGetsTheLastLinesInPlaceOfOlderOnes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		out := &console{disk{room: maxBytes}}
+		q := New(out, notice)
+		const count = 1000
+		for i := range count {
+			fmt.Fprintln(q, "line", i+1)
+		}
+		q.Close("last\n")
+		got := out.String()
+		<-q.done
+
+		written := uint64(strings.Count(got, "line"))
+		hasNotice := strings.Contains(got, string(notice(count-written)))
+		if !hasNotice || !strings.HasSuffix(got, "line 1000\nlast\n") {
+			t.Errorf("got %q", got)
+		}
+		if q.Dropped() != count-written {
+			t.Errorf("%d lines are written and %d counted", written, q.Dropped())
 		}
 	})
 }
