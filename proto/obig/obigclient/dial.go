@@ -205,7 +205,7 @@ func (d *Dialer) dialHealthy(
 	if err != nil {
 		return nil, identity{}, err
 	}
-	id, err := conn.identify(ctx, known, catchUpWait)
+	id, err := conn.identify(ctx, known)
 	if err != nil {
 		conn.Close()
 		return nil, identity{}, err

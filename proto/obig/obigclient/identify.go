@@ -11,8 +11,9 @@ import (
 )
 
 const (
-	// catchUpWait leaves a node that is cut off from its cluster the time to say so.
-	catchUpWait = limits.QuorumWait + time.Second
+	// catchUpWait leaves a node of the first release that is cut off from its cluster the
+	// time to say so. It takes up to 1.5 s to miss its leader, and then waits for another.
+	catchUpWait = limits.QuorumWait + 3*time.Second
 	catchUpPoll = 50 * time.Millisecond
 )
 
@@ -26,11 +27,8 @@ type identity struct {
 }
 
 // identify compares the node's history with known. It fails if the node answers no
-// read, or is behind known and cannot show whether its cluster is too. lagWait is for
-// awaitRevision.
-func (c *Conn) identify(
-	ctx context.Context, known *History, lagWait time.Duration,
-) (identity, error) {
+// read, or is behind known and cannot show whether its cluster is too.
+func (c *Conn) identify(ctx context.Context, known *History) (identity, error) {
 	// Other connections may go on seeing revisions. The node's answer need only cover
 	// those that were seen before it was asked.
 	seen := known.seen.Load()
@@ -49,7 +47,7 @@ func (c *Conn) identify(
 		return id, nil
 	}
 	// With --read-mode local, the node may only be lagging.
-	id.rev, err = c.quorumRevision(ctx, seen, lagWait)
+	id.rev, err = c.quorumRevision(ctx, seen)
 	if err != nil {
 		return identity{}, err
 	}
@@ -77,10 +75,8 @@ func (c *Conn) askIdentity(ctx context.Context) (identity, error) {
 
 // quorumRevision returns the cluster's revision, whatever the node's read mode. Only
 // whether that has reached seen is of interest.
-func (c *Conn) quorumRevision(
-	ctx context.Context, seen int64, lagWait time.Duration,
-) (int64, error) {
-	ctx, cancel := context.WithTimeout(ctx, lagWait+dialTimeout)
+func (c *Conn) quorumRevision(ctx context.Context, seen int64) (int64, error) {
+	ctx, cancel := context.WithTimeout(ctx, catchUpWait+dialTimeout)
 	defer cancel()
 	reply, err := c.Do(ctx, Read, Text("PROP"), Text("kvd.quorum-revision"))
 	if err != nil {
@@ -95,7 +91,7 @@ func (c *Conn) quorumRevision(
 	// applied all earlier ones.
 	_, err = c.Do(ctx, Read, Text("NOOP"))
 	if errors.Is(err, kverr.ErrDenied) {
-		return c.awaitRevision(ctx, seen, lagWait)
+		return c.awaitRevision(ctx, seen)
 	}
 	if err != nil {
 		return 0, err
@@ -106,14 +102,12 @@ func (c *Conn) quorumRevision(
 
 // awaitRevision is quorumRevision for a role that may not write, on a node of the first
 // release. Such a role has no request that always takes a quorum, so this gives the node
-// lagWait to reach seen, and returns the revision that it has by then.
-func (c *Conn) awaitRevision(
-	ctx context.Context, seen int64, lagWait time.Duration,
-) (int64, error) {
+// catchUpWait to reach seen, and returns the revision that it has by then.
+func (c *Conn) awaitRevision(ctx context.Context, seen int64) (int64, error) {
 	// A node that is cut off ends its watches, and its revision then proves nothing.
 	watch := c.Open(Drop, Text("WATCH"), Text("/ctl/name"))
 	defer watch.Close()
-	for start := time.Now(); time.Since(start) < lagWait; {
+	for start := time.Now(); time.Since(start) < catchUpWait; {
 		reply, err := c.Do(ctx, Read, Text("REV"))
 		if err != nil || reply.Number >= seen {
 			return reply.Number, err

@@ -6,15 +6,24 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"kvd/internal/kverr"
+	"kvd/internal/limits"
 	"kvd/internal/testutil"
 	"kvd/proto/obig/textframe"
 )
 
+// cutOffAfter is how long a node of the first release takes to end its watches: up to
+// three election timeouts to miss its leader, and then the wait for another.
+const cutOffAfter = 3*500*time.Millisecond + limits.QuorumWait
+
 // script holds a node's replies to each request, in order. The last one is repeated.
 // A property that is not listed is unknown, and another request is not answered.
+// The reply to a watch comes after cutOffAfter.
 type script map[string][]string
 
 func element(text string) []string {
@@ -36,9 +45,15 @@ func (s script) serve(socket net.Conn) {
 		if len(replies) > 1 {
 			s[request] = replies[1:]
 		}
-		if replies != nil {
-			fmt.Fprintf(socket, "@%s\r\n%s\r\n", frame.ID, replies[0])
+		if replies == nil {
+			continue
 		}
+		reply := fmt.Sprintf("@%s\r\n%s\r\n", frame.ID, replies[0])
+		if string(frame.Elements[0]) == "WATCH" {
+			time.AfterFunc(cutOffAfter, func() { fmt.Fprint(socket, reply) })
+			continue
+		}
+		fmt.Fprint(socket, reply)
 	}
 }
 
@@ -75,7 +90,7 @@ func TestOnlyAnotherHistoryIsTakenForOne(t *testing.T) {
 			script{"REV": {":90"}, "NOOP": readOnly}, ErrHistoryChanged,
 		},
 	} {
-		t.Run(name, func(t *testing.T) {
+		check := func(t *testing.T) {
 			near, far := net.Pipe()
 			go c.node.serve(far)
 			conn, _ := newConn("node", near)
@@ -86,10 +101,19 @@ func TestOnlyAnotherHistoryIsTakenForOne(t *testing.T) {
 			known.cluster.Store(new("a"))
 			known.see(100)
 
-			id, err := conn.identify(t.Context(), known, 2*catchUpPoll)
+			id, err := conn.identify(t.Context(), known)
 			if got := errors.Join(err, id.change); !errors.Is(got, c.want) {
 				t.Errorf("got %v, want %v", got, c.want)
 			}
-		})
+		}
+		t.Run(name, func(t *testing.T) { onFakeClock(t, check) })
 	}
+}
+
+// onFakeClock is synctest.Test, whose bubble can share no pooled call with other tests.
+func onFakeClock(t *testing.T, test func(*testing.T)) {
+	emptyPool := func() { callPool = sync.Pool{New: callPool.New} }
+	emptyPool()
+	defer emptyPool()
+	synctest.Test(t, test)
 }
