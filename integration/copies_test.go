@@ -2,7 +2,10 @@ package integration
 
 import (
 	"fmt"
+	"path/filepath"
+	"strings"
 	"testing"
+	"time"
 
 	"kvd/integration/internal/harness"
 	"kvd/internal/testutil"
@@ -119,15 +122,20 @@ func TestReleasedNodeOnAnOlderCopyIsNotBroughtUpToDate(t *testing.T) {
 
 func TestCloneStopsAndLeavesTheOriginalAlone(t *testing.T) {
 	t.Parallel()
-	c := harness.Start(t, harness.Options{})
+	c := harness.Start(t, harness.Options{Proxied: true})
 	original := c.Follower()
 	copied := original.CopyDir()
+	c.Net.SetAll(c.Nodes, harness.Fault{Delay: 60 * time.Millisecond}) // asking around takes a while
 
 	clone := c.Add(original.Name)
 	clone.Dir = copied
 	clone.Start()
 	expectRefusal(t, clone, "a clone", isACopy)
 	writeThrough(t, original, 3)
+	testutil.Eventually(t, "the original's address to be listed", func() bool {
+		list := harness.Run(t, "member", "list", "--http", original.HTTPAddr).Stdout()
+		return strings.Contains(list, original.Advertised)
+	})
 }
 
 func TestWholeClusterStartsFromCopiesOfOneMoment(t *testing.T) {
@@ -162,4 +170,47 @@ func TestNodeThatCannotWriteIsNotReady(t *testing.T) {
 	})
 	n.Failpoint("log/before-write=off")
 	n.WaitReady()
+}
+
+// loseWritesOfTheLeader kills the leader after some writes, and puts its directory back to before them.
+func loseWritesOfTheLeader(t *testing.T, leader, follower *harness.Node) {
+	t.Helper()
+	older := leader.CopyDir()
+	writeThrough(t, follower, 20)
+	leader.Kill()
+	leader.Dir = older
+}
+
+func TestLeaderThatLostCommittedEntriesStops(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{})
+	leader := c.Leader()
+	loseWritesOfTheLeader(t, leader, c.Follower())
+	leader.Start()
+	expectRefusal(t, leader, "rolled back", isACopy)
+}
+
+// A copy and a node that was away are a majority, and have a log without the writes.
+func TestOnlyHolderOfCommittedEntriesKeepsThemAndStops(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{})
+	leader := c.Leader()
+	holder, away := c.Others(leader)[0], c.Others(leader)[1]
+	away.Kill()
+	loseWritesOfTheLeader(t, leader, holder)
+	holder.Stop()
+	away.Start()
+	leader.Restart()
+
+	holder.Start()
+	expectRefusal(t, holder, "contradicted", "which was committed", "kvd backup --data")
+	backup := filepath.Join(t.TempDir(), "backup")
+	mustRun(t, 0, "", "backup", "--data", holder.Dir, backup)
+	restored := harness.New(t, harness.Options{Nodes: 1}).Nodes[0]
+	mustRun(t, 0, "", "restore", "--data", restored.Dir, backup)
+	restored.Start()
+	restored.WaitReady()
+	if files := walkFiles(t, restored.Doozer(), "/through/**"); len(files) != 20 {
+		t.Errorf("%d of 20 writes were saved", len(files))
+	}
 }

@@ -57,7 +57,8 @@
 //	bootstrap.go   forms a new cluster, or finds the one to join
 //	split.go       a node that meets another cluster where it expects its own
 //	runguard.go    stops a node whose directory is an older copy or a clone
-//	version.go     the cluster's version, and when it rises
+//	witness.go     stops a follower whose leader lacks committed entries
+//	version.go the cluster's version, and when it rises
 //	leadership.go tracks the leader, and opens this node's terms
 //	health.go      notices that the node is cut off, or stalls as leader
 //	membership.go  adds and removes members; transfer.go moves leadership

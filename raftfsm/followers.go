@@ -19,8 +19,9 @@ var followerMemory = time.Duration(failpoint.Tune("follower-memory-ms", 5000)) *
 type followerTable struct {
 	mu     sync.Mutex
 	states map[raft.ServerID]followerState
-	// committed is how much of the committed log each follower has acknowledged. No
-	// leader replaces such entries, so a follower never has fewer, in any later term.
+	// committed is how much of the committed log each member has been seen to hold, as
+	// this node's follower or as its leader. No leader replaces such entries, so the
+	// member never has fewer, in any later term.
 	committed map[raft.ServerID]uint64
 }
 
@@ -57,7 +58,7 @@ func (t *followerTable) acknowledged(id raft.ServerID) uint64 {
 	return state.index
 }
 
-// noteHeld records that a follower has acknowledged the log up to a committed index.
+// noteHeld records that a member holds the log up to a committed index.
 func (t *followerTable) noteHeld(id raft.ServerID, index uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -67,7 +68,7 @@ func (t *followerTable) noteHeld(id raft.ServerID, index uint64) {
 	t.committed[id] = max(t.committed[id], index)
 }
 
-// held returns the highest index that noteHeld was given for a follower, or 0.
+// held returns the highest index that noteHeld was given for a member, or 0.
 func (t *followerTable) held(id raft.ServerID) uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -46,6 +46,9 @@ func claimIdentity(dir *datadir.Dir, name string) (*identity, error) {
 // load returns the identity as it was last saved. The caller must not change it.
 func (i *identity) load() *datadir.Identity { return i.saved.Load() }
 
+// bootIsCounted reports whether the runGuard has cleared this start.
+func (i *identity) bootIsCounted() bool { return i.load().Boots == i.boot }
+
 // update makes a change durable, and only then visible to load.
 func (i *identity) update(change func(*datadir.Identity)) error {
 	i.updating.Lock()

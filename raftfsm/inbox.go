@@ -26,6 +26,8 @@ type inboxConfig struct {
 	raft       raftRole
 	diskFrozen func() bool
 	progress   *progressClock
+	// witness is shown each append but heartbeats, before raft is.
+	witness func(*raft.AppendEntriesRequest)
 	// awaitBacklog returns once the state machine can take more entries.
 	awaitBacklog func()
 	// awaitSync returns once the term, and the local log up to index, are durable.
@@ -128,6 +130,9 @@ func (in *inbox) serveAppend(c *peer.Conn, payload []byte) error {
 	if in.isRoutineHeartbeat(req) {
 		in.resetElectionTimer(req)
 		return sendAppendResponse(c, &raft.AppendEntriesResponse{Term: req.Term, Success: true})
+	}
+	if !isHeartbeat(req) {
+		in.witness(req)
 	}
 	if len(req.Entries) > 0 {
 		in.awaitBacklog()

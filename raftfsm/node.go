@@ -3,9 +3,11 @@ package raftfsm
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
+	"kvd/internal/kverr"
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/machine"
 	"kvd/raftfsm/peer"
@@ -170,12 +172,14 @@ func (n *Node) Confirm(ctx context.Context) error { return n.reads.addAndWait(ct
 
 // Probe returns nil if a read and a write through this node succeed within QuorumWait.
 func (n *Node) Probe(ctx context.Context) error {
-	deadline := time.Now().Add(n.cfg.QuorumWait)
-	if err := n.Confirm(ctx); err != nil {
-		return err
-	}
-	ctx, cancel := context.WithDeadline(ctx, deadline)
+	ctx, cancel := context.WithTimeout(ctx, n.cfg.QuorumWait)
 	defer cancel()
+	if err := n.Confirm(ctx); err != nil {
+		if n.leadership.current().leader.ID == "" {
+			return errNoLeader
+		}
+		return fmt.Errorf("%w: reads through this node do not succeed", kverr.ErrUnavailable)
+	}
 	return n.proposer.probe(ctx)
 }
 

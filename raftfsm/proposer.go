@@ -21,8 +21,6 @@ const (
 	// queueBytes bounds the writes that wait. Past it they are refused as unavailable.
 	// It is more than the front-ends' buffers hold, so that clients are made to wait first.
 	queueBytes = 320 << 20
-	// slowWaits is how many times quorumWait the oldest write may wait while slow work moves on.
-	slowWaits = 24
 	// probeAge is how long a write that succeeded shows that writes succeed.
 	probeAge = time.Second
 	// resendBytes is the size of a batch for which it is allowed another resendAfter.
@@ -470,12 +468,7 @@ func (p *proposer) deadlineLocked(b *batch) time.Time {
 	if nothingSent {
 		return waitingSince.Add(p.quorumWait) // no slow work is for these writes
 	}
-	deadline := latest(waitingSince, p.progress.last()).Add(p.quorumWait)
-	limit := waitingSince.Add(slowWaits * p.quorumWait)
-	if deadline.After(limit) {
-		return limit
-	}
-	return deadline
+	return p.progress.deadline(waitingSince, p.quorumWait)
 }
 
 // stalledLocked reports whether the front batch has been in flight for too long.

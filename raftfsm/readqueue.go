@@ -2,19 +2,24 @@ package raftfsm
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"time"
+
+	"kvd/internal/kverr"
 )
 
 // readRetryInterval is the pause after a round that failed.
 const readRetryInterval = retryInterval / 5
 
+var errBehind = fmt.Errorf("%w: this node is behind the others", kverr.ErrUnavailable)
+
 // A readGroup is reads that share a read index and a deadline.
 type readGroup struct {
 	callbacks []func(error)
-	deadline  time.Time
-	closed    bool   // it takes no more reads
-	index     uint64 // 0 until a round succeeds
+	began     time.Time // when its first read came
+	closed    bool      // it takes no more reads
+	index     uint64    // 0 until a round succeeds
 }
 
 // readQueueConfig is what the read queue needs from the rest of the node.
@@ -24,7 +29,10 @@ type readQueueConfig struct {
 	// readIndex runs one round with the leader of the view.
 	readIndex func(*leaderView) (index uint64, ok bool)
 	// applied returns the index that the local store has reached.
-	applied func() uint64
+	applied  func() uint64
+	progress *progressClock
+	// hasCaughtUp reports whether the node has been up to date since it started.
+	hasCaughtUp func() bool
 }
 
 // readQueue holds each linearizable read until it has a read index and the
@@ -58,7 +66,7 @@ func (q *readQueue) add(done func(error)) {
 	}
 	needsGroup := len(q.groups) == 0 || q.groups[len(q.groups)-1].closed
 	if needsGroup {
-		q.groups = append(q.groups, &readGroup{deadline: time.Now().Add(q.quorumWait)})
+		q.groups = append(q.groups, &readGroup{began: time.Now()})
 	}
 	g := q.groups[len(q.groups)-1]
 	g.callbacks = append(g.callbacks, done)
@@ -137,7 +145,16 @@ func (q *readQueue) tick(now time.Time) {
 		q.groups[len(q.groups)-1].closed = true
 	}
 	q.mu.Unlock()
-	q.finish(errNoLeader, func(g *readGroup) bool { return !now.Before(g.deadline) })
+	isLate := func(g *readGroup) bool { return !now.Before(g.began.Add(q.quorumWait)) }
+	// A node that is still starting sends its clients elsewhere, however well it gets on.
+	isPatient := q.hasCaughtUp()
+	q.finish(errBehind, func(g *readGroup) bool {
+		if isPatient {
+			return g.index != 0 && !now.Before(q.progress.deadline(g.began, q.quorumWait))
+		}
+		return g.index != 0 && isLate(g)
+	})
+	q.finish(errNoLeader, func(g *readGroup) bool { return g.index == 0 && isLate(g) })
 }
 
 // close fails every waiting read, and all later ones.

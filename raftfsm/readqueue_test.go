@@ -13,6 +13,7 @@ type readRig struct {
 	outcomes
 	t            *testing.T
 	appliedIndex atomic.Uint64
+	caughtUp     atomic.Bool
 	rounds       atomic.Int64 // how many have begun
 	results      chan uint64  // 0 fails a round
 }
@@ -21,9 +22,11 @@ func withReadQueue(t *testing.T, test func(*testing.T, *readRig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &readRig{t: t, results: make(chan uint64)}
 		r.readQueue = newReadQueue(readQueueConfig{
-			quorumWait: testQuorumWait,
-			leader:     newFakeLeadership("other").current,
-			applied:    r.appliedIndex.Load,
+			quorumWait:  testQuorumWait,
+			leader:      newFakeLeadership("other").current,
+			applied:     r.appliedIndex.Load,
+			progress:    &progressClock{},
+			hasCaughtUp: r.caughtUp.Load,
 			readIndex: func(*leaderView) (uint64, bool) {
 				r.rounds.Add(1)
 				index := <-r.results
@@ -137,6 +140,28 @@ func TestEachReadIsUnavailableAfterItsOwnDeadline(t *testing.T) {
 		r.endRound(5)
 		r.endRound(5)
 		r.expect(t, "later ok")
+	})
+}
+
+func TestReadWithAQuorumWaitsForSlowWorkUnlessTheNodeIsStarting(t *testing.T) {
+	withReadQueue(t, func(t *testing.T, r *readRig) {
+		tickWithProgress := func(now time.Time) {
+			r.progress.note()
+			r.tick(now)
+		}
+		r.read("a")
+		r.endRound(7)
+		passTime(testQuorumWait, tickWithProgress)
+		r.expect(t, "a unavailable")
+
+		r.caughtUp.Store(true)
+		r.read("b")
+		r.endRound(7)
+		r.read("no quorum")
+		passTime(3*testQuorumWait, tickWithProgress)
+		r.expect(t, "no quorum unavailable")
+		passTime(testQuorumWait, r.tick)
+		r.expect(t, "b unavailable")
 	})
 }
 

@@ -74,6 +74,9 @@ func (r *reconciler) step(ctx context.Context) error {
 		err = r.searchForLeader(ctx)
 	case self.Suffrage != raft.Voter && !r.cfg.Replica:
 		err = r.askForPromotion(ctx)
+	case string(self.Address) != r.cfg.Addr:
+		// A clone may have given the leader its own address.
+		err = r.searchForLeader(ctx)
 	}
 	if isMember && !wasAdmitted {
 		r.recordAdmission()

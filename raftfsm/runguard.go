@@ -67,7 +67,9 @@ func (g *runGuard) checkIntroductions(intros []introduction) error {
 		if intro.Cluster != g.identity.load().Cluster || len(intro.Members) == 0 {
 			continue
 		}
-		if intro.ID == g.identity.id && intro.Run != g.machine.Run() {
+		// Of two such processes, the one that has not proposed yet gives way.
+		isTwin := intro.ID == g.identity.id && intro.Run != g.machine.Run()
+		if isTwin && !g.identity.bootIsCounted() {
 			return g.identity.retire(olderCopy + "the node is running elsewhere")
 		}
 		if err := g.judge(intro.Seen); err != nil {

@@ -59,6 +59,9 @@ func (m *membership) bringUpToDate(ctx context.Context, view *leaderView, target
 	defer cancel()
 	future := m.raft.Apply(leaderEntry(m.version(), view.term, machine.Noop{}), enqueueTime)
 	if err := m.raft.await(ctx, future); err != nil {
+		if ctx.Err() != nil {
+			return errors.New("leadership transfer: the log is too busy or too slow; try again")
+		}
 		return fmt.Errorf("leadership transfer: %w", err)
 	}
 	for m.followers.acknowledged(target.ID) < future.Index() {

@@ -87,6 +87,7 @@ func startTransport(t *testing.T) *transportRig {
 		raft:         state,
 		diskFrozen:   func() bool { return false },
 		progress:     &progressClock{},
+		witness:      func(*raft.AppendEntriesRequest) {},
 		awaitBacklog: func() {},
 		awaitSync:    r.followerLog.awaitSync,
 	})

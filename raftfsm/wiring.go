@@ -70,8 +70,8 @@ func (n *Node) open(ctx context.Context, listener Listener) error {
 	return failpoint.Hit("start/raft-started")
 }
 
-// surveyTime is how long a start may be delayed by asking the other nodes.
-const surveyTime = 2 * tickInterval
+// longestSurvey bounds the delay of a start by nodes that are silent.
+const longestSurvey = 5 * time.Second
 
 // checkWithOthers refuses to let raft vote if the flags or the other nodes show that
 // the directory is the wrong one. Nodes that do not answer in time are taken to agree.
@@ -79,7 +79,7 @@ func (n *Node) checkWithOthers(ctx context.Context) error {
 	if err := n.bootstrap.checkFlags(); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, surveyTime)
+	ctx, cancel := context.WithTimeout(ctx, min(n.cfg.callTime(), longestSurvey))
 	defer cancel()
 	targets := knownTargets(&n.cfg, n.raft.servers())
 	intros := helloAll(ctx, n.network, targets, n.ID())
@@ -96,7 +96,15 @@ func (n *Node) checkWithOthers(ctx context.Context) error {
 // n.raft or methods of localRaft itself, never a method value of *raft.Raft.
 func (n *Node) connectParts(listener Listener) {
 	backlog := &backlog{ctx: n.ctx, raft: n.raft, log: n.storage.log, applied: &n.applied}
+	witness := &witness{
+		raft:      n.raft,
+		storage:   n.storage,
+		applied:   &n.applied,
+		followers: &n.followers,
+		fatal:     n.fatal,
+	}
 	n.inbox = newInbox(n.ctx, inboxConfig{
+		witness:      witness.see,
 		raft:         n.raft,
 		diskFrozen:   n.disk.frozen,
 		awaitBacklog: backlog.await,
@@ -235,10 +243,12 @@ func (n *Node) connectReads() {
 		committed:   n.inbox.noteCommit,
 	}
 	n.reads = newReadQueue(readQueueConfig{
-		quorumWait: n.cfg.QuorumWait,
-		leader:     n.leadership.current,
-		readIndex:  n.readIndex.round,
-		applied:    n.applied.index.Load,
+		quorumWait:  n.cfg.QuorumWait,
+		leader:      n.leadership.current,
+		readIndex:   n.readIndex.round,
+		applied:     n.applied.index.Load,
+		progress:    &n.progress,
+		hasCaughtUp: n.identity.bootIsCounted,
 	})
 }
 
