@@ -15,7 +15,8 @@
 // The way of a write, and of a read:
 //
 //	proposer.go    batches commands, and resends them until they are applied
-//	forward.go     the link that carries a follower's batches to the leader
+//	               (proposer_send.go and proposer_answer.go)
+//	forward.go the link that carries a follower's batches to the leader
 //	intake.go      the leader logs each batch once in a term
 //	commitfeed.go the leader's commit notices, which come back on that link
 //	fsm.go         applies committed entries, and installs snapshots
@@ -26,7 +27,7 @@
 //
 //	storage.go     opens, checks and initializes the files
 //	logstore.go    the log: the leader's parallel sync, and trimming
-//	votes.go       the term and the vote
+//	votes.go       the term and the vote; votefile.go stores them with one commit
 //	snapshots.go   the snapshot record; snapshotsink.go receives and verifies a store
 //	snapshotter.go decides when to take a snapshot
 //	export.go      streams the store to a backup, or through install.go to a follower
