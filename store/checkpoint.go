@@ -62,7 +62,7 @@ func (s *Store) startWriting(next *checkpoint) {
 	frozen := s.frozen
 	s.background.Go(func() {
 		if err := s.writeLayer(f, frozen, next); err != nil {
-			s.fatal(fmt.Errorf("cannot write %s: %w", s.path, err))
+			s.fatal(fmt.Errorf("cannot write %s: %w", s.path, explainWriteError(err)))
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()

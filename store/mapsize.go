@@ -1,8 +1,11 @@
 package store
 
 import (
+	"errors"
+	"fmt"
 	"math/bits"
 	"os"
+	"strings"
 	"syscall"
 )
 
@@ -17,6 +20,19 @@ const (
 	// one is rounded up to a power of two.
 	mapStep = 1 << 30
 )
+
+// errMapLost reports that bbolt has dropped its map and could not make a larger
+// one. That fails the commit and every read after it, but harms no data.
+var errMapLost = errors.New("it has outgrown its memory map, and there is no room for a " +
+	"larger one; is `ulimit -v` too low?")
+
+// explainWriteError adds errMapLost to the error of a write, if that is its cause.
+func explainWriteError(err error) error {
+	if strings.Contains(err.Error(), "mmap allocate error") { // bbolt wraps no cause in this
+		return fmt.Errorf("%w (%w)", errMapLost, err)
+	}
+	return err
+}
 
 // mapSize returns how much address space to map for writing the file at path.
 //

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"errors"
+	"fmt"
 	"os"
 	"runtime/debug"
 
@@ -96,6 +98,9 @@ func (s *Store) fatalOnDamage() {
 	}
 	if reported, ok := cause.(*fsutil.DamageError); ok {
 		panic(reported) // an inner call has told Options.Fatal already
+	}
+	if err, ok := cause.(error); ok && errors.Is(err, errMapLost) {
+		s.fatal(fmt.Errorf("cannot read %s: %w", s.path, errMapLost))
 	}
 	s.fatal(&fsutil.DamageError{Path: s.path, Cause: cause})
 }

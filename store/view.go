@@ -2,10 +2,12 @@ package store
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"runtime/debug"
 
 	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 )
 
 // View reads the store at one revision. It blocks the writer, so it must be
@@ -117,6 +119,9 @@ func (v *View) findBelowActive(sp space, key []byte) record {
 func (v *View) readTx() *bolt.Tx {
 	if v.tx == nil {
 		tx, err := v.store.db.Begin(false)
+		if errors.Is(err, bolterrors.ErrInvalidMapping) {
+			panic(errMapLost)
+		}
 		if err != nil {
 			panic(fmt.Sprintf("cannot read: %v", err))
 		}
