@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"kvd/integration/internal/harness"
 	"kvd/internal/testutil"
 )
@@ -22,6 +24,37 @@ func TestPowerCutsLoseNoAcknowledgedWrite(t *testing.T) {
 func TestPowerCutsExposeALogThatIsNotSynced(t *testing.T) {
 	t.Parallel()
 	wantFailure(t, cutPowerRepeatedly(t, "skip-log-sync=1"), "has lost", "is damaged")
+}
+
+// The disk seems nearly full to the node, so it punches its store's free pages out.
+func TestPowerCutsAmidHolesInTheStore(t *testing.T) {
+	t.Parallel()
+	d := newDisk(t, 64)
+	failpoints := append(harness.SmallSizes(), "disk-bytes=4194304", "disk-free-bytes=2000000")
+	c := harness.New(t, harness.Options{Nodes: 1, Failpoints: failpoints})
+	n := c.Nodes[0]
+	n.Dir = filepath.Join(d.dir, n.Name)
+	testutil.Must(t, start(t, n))
+	var w writes
+	for range 3 {
+		stop := loadUntilTheCut(t, c, &w, false)
+		testutil.Eventually(t, "a hole in the store", func() bool {
+			return hasInnerHole(filepath.Join(n.Dir, "store.db"))
+		})
+		freeze(t, c.Nodes)
+		d.cutPower(n.Kill)
+		stop()
+		testutil.Must(t, checkAfterCut(t, c, &w))
+	}
+}
+
+// hasInnerHole does not count the hole with which bbolt pads the end of its file.
+func hasInnerHole(path string) bool {
+	file := testutil.Value(os.Open(path))
+	defer file.Close()
+	hole := testutil.Value(file.Seek(0, unix.SEEK_HOLE))
+	_, err := file.Seek(hole, unix.SEEK_DATA)
+	return err == nil
 }
 
 // cutPowerRepeatedly cuts the power of a whole cluster under load. The sizes are
@@ -81,7 +114,9 @@ func checkAfterCut(t *testing.T, c *harness.Cluster, w *writes) error {
 	if err := w.check(t, c.Leader()); err != nil {
 		return err
 	}
-	c.CompareReplicas()
+	if len(c.Nodes) > 1 {
+		c.CompareReplicas()
+	}
 	return nil
 }
 
