@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"kvd/client"
 	"kvd/integration/internal/harness"
 	"kvd/internal/testutil"
 	"kvd/proto/doozer/doozertest"
@@ -107,6 +108,39 @@ func TestFullDiskOfAnyVoterRefusesNewDataUntilThereIsRoom(t *testing.T) {
 	c.CompareReplicas()
 }
 
+func TestFullDiskRefusesNewLocksAndCellsAndLetsOldOnesGo(t *testing.T) {
+	t.Parallel()
+	n := startOnSmallDisks(t, 1).Nodes[0]
+	ctx := patiently(t)
+	row := client.Row{Key: "key", Columns: []client.Column{{Name: "name", Value: []byte("x")}}}
+	testutil.Must(t, n.Client().Keyspace("old").Put(ctx, "table", row))
+	held := testutil.Value(testutil.Value(n.Client().NewSession(ctx)).Lock(ctx, "/held"))
+	n.Failpoint(diskFull)
+	n.WaitLog("the disk is full")
+
+	// A client that connects only now must still be able to read and delete.
+	kv := n.Client()
+	session := testutil.Value(kv.NewSession(ctx))
+	_, lockErr := session.Lock(ctx, "/new")
+	for what, err := range map[string]error{
+		"a lock":     lockErr,
+		"a cell":     kv.Keyspace("old").Put(ctx, "table", row),
+		"a keyspace": kv.Keyspace("new").Put(ctx, "table", row),
+	} {
+		if !errors.Is(err, client.ErrStoreFull) {
+			t.Errorf("%s gave %v", what, err)
+		}
+	}
+	testutil.Must(t, kv.Keyspace("old").Delete(ctx, "table", "key"))
+	testutil.Must(t, held.Unlock(ctx))
+
+	n.Failpoint(diskRoomy)
+	testutil.Retry(t, "the refused lock to be free", func() error {
+		_, err := session.TryLock(ctx, "/new")
+		return err
+	})
+}
+
 // Any checkpoint would stop the node.
 func TestNodeWithoutItsReserveRefusesWritesAndBackupsAndLives(t *testing.T) {
 	t.Parallel()
@@ -175,6 +209,35 @@ func TestSnapshotWaitsUntilTheFollowerHasRoom(t *testing.T) {
 	absent.Failpoint(diskRoomy)
 	absent.WaitReady()
 	w.verify(absent)
+}
+
+// A file with holes can be longer than its disk, and so than that of every other node.
+func TestSnapshotNeedsNoRoomForFreePages(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{
+		Nodes:      1,
+		Flags:      []string{"--history=10"},
+		Failpoints: append(harness.SmallSizes(), smallDisk),
+	})
+	conn := c.Nodes[0].Doozer()
+	for i := range 16 {
+		mustSet(t, conn, fmt.Sprint("/file", i), strings.Repeat("x", 256<<10))
+	}
+	for i := range 16 {
+		testutil.Must(t, conn.Del(patiently(t), fmt.Sprint("/file", i), doozertest.Clobber))
+	}
+	awaitMetric(t, c.Nodes[0], "kvd_store_reusable_bytes", func(size float64) bool {
+		mustSet(t, conn, "/small", strings.Repeat("x", 10_000)) // only a checkpoint frees pages
+		return size > 7<<20
+	})
+
+	joiner := c.Add("joiner")
+	joiner.Seed = []string{"--join", c.Nodes[0].Advertised}
+	joiner.Start("disk-free-bytes=12000000") // half the reserve, and under 4 MiB
+	joiner.WaitLog("installed a snapshot")
+	joiner.Failpoint(diskRoomy)
+	joiner.WaitReady()
+	c.CompareReplicas()
 }
 
 func TestUnreadBackupGivesWayToWritesOnALowDisk(t *testing.T) {

@@ -14,7 +14,7 @@ const diskTopic = "disk"
 const (
 	// diskReportInterval is how often each voter is asked, and hurriedDiskInterval
 	// how often while writes are using up the room that it last reported.
-	diskReportInterval        = time.Second
+	diskReportInterval  = time.Second
 	hurriedDiskInterval = 20 * time.Millisecond
 	// reportLife is how long a report counts. A node that is down stops no writes.
 	reportLife = 3 * time.Second

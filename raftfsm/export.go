@@ -61,7 +61,7 @@ func (e *exporter) backup(ctx context.Context, begin func(size int64) io.Writer)
 
 // exportTo implements installSource.exportTo.
 func (e *exporter) exportTo(follower raft.Server, send sendFunc) error {
-	size := e.store.Usage().FileBytes
+	size := e.store.Usage().UsedBytes
 	report, ok := e.reports.fetch(follower)
 	if ok && report.Receivable < size {
 		return fmt.Errorf("%w: it takes %d bytes, and the disk of %s can spare %d",

@@ -21,20 +21,18 @@ const sinkCheckBytes = 1 << 20
 // An error from the sink refuses the snapshot, and leaves the node as it was.
 // Once the sink is closed there is no way back, so all checks are made here.
 type snapshotSink struct {
-	storage *storage
-	meta    *raft.SnapshotMeta
-	file    *os.File // nil until the first write
+	storage  *storage
+	meta     *raft.SnapshotMeta
+	file     *os.File        // nil until the first write
+	receiver *store.Receiver // fills file
 
-	size      int64 // of the whole store, as its first page says; 0 if that is damaged
-	written   int64
-	nextCheck int64 // the value of written at which to look at the room again
+	nextCheck int64 // how much must be stored before the next look at the room
 }
 
 func (k *snapshotSink) ID() string { return k.meta.ID }
 
 func (k *snapshotSink) Write(data []byte) (int, error) {
 	if k.file == nil {
-		k.size = store.ExportSize(data)
 		if err := k.createFile(); err != nil {
 			return 0, err
 		}
@@ -45,9 +43,8 @@ func (k *snapshotSink) Write(data []byte) (int, error) {
 	if err := failpoint.Hit("install/receiving"); err != nil {
 		return 0, err
 	}
-	n, err := k.file.Write(data)
-	k.written += int64(n)
-	k.storage.incomingBytes.Store(k.written)
+	n, err := k.receiver.Write(data)
+	k.storage.incomingBytes.Store(k.receiver.Stored())
 	return n, err
 }
 
@@ -65,21 +62,22 @@ func (k *snapshotSink) createFile() error {
 		return err
 	}
 	k.file = file
+	k.receiver = store.NewReceiver(file)
 	return nil
 }
 
-// checkRoom fails unless the rest of the snapshot fits on the disk.
+// checkRoom fails once the disk can spare no more. Only the leader knows how
+// much of the rest is free pages, so it checks the whole before it sends any.
 func (k *snapshotSink) checkRoom() error {
-	if k.written < k.nextCheck {
+	stored := k.receiver.Stored()
+	if stored < k.nextCheck {
 		return nil
 	}
-	k.nextCheck = k.written + sinkCheckBytes
-	room := k.storage.room.receivable()
-	if room > 0 && room >= k.size-k.written {
+	k.nextCheck = stored + sinkCheckBytes
+	if k.storage.room.receivable() > 0 {
 		return nil
 	}
-	return fmt.Errorf("%w: it takes %d bytes, and the disk can spare %d",
-		errNoRoomForSnapshot, k.size, room+k.written)
+	return fmt.Errorf("%w: the disk can spare only %d bytes", errNoRoomForSnapshot, stored)
 }
 
 func (k *snapshotSink) Cancel() error {
@@ -104,10 +102,11 @@ func (k *snapshotSink) Close() error {
 
 func (k *snapshotSink) finishFile() error {
 	defer k.storage.incomingBytes.Store(0)
+	writeErr := k.receiver.Finish()
 	syncErr := k.file.Sync()
 	closeErr := k.file.Close()
-	if syncErr != nil || closeErr != nil {
-		return errors.Join(syncErr, closeErr, k.Cancel())
+	if err := errors.Join(writeErr, syncErr, closeErr); err != nil {
+		return errors.Join(err, k.Cancel())
 	}
 	if err := k.verifyFile(); err != nil {
 		return errors.Join(err, k.Cancel())

@@ -473,7 +473,7 @@ func TestBadStoreIsRefusedAndLeavesNothing(t *testing.T) {
 func TestSnapshotWithoutRoomIsRefusedAtItsFirstBytes(t *testing.T) {
 	r := newStorageRig(t)
 	sent := storeFileAt(t, 20)
-	r.disk.bytes = int64(len(sent)) - 1
+	r.disk.bytes = 0
 	sink := r.sinkAt(20)
 	if n, err := sink.Write(sent[:100]); n > 0 || !errors.Is(err, errNoRoomForSnapshot) {
 		t.Errorf("wrote %d bytes, and got %v", n, err)

@@ -216,13 +216,3 @@ func (es *exportSet) list() []*Export {
 	defer es.mu.Unlock()
 	return slices.Collect(maps.Keys(es.open))
 }
-
-// ExportSize returns the size of the export that begins with start, or 0 if
-// start is too short to tell or is damaged.
-func ExportSize(start []byte) int64 {
-	meta, ok := decodeMeta(start, 0)
-	if !ok {
-		return 0
-	}
-	return meta.size()
-}

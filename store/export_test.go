@@ -57,7 +57,7 @@ func TestExportShowsOneStateWhileTheStoreMovesOn(t *testing.T) {
 	if during.Pinned < 600_000 || after.Pinned > 0 || after.Reusable < during.Pinned {
 		t.Errorf("the usage is %+v during the export, and %+v after it", during, after)
 	}
-	if int64(len(image)) != e.Size() || ExportSize(image[:100]) != e.Size() {
+	if int64(len(image)) != e.Size() {
 		t.Errorf("%d bytes were read, of %d", len(image), e.Size())
 	}
 	path := tempPath(t)

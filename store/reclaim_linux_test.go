@@ -1,9 +1,11 @@
 package store
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -40,6 +42,38 @@ func TestFreePagesGoBackToTheDiskAndNothingElseDoes(t *testing.T) {
 	}
 	if got := hash(t, reopened); got != want {
 		t.Errorf("the store hashes to %s, want %s", got, want)
+	}
+}
+
+func TestReceivedStoreTakesRoomOnlyForThePagesInUse(t *testing.T) {
+	s := open(t, tempPath(t), Options{})
+	fill(t, s, 100, string(make([]byte, 20_000)))
+	syncAll(t, s)
+	update(t, s, func(b *Batch) {
+		for i := range 80 {
+			b.Delete(fmt.Appendf(nil, "key%07d", i))
+		}
+		b.RaiseHorizon(b.Rev())
+	})
+	syncAll(t, s)
+	image := testutil.Value(exported(s))
+
+	path := tempPath(t)
+	file := testutil.Value(os.Create(path))
+	defer file.Close()
+	r := NewReceiver(file)
+	for part := range slices.Chunk(image, 10_000) {
+		testutil.Value(r.Write(part))
+	}
+	testutil.Must(t, r.Finish())
+	if !bytes.Equal(testutil.Value(os.ReadFile(path)), image) {
+		t.Fatal("the file differs from the export")
+	}
+	used := s.Usage().UsedBytes
+	taken := open(t, path, Options{}).allocatedBytes()
+	if r.Stored() != used || taken > int64(len(image))/2 {
+		t.Errorf("of %d bytes %d are in use; %d were stored, and take %d",
+			len(image), used, r.Stored(), taken)
 	}
 }
 

@@ -4,6 +4,8 @@ package store
 type Usage struct {
 	// FileBytes is the size of an export, which is that of the file without its padding.
 	FileBytes int64
+	// UsedBytes is FileBytes without the free pages: the room that a Receiver needs.
+	UsedBytes int64
 	// Reusable is the size of the free pages that still take room on the disk. A
 	// checkpoint can fill them, or give their room back (see Options.ShortOfRoom).
 	Reusable int64
@@ -28,6 +30,7 @@ func (s *Store) Usage() Usage {
 	}
 	// bbolt calls a freed page pending until no transaction can need it.
 	pending := int64(stats.PendingPageN) * s.pageSize
+	u.UsedBytes = max(0, u.FileBytes-u.Reusable-pending)
 	if s.Exporting() {
 		u.Pinned = pending
 	} else {

@@ -114,13 +114,17 @@ func copyFile(from, to string) error {
 	})
 }
 
-// createFile makes a new file out of what write produces. It does not sync it.
+// createFile makes a new store file out of what write produces. It does not sync it.
 func createFile(path string, write func(io.Writer) error) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
-	writeErr := write(file)
+	receiver := store.NewReceiver(file)
+	if err := write(receiver); err != nil {
+		return errors.Join(err, file.Close())
+	}
+	writeErr := receiver.Finish()
 	closeErr := file.Close()
 	return errors.Join(writeErr, closeErr)
 }
