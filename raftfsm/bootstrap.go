@@ -159,9 +159,12 @@ func (b *bootstrapper) checkNewFounder(seed Seed, intro introduction) error {
 // each of them arrives at the same one.
 func (b *bootstrapper) saveFounders(founders []datadir.Founder) error {
 	cluster := fmt.Sprintf("%.8x", sha256.Sum256(fmt.Append(nil, founders)))
-	restored := b.holdsBackup()
+	began := datadir.BeganEmpty
+	if b.holdsBackup() {
+		began = datadir.BeganRestored
+	}
 	return b.identity.update(func(id *datadir.Identity) {
-		id.Restored = restored
+		id.Began = began
 		id.Cluster = cluster
 		id.Founders = founders
 		id.Admitted = true

@@ -76,6 +76,7 @@ func (s *forwardServer) serve(link *peer.Conn) error {
 		if err != nil {
 			return err
 		}
+		link.EndMessage()
 		s.feed.subscribe(wake)
 		if len(entry) == 0 {
 			continue // the follower only asks for notices

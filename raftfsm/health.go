@@ -31,9 +31,9 @@ type healthMonitor struct {
 	lastApplied     uint64
 	lastProgress    time.Time // when the node last applied an entry, or had none to apply
 	// goal is the commit index as of goalSince, until the node has applied it.
-	goal      uint64
-	goalSince time.Time
-	lastWork  uint64 // the sum of the applied index and of the store's writes
+	goal            uint64
+	goalSince       time.Time
+	lastStoreWrites uint64
 
 	mu          sync.Mutex
 	lastTick    time.Time
@@ -54,22 +54,23 @@ func (h *healthMonitor) leading(now time.Time) (term uint64, steadySince time.Ti
 // tick must be called every tickInterval, from one goroutine.
 func (h *healthMonitor) tick(now time.Time) {
 	h.checkCutOff()
+	h.checkBacklog(now) // first, as checkStall moves lastApplied on
 	h.checkStall(now)
-	h.checkBacklog(now)
 }
 
 // checkBacklog counts it as progress when the state machine is far behind, and works.
 func (h *healthMonitor) checkBacklog(now time.Time) {
 	applied := h.applied.index.Load()
-	work := applied + h.disk.store.finished.Load()
+	storeWrites := h.disk.store.finished.Load()
+	isWorking := applied != h.lastApplied || storeWrites != h.lastStoreWrites
 	switch {
 	case applied >= h.goal:
 		h.goal = h.committed()
 		h.goalSince = now
-	case work != h.lastWork && now.Sub(h.goalSince) > stallLimit:
+	case isWorking && now.Sub(h.goalSince) > stallLimit:
 		h.progress.note()
 	}
-	h.lastWork = work
+	h.lastStoreWrites = storeWrites
 }
 
 func (h *healthMonitor) checkCutOff() {

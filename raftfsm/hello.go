@@ -38,7 +38,7 @@ func (n *Node) introduce(about string) introduction {
 		Seeds:    n.cfg.Founders,
 		Founders: id.Founders,
 		Newest:   version.Newest,
-		Restored: id.Restored,
+		Restored: id.Began == datadir.BeganRestored,
 	}
 	if !n.raft.hasStarted() {
 		return intro

@@ -6,9 +6,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"kvd/raftfsm/datadir"
-
 	"github.com/hashicorp/raft"
+
+	"kvd/raftfsm/datadir"
 )
 
 // enqueueTime bounds the wait for raft to accept an entry or a change of membership.

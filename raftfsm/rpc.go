@@ -48,6 +48,7 @@ func serveRequests(c *peer.Conn, handle requestHandler) {
 		if err := handle(c, kind, payload); err != nil {
 			return
 		}
+		c.EndMessage()
 	}
 }
 

@@ -109,7 +109,7 @@ func (b *bootstrapper) watchMisdials(ctx context.Context) {
 
 func (b *bootstrapper) beganEmptyAndAlone() bool {
 	id := b.identity.load()
-	return len(id.Founders) == 1 && !id.Restored && len(b.servers()) == 1
+	return len(id.Founders) == 1 && id.Began == datadir.BeganEmpty && len(b.servers()) == 1
 }
 
 // isLeadersCall reports whether the caller leads a cluster of which the wanted node

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/machine"
-
-	"github.com/hashicorp/raft"
 )
 
 // catchUpPoll is how often a transfer looks whether its target has the whole log.

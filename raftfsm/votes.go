@@ -85,6 +85,13 @@ func (s *storage) syncTerm() {
 	}
 }
 
+// awaitTermAndSync is awaitSync for a follower, which may acknowledge entries that
+// it holds already in a term that it has not stored yet.
+func (s *storage) awaitTermAndSync(index uint64) error {
+	s.syncTerm()
+	return s.awaitSync(index)
+}
+
 func (s *storage) commitVotes() {
 	if err := s.votes.commit(s.writeVotes); err != nil {
 		s.fatal(fmt.Errorf("cannot write %s: %w", s.dir.VotesPath(), err))

@@ -40,4 +40,10 @@ func TestTermIsStoredWithTheVoteOrBeforeEntriesInOneCommit(t *testing.T) {
 	if term := storedTerm(t, r); term != 4 {
 		t.Errorf("entries of term 4 were taken with term %d stored", term)
 	}
+
+	testutil.Must(t, r.SetUint64(currentTermKey, 5))
+	testutil.Must(t, r.awaitTermAndSync(1))
+	if term := storedTerm(t, r); term != 5 {
+		t.Errorf("entries were acknowledged in term 5 with term %d stored", term)
+	}
 }

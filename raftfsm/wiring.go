@@ -109,10 +109,7 @@ func (n *Node) connectParts(listener Listener) {
 		diskFrozen:   n.disk.frozen,
 		awaitBacklog: backlog.await,
 		progress:     &n.progress,
-		awaitSync: func(index uint64) error {
-			n.storage.syncTerm()
-			return n.storage.awaitSync(index)
-		},
+		awaitSync:    n.storage.awaitTermAndSync,
 	})
 	n.transport = &transport{
 		ctx:         n.ctx,
@@ -308,7 +305,10 @@ func (n *Node) serveRequest(c *peer.Conn, kind byte, payload []byte) error {
 // notePulse is told that a long message to another node keeps arriving there.
 func (n *Node) notePulse(id string) {
 	n.pulses.note(id)
-	n.progress.note()
+	// A snapshot goes on after its sender has lost its quorum, and then helps no request.
+	if n.leadership.current().leader.ID != "" {
+		n.progress.note()
+	}
 }
 
 // fatal stops the node for good, since going on could acknowledge something false.

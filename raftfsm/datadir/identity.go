@@ -34,11 +34,18 @@ type Identity struct {
 	Admitted bool `json:"admitted"`
 	// Boots counts the node's starts that got as far as proposing. Its log entries carry the count.
 	Boots uint64 `json:"boots"`
-	// Restored is set if the node bootstrapped its cluster from a backup.
-	Restored bool `json:"restored,omitempty"`
+	// Began is BeganEmpty or BeganRestored if the node bootstrapped its cluster. The
+	// first release does not record it.
+	Began string `json:"began,omitempty"`
 	// Retired is why no node may run on the directory again, if there is a reason.
 	Retired string `json:"retired,omitempty"`
 }
+
+// The values of Identity.Began.
+const (
+	BeganEmpty    = "empty"
+	BeganRestored = "restored"
+)
 
 // Founder is a member of a cluster's first configuration.
 type Founder struct {

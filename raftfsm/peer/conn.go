@@ -75,7 +75,6 @@ func (c *Conn) Send(kind byte, parts ...[]byte) error {
 func (c *Conn) Flush() error {
 	c.writing.Lock()
 	defer c.writing.Unlock()
-	c.pulses.restart()
 	return c.out.Flush()
 }
 

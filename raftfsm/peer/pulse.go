@@ -2,7 +2,6 @@ package peer
 
 import (
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -15,37 +14,37 @@ const (
 	// pulsesSince is the first version whose nodes understand pulses.
 	pulsesSince = 2
 	// A pulse is due once pulseInterval has passed, and pulseBytes have arrived,
-	// since this end last sent anything.
+	// since the last pulse or the start of the message.
 	pulseInterval = 100 * time.Millisecond
 	pulseBytes    = 4 << 10
 )
 
-// pulses is one connection's state of them.
+// pulses is one connection's state of them. Only its reading goroutine uses it.
 type pulses struct {
 	heard  func() // is told of each pulse; nil on a connection that this node accepted
 	member bool   // this node accepted the connection from a member
 	wanted bool   // and that member understands pulses
 
-	restarted atomic.Bool // this end has sent something since the last read
-
-	// Only the reading goroutine uses these.
-	since time.Time // when the first of the bytes arrived
-	bytes int
+	since time.Time // of the last pulse, or of the message's first bytes; zero between messages
+	bytes int       // that have arrived since then
 }
-
-func (p *pulses) restart() { p.restarted.Store(true) }
 
 // add counts bytes that have arrived, and reports whether a pulse is due.
 func (p *pulses) add(bytes int) (due bool) {
-	isFirst := p.restarted.Swap(false)
-	if isFirst {
-		p.since = time.Now()
-		p.bytes = 0
-		return false
-	}
+	now := time.Now()
+	isFirst := p.since.IsZero()
 	p.bytes += bytes
-	return p.bytes >= pulseBytes && time.Since(p.since) >= pulseInterval
+	due = !isFirst && p.bytes >= pulseBytes && now.Sub(p.since) >= pulseInterval
+	if isFirst || due {
+		p.since = now
+		p.bytes = 0
+	}
+	return due
 }
+
+// EndMessage says that the frames so far are a whole message, so that the wait for
+// the next is not taken for a slow arrival. Only the reading goroutine may call it.
+func (c *Conn) EndMessage() { c.pulses.since = time.Time{} }
 
 type readerFunc func([]byte) (int, error)
 
@@ -64,9 +63,6 @@ func (c *Conn) read(into []byte) (int, error) {
 	if c.pulses.wanted {
 		_ = c.Send(pulseKind) // a failure shows in the next read
 	}
-	c.pulses.restarted.Store(false)
-	c.pulses.since = time.Now()
-	c.pulses.bytes = 0
 	if c.OnArriving != nil {
 		c.OnArriving()
 	}

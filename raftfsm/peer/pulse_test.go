@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"os"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -36,12 +37,24 @@ func TestMessageMayTakeFarLongerThanItsTimeoutWhileItsReceiverPulses(t *testing.
 				}
 			}()
 
+			// Other frames, such as commit notices, must not take the place of pulses.
+			var noticing sync.WaitGroup
+			defer noticing.Wait()
+			noticing.Go(func() {
+				for i := 0; pulsing && i < 400; i++ {
+					_ = receiver.Send(3)
+					time.Sleep(pulseInterval / 2)
+				}
+			})
+
 			sender.SetTimeout(time.Second)
 			var kind byte
 			err := sender.SendLong(
 				func() error { return sender.Send(1, make([]byte, 4<<20)) },
 				func() (err error) {
-					kind, _, err = sender.Receive()
+					for err == nil && kind != 2 {
+						kind, _, err = sender.Receive()
+					}
 					return err
 				})
 			<-answered
