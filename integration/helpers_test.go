@@ -91,3 +91,14 @@ func awaitLogTrimmedPast(t *testing.T, c *harness.Cluster, absent *harness.Node)
 		return nil
 	})
 }
+
+// awaitFirstTrim writes until a node that joins n needs a snapshot.
+func awaitFirstTrim(t *testing.T, n *harness.Node) {
+	t.Helper()
+	conn := n.Doozer()
+	testutil.Eventually(t, "the log to be trimmed", func() bool {
+		mustSet(t, conn, "/small", strings.Repeat("x", 1000))
+		oldest, _ := logSegments(t, n)
+		return oldest > 1
+	})
+}

@@ -231,6 +231,7 @@ func TestSnapshotNeedsNoRoomForFreePages(t *testing.T) {
 		return size > 7<<20
 	})
 
+	awaitFirstTrim(t, c.Nodes[0])
 	joiner := c.Add("joiner")
 	joiner.Seed = []string{"--join", c.Nodes[0].Advertised}
 	joiner.Start("disk-free-bytes=12000000") // half the reserve, and under 4 MiB

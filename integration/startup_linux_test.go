@@ -56,6 +56,7 @@ func TestStoreGrowsAndIsReplacedUnderALimitOnAddressSpace(t *testing.T) {
 		testutil.Must(t, err)
 	}
 
+	awaitFirstTrim(t, first)
 	second := c.Add("n2")
 	launchThrough(t, second, "ulimit -v 3000000; exec")
 	joinThrough(second, first)

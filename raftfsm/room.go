@@ -13,7 +13,7 @@ import (
 // room. The node keeps a reserve for them, and as the free space falls towards
 // it, everything else gives way in turn:
 //
-//	2 reserves    the trailing log, and the free pages in the store's file
+//	2 reserves    most of the trailing log, and the free pages in the store's file
 //	1.5 reserves  the disk is low: the log for lagging followers, most of the
 //	              history, and exports that make the store's file grow
 //	1 reserve     the disk is full: writes that add data
@@ -119,7 +119,10 @@ func (r diskRoom) lowMark() int64 { return r.reserve() * 3 / 2 }
 // in any case, and for a follower that is catching up.
 func (r diskRoom) logRoom() (trailing, catchUp int64) {
 	withoutLog := r.spare() + r.logBytes
-	return max(0, withoutLog-2*r.reserve()), max(0, withoutLog-r.lowMark())
+	// A little stays while half the reserve does. A member that only restarts would
+	// otherwise need a snapshot, for which its disk may have no room.
+	least := max(0, min(r.reserve()/8, withoutLog-r.reserve()/2))
+	return max(least, withoutLog-2*r.reserve()), max(least, withoutLog-r.lowMark())
 }
 
 // historyRoom returns how much history the disk has room for.

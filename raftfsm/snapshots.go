@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"kvd/raftfsm/datadir"
+
 	"github.com/hashicorp/raft"
 )
 
@@ -16,7 +18,7 @@ import (
 // the record says; the state machine skips what it has already applied.
 
 // snapshotKey is where the votes file holds the record.
-var snapshotKey = []byte("kvd-snapshot")
+var snapshotKey = []byte(datadir.SnapshotKey)
 
 func newSnapshotMeta(
 	index, term uint64, members raft.Configuration, membersIndex uint64,

@@ -6,11 +6,12 @@ import (
 	"maps"
 	"sync"
 
+	"kvd/raftfsm/datadir"
+
 	bolt "go.etcd.io/bbolt"
 )
 
-// votesBucket is where raft-boltdb keeps a stable store. The first release uses that library.
-var votesBucket = []byte("conf")
+var votesBucket = []byte(datadir.VotesBucket)
 
 // voteFile is the open votes file.
 //

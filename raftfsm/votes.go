@@ -13,6 +13,7 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/fsutil"
+	"kvd/raftfsm/datadir"
 )
 
 // The votes file is raft's stable store. Each value gets a checksum, which
@@ -20,7 +21,7 @@ import (
 
 // The keys under which raft keeps its term and its vote.
 var (
-	currentTermKey = []byte("CurrentTerm")
+	currentTermKey = []byte(datadir.CurrentTermKey)
 	voteTermKey    = []byte("LastVoteTerm")
 	voteKey        = []byte("LastVoteCand")
 )

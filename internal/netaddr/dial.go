@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// addrHeadStart is how long Dial waits for one address before it also tries the next.
+// addrHeadStart is how long a dial waits for one address before it also tries the next.
 const addrHeadStart = 300 * time.Millisecond
 
 // Endpoint is a HOST:PORT whose host has been looked up. A Resolver makes one.
@@ -19,7 +19,7 @@ type Endpoint struct {
 
 // Dial opens a TCP connection, with TLS on it unless tlsConfig is nil.
 func (e Endpoint) Dial(ctx context.Context, tlsConfig *tls.Config) (net.Conn, error) {
-	socket, err := e.dialFirst(ctx)
+	socket, err := e.DialFrom(ctx, nil)
 	if err != nil || tlsConfig == nil {
 		return socket, err
 	}
@@ -35,9 +35,10 @@ func (e Endpoint) Dial(ctx context.Context, tlsConfig *tls.Config) (net.Conn, er
 	return secure, nil
 }
 
-// dialFirst connects to whichever address answers first. Attempts overlap, so that
+// DialFrom opens a plain TCP connection from local, or from any address if that is nil.
+// It connects to whichever address answers first. Attempts overlap, so that
 // an address that is silent does not use up the time of the others.
-func (e Endpoint) dialFirst(ctx context.Context) (socket net.Conn, err error) {
+func (e Endpoint) DialFrom(ctx context.Context, local net.Addr) (socket net.Conn, err error) {
 	type outcome struct {
 		socket net.Conn
 		err    error
@@ -46,7 +47,7 @@ func (e Endpoint) dialFirst(ctx context.Context) (socket net.Conn, err error) {
 	defer cancel()
 	outcomes := make(chan outcome)
 	attempt := func(ip string) {
-		var dialer net.Dialer
+		dialer := net.Dialer{LocalAddr: local}
 		socket, err := dialer.DialContext(ctx, "tcp", net.JoinHostPort(ip, e.port))
 		outcomes <- outcome{socket: socket, err: err}
 	}

@@ -3,18 +3,27 @@ package netaddr
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"sync"
 	"time"
 )
 
-// refreshWait is how long Resolve waits for a lookup if it has an earlier answer.
-const refreshWait = 250 * time.Millisecond
+const (
+	// refreshWait is how long Resolve waits for a lookup if it has an earlier answer.
+	refreshWait = 250 * time.Millisecond
+	// answerAge is how long an answer is used before it is looked up again.
+	answerAge = time.Second
+	// The pause after a failed lookup doubles from the first of these to the second.
+	firstLookupPause = 100 * time.Millisecond
+	lastLookupPause  = 5 * time.Second
+)
 
 // Resolver looks hosts up apart from dialling them. When the first name server is
 // silent, every lookup takes 5 s or more, which must neither count against the time that
-// a node has to answer nor be spent again at each connection.
+// a node has to answer nor be spent again at each connection. And a node that is down is
+// dialled ten times a second, which must not flood the name servers.
 //
 // A lookup outlives the call that began it, and is bounded by the system's own timeouts.
 // A Resolver is safe for concurrent use.
@@ -32,7 +41,10 @@ type Resolver struct {
 type hostState struct {
 	ips     []string      // the latest answer, if there is one
 	err     error         // of the latest lookup
-	pending chan struct{} // closed when the running lookup ends; nil if none runs
+	ended   chan struct{} // closed when the latest lookup has ended
+	running bool
+	next    time.Time     // when the next lookup may start
+	pause   time.Duration // that followed the latest lookup, if it failed
 }
 
 // NewResolver returns a resolver that must be closed. lookup is
@@ -73,7 +85,7 @@ func (r *Resolver) Resolve(ctx context.Context, hostport string) (Endpoint, erro
 	case <-ended:
 	case <-useKnown:
 	case <-ctx.Done():
-		return Endpoint{}, ctx.Err()
+		return Endpoint{}, fmt.Errorf("lookup %s: %w", host, ctx.Err())
 	}
 
 	r.mu.Lock()
@@ -85,8 +97,8 @@ func (r *Resolver) Resolve(ctx context.Context, hostport string) (Endpoint, erro
 	return Endpoint{host: host, port: port, ips: state.ips}, nil
 }
 
-// refresh starts a lookup of host unless one runs. It returns a channel that is closed
-// when that has ended, and whether there is an earlier answer.
+// refresh starts a lookup of host if one is due. It returns a channel that is closed
+// when the latest has ended, and whether there is an earlier answer.
 func (r *Resolver) refresh(host string) (ended <-chan struct{}, known bool, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -98,11 +110,12 @@ func (r *Resolver) refresh(host string) (ended <-chan struct{}, known bool, err 
 		state = new(hostState)
 		r.hosts[host] = state
 	}
-	if state.pending == nil {
-		state.pending = make(chan struct{})
+	if !state.running && !time.Now().Before(state.next) {
+		state.running = true
+		state.ended = make(chan struct{})
 		r.running.Go(func() { r.lookUp(host, state) })
 	}
-	return state.pending, len(state.ips) > 0, nil
+	return state.ended, len(state.ips) > 0, nil
 }
 
 func (r *Resolver) lookUp(host string, state *hostState) {
@@ -114,6 +127,13 @@ func (r *Resolver) lookUp(host string, state *hostState) {
 		state.ips = ips
 	}
 	state.err = err
-	close(state.pending)
-	state.pending = nil
+	if err == nil {
+		state.pause = 0
+		state.next = time.Now().Add(answerAge)
+	} else {
+		state.pause = min(max(2*state.pause, firstLookupPause), lastLookupPause)
+		state.next = time.Now().Add(state.pause)
+	}
+	state.running = false
+	close(state.ended)
 }

@@ -24,7 +24,7 @@ func newStoppedWithLog(t *testing.T, checkpointed int, entries ...[]byte) *Dir {
 	d := newStopped(t)
 	applyToStore(t, d.StorePath(), entries[:checkpointed]...)
 	testutil.Must(t, wal.Create(d.LogPath(), logOptions))
-	setVotes(t, d, currentTermKey, "1")
+	setVotes(t, d, CurrentTermKey, "1")
 	id := testutil.Value(d.Identity())
 	id.Prepared = true
 	testutil.Must(t, d.Save(id))
@@ -235,7 +235,7 @@ func TestSalvagePassesOverADamagedSnapshot(t *testing.T) {
 	d := newStoppedWithLog(t, 0, setEntry("/a", "old"))
 	testutil.Must(t, os.WriteFile(d.IncomingPath(), sampleStore(t), 0o600))
 	spoil(t, d.IncomingPath(), "second")
-	setVotes(t, d, snapshotKey, `{"Index": 2}`)
+	setVotes(t, d, SnapshotKey, `{"Index": 2}`)
 
 	saved, restored := salvageAndRestore(t, d)
 	wantTree(t, restored, "/a=old")

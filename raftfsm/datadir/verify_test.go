@@ -64,7 +64,7 @@ func TestVerifyAcceptsANodeThatHasSeenNoTermYet(t *testing.T) {
 
 func TestVerifyNoticesFilesThatDoNotFitTogether(t *testing.T) {
 	d := newNodeToDamage(t)
-	setVotes(t, d, snapshotKey, `{"Index": 4}`)
+	setVotes(t, d, SnapshotKey, `{"Index": 4}`)
 	wantFindings(t, d, d.StorePath())
 
 	d = newNodeToDamage(t)

@@ -16,13 +16,14 @@ import (
 	"kvd/internal/fsutil"
 )
 
-// Where raft-boltdb and package raftfsm put things in the votes file. Each value
-// there ends in a checksum. A node that has seen no term yet may have no bucket.
+// The bucket of the votes file, and two of its keys. Each value ends in a checksum.
+// The layout is that of raft-boltdb, which the first release uses. A node that has
+// seen no term yet may have no bucket.
 const (
-	votesBucket    = "conf"
-	unusedBucket   = "logs"
-	snapshotKey    = "kvd-snapshot"
-	currentTermKey = "CurrentTerm"
+	VotesBucket    = "conf"
+	SnapshotKey    = "kvd-snapshot"
+	CurrentTermKey = "CurrentTerm" // raft chooses this name
+	unusedBucket   = "logs"        // raft-boltdb makes it
 )
 
 // votes is what an offline job needs of the votes file.
@@ -63,7 +64,7 @@ func readVotes(path string) (found votes, err error) {
 	err = db.View(func(tx *bolt.Tx) error {
 		return tx.ForEach(func(name []byte, bucket *bolt.Bucket) error {
 			switch string(name) {
-			case votesBucket:
+			case VotesBucket:
 				return bucket.ForEach(found.add)
 			case unusedBucket:
 				return nil
@@ -80,9 +81,9 @@ func (v *votes) add(key, sealed []byte) error {
 		return fmt.Errorf("bad checksum in %.40q", key)
 	}
 	switch string(key) {
-	case currentTermKey:
+	case CurrentTermKey:
 		v.hasTerm = true
-	case snapshotKey:
+	case SnapshotKey:
 		var meta raft.SnapshotMeta
 		if err := json.Unmarshal(value, &meta); err != nil {
 			return err

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"kvd/internal/netaddr"
 	"kvd/internal/version"
 )
 
@@ -43,7 +44,7 @@ type Misdial struct {
 type Network struct {
 	cfg    Config
 	tls    *tls.Config
-	names  *resolver
+	names  *netaddr.Resolver
 	ctx    context.Context
 	cancel context.CancelFunc
 	work   sync.WaitGroup
@@ -78,7 +79,7 @@ func Start(cfg Config) (*Network, error) {
 		}
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
-	n.names = newResolver(n.ctx, lookupHost)
+	n.names = netaddr.NewResolver(net.DefaultResolver.LookupHost)
 	if cfg.Listener != nil {
 		n.work.Go(n.acceptAll)
 	}
@@ -121,7 +122,7 @@ func (n *Network) Close() {
 	}
 	n.mu.Unlock()
 	n.work.Wait()
-	n.names.close()
+	n.names.Close()
 }
 
 // track registers a connection, so that Close and Drop can end it.

@@ -54,6 +54,9 @@ type Status struct {
 	ToUpgrade      []string `json:"to_upgrade"`
 }
 
+// quickStart halves the cost of a start, which reads a whole log file.
+var quickStart = []string{"segment-bytes=1048576"}
+
 // Start runs `kvd serve` and does not wait. The failpoints hold for this run only.
 func (n *Node) Start(failpoints ...string) {
 	n.t.Helper()
@@ -70,7 +73,7 @@ func (n *Node) Start(failpoints ...string) {
 	if n.Advertised != n.PeerAddr {
 		args = append(args, "--advertise", n.Advertised)
 	}
-	settings := "FAILPOINTS=" + strings.Join(slices.Concat(n.Failpoints, failpoints), " ")
+	settings := "FAILPOINTS=" + strings.Join(slices.Concat(quickStart, n.Failpoints, failpoints), " ")
 	n.paused.Store(false)
 	command := Command{
 		Binary: n.Binary,
