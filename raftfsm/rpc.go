@@ -30,7 +30,7 @@ const (
 	kindChange                // a change of membership or leader
 	kindGather                // a question of Gather
 	kindReply                 // the answer to a hello, or to a request in JSON
-	kindSighting              // tells a follower that its log has lost entries; the first release hangs up
+	kindSighting              // says that the log has lost entries; the first release hangs up
 )
 
 var errNotMember = errors.New("a caller without a cluster may only say hello")

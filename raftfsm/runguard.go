@@ -14,7 +14,7 @@ const olderCopy = "it is an older copy or a clone of this node's directory, as "
 // A sighting is what one node knows of the past of another. It travels as JSON.
 type sighting struct {
 	Boot uint64 // the latest in which the other has logged an entry
-	Held uint64 // a committed index up to which it has acknowledged the log
+	Held uint64 // a committed index up to which it has held the log
 }
 
 // runGuard stops a node whose directory is an older copy, such as a VM snapshot,
@@ -85,8 +85,8 @@ func (g *runGuard) judge(seen sighting) error {
 		return g.identity.retire(olderCopy + "the cluster has seen a later start of the node")
 	}
 	if last := g.lastIndex(); seen.Held > last {
-		return g.identity.retire(olderCopy +
-			fmt.Sprintf("the node has acknowledged log entry %d, and the log ends at %d", seen.Held, last))
+		return g.identity.retire(olderCopy + fmt.Sprintf(
+			"the node has acknowledged log entry %d, and the log ends at %d", seen.Held, last))
 	}
 	return nil
 }

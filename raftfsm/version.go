@@ -72,7 +72,8 @@ func (v *clusterVersion) require(needed int) error {
 	}
 	outdated := v.toUpgrade()
 	if len(outdated) == 0 {
-		return fmt.Errorf("%w: the cluster is about to rise to version %d", kverr.ErrUnavailable, needed)
+		return fmt.Errorf("%w: the cluster is about to rise to version %d",
+			kverr.ErrUnavailable, needed)
 	}
 	return fmt.Errorf("this needs cluster version %d, and the cluster is at %d: upgrade or remove %s",
 		needed, current, strings.Join(outdated, ", "))

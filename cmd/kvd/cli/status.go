@@ -143,7 +143,8 @@ func (r report) notes() []string {
 		}
 	}
 	if len(r.ToUpgrade) > 0 {
-		notes = append(notes, fmt.Sprintf("The cluster stays at version %d until these run a newer kvd: %s.",
+		notes = append(notes, fmt.Sprintf(
+			"The cluster stays at version %d until these run a newer kvd: %s.",
 			r.ClusterVersion, strings.Join(r.ToUpgrade, ", ")))
 	}
 	switch {
