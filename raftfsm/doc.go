@@ -16,9 +16,9 @@
 //
 //	proposer.go    batches commands, and resends them until they are applied
 //	               (proposer_send.go and proposer_answer.go)
-//	forward.go the link that carries a follower's batches to the leader
+//	forward.go     the link that carries a follower's batches to the leader
 //	intake.go      the leader logs each batch once in a term
-//	commitfeed.go the leader's commit notices, which come back on that link
+//	commitfeed.go  the leader's commit notices, which come back on that link
 //	fsm.go         applies committed entries, and installs snapshots
 //	readqueue.go   groups reads into rounds, and holds them until their index is applied
 //	readindex.go   one round of the read-index protocol
@@ -46,11 +46,11 @@
 //	transport.go   sends raft's requests; followers.go records how far each follower is
 //	heartbeat.go   keeps the lease while a long message fills a link
 //	progress.go    when slow work last moved, from which deadlines run
-//	inbox.go hands other nodes' requests to raft
+//	inbox.go       hands other nodes' requests to raft
 //	raftwire.go    the encoding of appends and snapshots
 //	rpc.go         the kinds of frame, JSON calls and their errors
 //	hello.go       what a node tells any caller about itself
-//	gather.go asks every member a question
+//	gather.go      asks every member a question
 //
 // The cluster:
 //
@@ -59,8 +59,8 @@
 //	split.go       a node that meets another cluster where it expects its own
 //	runguard.go    stops a node whose directory is an older copy or a clone
 //	witness.go     stops a follower whose leader lacks committed entries
-//	version.go the cluster's version, and when it rises
-//	leadership.go tracks the leader, and opens this node's terms
+//	version.go     the cluster's version, and when it rises
+//	leadership.go  tracks the leader, and opens this node's terms
 //	health.go      notices that the node is cut off, or stalls as leader
 //	membership.go  adds and removes members; transfer.go moves leadership
 //	reconcile.go   joins, promotes, and keeps the members' addresses current

@@ -8,7 +8,7 @@
 //	crash   die by SIGKILL
 //	stall   block until the point is set again
 //	150ms   take that much longer, or any other duration
-//	eio fail with an I/O error
+//	eio     fail with an I/O error
 //	enospc  fail for want of space
 //	off     do nothing
 //

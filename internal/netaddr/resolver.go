@@ -28,6 +28,10 @@ const (
 // A lookup outlives the call that began it, and is bounded by the system's own timeouts.
 // A Resolver is safe for concurrent use.
 type Resolver struct {
+	// KeepGoneNames keeps a host's last answer even once its name no longer exists. It
+	// suits callers that check who answers, and must be set before the first lookup.
+	KeepGoneNames bool
+
 	lookup  func(ctx context.Context, host string) ([]string, error)
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
@@ -64,7 +68,7 @@ func (r *Resolver) Close() {
 }
 
 // Resolve looks up the host of a HOST:PORT. While the name servers are slow or fail, it
-// gives their last answer, unless that was that the host does not exist.
+// gives their last answer, unless they say that the host does not exist (see KeepGoneNames).
 func (r *Resolver) Resolve(ctx context.Context, hostport string) (Endpoint, error) {
 	host, port, err := net.SplitHostPort(hostport)
 	if err != nil {
@@ -123,7 +127,7 @@ func (r *Resolver) lookUp(host string, state *hostState) {
 	dnsErr, _ := errors.AsType[*net.DNSError](err)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err == nil || (dnsErr != nil && dnsErr.IsNotFound) {
+	if err == nil || (dnsErr != nil && dnsErr.IsNotFound && !r.KeepGoneNames) {
 		state.ips = ips
 	}
 	state.err = err

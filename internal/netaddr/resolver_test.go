@@ -114,3 +114,20 @@ func TestFailedLookupsBackOff(t *testing.T) {
 		}
 	})
 }
+
+func TestLastAnswerCanOutliveItsName(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var lookups atomic.Int64
+		r := NewResolver(func(context.Context, string) ([]string, error) {
+			if lookups.Add(1) > 1 {
+				return nil, &net.DNSError{IsNotFound: true}
+			}
+			return []string{"127.0.0.2"}, nil
+		})
+		r.KeepGoneNames = true
+		t.Cleanup(r.Close)
+		if ips, err := dialFor(t, r, time.Minute); len(ips) != 1 || lookups.Load() < 2 {
+			t.Errorf("got %v and %v after %d lookups", ips, err, lookups.Load())
+		}
+	})
+}

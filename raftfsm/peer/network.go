@@ -80,6 +80,7 @@ func Start(cfg Config) (*Network, error) {
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.names = netaddr.NewResolver(net.DefaultResolver.LookupHost)
+	n.names.KeepGoneNames = true // the greeting finds out if another node has the address
 	if cfg.Listener != nil {
 		n.work.Go(n.acceptAll)
 	}
