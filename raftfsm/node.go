@@ -137,20 +137,12 @@ func (n *Node) Removed() <-chan struct{} { return n.reconciler.removed }
 //
 // A command that is too new for the cluster's version is refused.
 func (n *Node) Propose(command machine.Command, done func(machine.Result)) {
-	if later, ok := command.(machine.LaterCommand); ok {
-		if err := n.version.require(later.Needs()); err != nil {
-			done(machine.Result{Err: err})
-			return
-		}
-	}
 	n.proposer.propose(command, done)
 }
 
 // Do is Propose for callers that can wait.
 func (n *Node) Do(ctx context.Context, command machine.Command) error {
-	answer := make(chan error, 1)
-	n.Propose(command, func(r machine.Result) { answer <- r.Err })
-	return awaitError(ctx, answer)
+	return n.proposer.proposeAndWait(ctx, command)
 }
 
 // ProposeInTerm logs commands that take effect only if this node still leads in term.

@@ -53,7 +53,9 @@ type proposerConfig struct {
 	resendAfter time.Duration
 	progress    *progressClock
 
-	leader func() *leaderView
+	// requireVersion fails unless the cluster has reached that version.
+	requireVersion func(needed int) error
+	leader         func() *leaderView
 	// submit offers an entry to the local raft, for when this node leads.
 	submit func(h machine.Header, entry []byte)
 	// dial connects to the leader, for when another node leads.
@@ -109,6 +111,12 @@ func newProposer(cfg proposerConfig) *proposer {
 
 // propose queues a command. See Node.Propose.
 func (p *proposer) propose(command machine.Command, done func(machine.Result)) {
+	if later, ok := command.(machine.LaterCommand); ok {
+		if err := p.requireVersion(later.Needs()); err != nil {
+			done(machine.Result{Err: err})
+			return
+		}
+	}
 	sendable, err := p.enqueue(command, done)
 	if err != nil {
 		done(machine.Result{Err: err})

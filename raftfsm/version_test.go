@@ -40,6 +40,7 @@ func TestLaterCommandIsRefusedWithTheMembersToUpgrade(t *testing.T) {
 			return nil
 		},
 	}}
+	n.proposer = newProposer(proposerConfig{requireVersion: n.version.require})
 	n.version.current.Store(version.First)
 	later := machine.RaiseVersion(version.Newest)
 

@@ -209,17 +209,18 @@ func (n *Node) connectWrites(backlog *backlog) {
 	}
 	intake := &intake{raft: n.raft}
 	n.proposer = newProposer(proposerConfig{
-		self:        n.ID(),
-		boot:        n.Boot(),
-		runID:       n.machine.Run(),
-		quota:       n.cfg.Quota,
-		version:     n.version.get,
-		quorumWait:  n.cfg.QuorumWait,
-		leader:      n.leadership.current,
-		resendAfter: n.cfg.callTime(),
-		progress:    &n.progress,
-		submit:      intake.submit,
-		dial:        dialer.dial,
+		self:           n.ID(),
+		boot:           n.Boot(),
+		runID:          n.machine.Run(),
+		quota:          n.cfg.Quota,
+		version:        n.version.get,
+		quorumWait:     n.cfg.QuorumWait,
+		leader:         n.leadership.current,
+		requireVersion: n.version.require,
+		resendAfter:    n.cfg.callTime(),
+		progress:       &n.progress,
+		submit:         intake.submit,
+		dial:           dialer.dial,
 	})
 	n.forwarded = &forwardServer{
 		feed:         &n.feed,

@@ -1,7 +1,6 @@
 package datadir
 
 import (
-	"errors"
 	"os"
 
 	"kvd/internal/fsutil"
@@ -22,7 +21,7 @@ func (d *Dir) FinishInstall() error {
 	}
 	current, storeErr := store.Inspect(d.StorePath())
 	incoming, err := store.Verify(d.IncomingPath())
-	_, damaged := errors.AsType[*fsutil.DamageError](err)
+	_, damaged := asDamage(err)
 	switch {
 	case damaged && storeErr == nil:
 		return os.Remove(d.IncomingPath())
