@@ -134,7 +134,7 @@ func TestHistoryEndsAtTheSameRevisionOnEveryNode(t *testing.T) {
 
 func TestLocalReadsNeedNoQuorum(t *testing.T) {
 	t.Parallel()
-	c := servicetest.NewCluster(t, 2, func(cfg *service.Config) { cfg.LocalReads, cfg.Node.QuorumWait = true, time.Second })
+	c := servicetest.NewCluster(t, 2, func(cfg *service.Config) { cfg.LocalReads = true })
 	c.Stop(1)
 	local := kverr.ErrUnavailable
 	servicetest.Writer(c.Nodes[0]).Latest(func(_ service.State, err error) { local = err })

@@ -7,17 +7,15 @@ import (
 	"regexp"
 	"strings"
 	"testing"
-	"time"
 
 	"kvd/internal/testutil"
 	"kvd/raftfsm/datadir"
-	"kvd/service"
 	"kvd/service/servicetest"
 )
 
 func TestClusterShowsEachMemberAndSurvivesTheirLoss(t *testing.T) {
 	t.Parallel()
-	cluster := servicetest.NewCluster(t, 3, func(cfg *service.Config) { cfg.Node.QuorumWait = time.Second })
+	cluster := servicetest.NewCluster(t, 3)
 	sites := serveAll(t, cluster)
 	s := sites[0]
 	servicetest.Set(t, cluster.Nodes[0], "/a", "1")

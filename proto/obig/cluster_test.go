@@ -7,13 +7,11 @@ import (
 	"strconv"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"kvd/internal/testutil"
 	"kvd/proto/obig/extprot"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
-	"kvd/service"
 	"kvd/service/auth"
 	"kvd/service/servicetest"
 )
@@ -131,7 +129,7 @@ func TestTransactionsAreListedAcrossNodes(t *testing.T) {
 
 func TestNodeWithoutQuorumSaysSo(t *testing.T) {
 	t.Parallel()
-	cluster := servicetest.NewCluster(t, 3, func(cfg *service.Config) { cfg.Node.QuorumWait = time.Second })
+	cluster := servicetest.NewCluster(t, 3)
 	survivor := (cluster.Leader() + 1) % 3
 	c := dialText(t, serve(t, cluster.Nodes[survivor], wire.Limits{}, auth.Open()))
 	h := c.handle("KSREGISTER ks")
