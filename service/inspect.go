@@ -140,9 +140,9 @@ func (r Reader) TxnLocks(count int) (locks []TxnLock, partial bool) {
 	for _, l := range held {
 		described := TxnLock{
 			Keyspace: l.Keyspace, Name: l.Name, Exclusive: l.Exclusive,
-			Holders: len(l.Holders), Waiting: l.Waiters,
+			Holders: l.Holders, Waiting: l.Waiters,
 		}
-		for _, origin := range l.Holders[:min(len(l.Holders), namesShown)] {
+		for _, origin := range l.Origins {
 			described.Nodes = append(described.Nodes, datadir.NameOf(origin))
 		}
 		locks = append(locks, described)

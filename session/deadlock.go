@@ -7,10 +7,13 @@ import (
 	"kvd/internal/kverr"
 )
 
+// firstAllowance is how many visits each search may make at its first attempt.
+const firstAllowance = 8
+
 // breakDeadlocks aborts transactions, with ErrDeadlock, until none of the
 // suspects is in a deadlock.
 //
-// A deadlock is a cycle in the graph of who waits for whom (see blockers). Every
+// A deadlock is a cycle in the graph of who waits for whom (see edge). Every
 // command leaves that graph without a cycle, so a new cycle must use a new edge.
 // An edge appears only at a transaction that has just queued a claim, or has
 // just advanced in a queue. Those are the suspects, and it is enough to search
@@ -23,11 +26,7 @@ import (
 // may be in several cycles, so it is searched from again until it is in none.
 func (tl *TxnLocks) breakDeadlocks(fx *Effects, suspects []*txn) {
 	for len(suspects) > 0 {
-		suspect := suspects[0]
-		var cycle []*txn
-		if tl.Has(suspect.Ticket) && suspect.mayDeadlock() {
-			cycle = suspect.shortestCycle()
-		}
+		cycle := tl.shortestCycle(suspects[0])
 		if cycle == nil {
 			suspects = suspects[1:]
 			continue
@@ -46,29 +45,55 @@ func compareStarts(a, b *txn) int {
 	return compareTickets(a.Ticket, b.Ticket)
 }
 
-// mayDeadlock rules out the usual cases without a search: t does not wait, or
-// nobody waits for t, because it holds nothing and its one claim is last in a queue.
-func (t *txn) mayDeadlock() bool {
-	if t.waits == 0 {
-		return false
+// shortestCycle returns the members of the shortest cycle through t, or nil if there
+// is none. Of several, it takes the one whose edges, from t on, have the lowest ranks.
+//
+// Few wait for a newcomer at the end of a long queue, and the holder that the queue
+// waits for is itself behind few. So one direction is usually short, but it is not
+// known which. Both give the same answer, and they take turns with a growing
+// allowance, which costs a small multiple of the shorter one.
+func (tl *TxnLocks) shortestCycle(t *txn) []*txn {
+	tl.visits++
+	if !t.isWaiting() {
+		return nil
 	}
-	if len(t.locks) > 1 || t.waits > 1 {
-		return true
+	for allowance := firstAllowance; ; allowance *= 2 {
+		for _, direction := range []func(*search) []*txn{(*search).backward, (*search).forward} {
+			s := search{suspect: t, allowance: allowance}
+			cycle := direction(&s)
+			tl.visits += min(s.visits, allowance)
+			if !s.gaveUp() {
+				return cycle
+			}
+		}
 	}
-	l := t.locks[0]
-	return l.heldBy(t) || l.queue[len(l.queue)-1].txn != t
 }
 
-// shortestCycle returns the members of the shortest cycle through t, or nil if
-// there is none. It searches breadth first.
-func (t *txn) shortestCycle() []*txn {
+// A search is one attempt to find the shortest cycle through a suspect. Its result
+// means nothing if it gave up.
+type search struct {
+	suspect           *txn
+	visits, allowance int
+}
+
+func (s *search) gaveUp() bool { return s.visits > s.allowance }
+
+// visit counts one visit, and reports whether the search may make it.
+func (s *search) visit() bool {
+	s.visits++
+	return !s.gaveUp()
+}
+
+// forward searches breadth first among those that the suspect waits for.
+func (s *search) forward() []*txn {
 	reachedFrom := map[*txn]*txn{}
-	frontier := []*txn{t}
-	for len(frontier) > 0 {
+	holdersSeen := map[*lock]bool{}
+	frontier := []*txn{s.suspect}
+	for len(frontier) > 0 && !s.gaveUp() {
 		current := frontier[0]
 		frontier = frontier[1:]
-		for _, blocker := range current.blockers() {
-			if blocker == t {
+		for _, blocker := range s.blockers(current, holdersSeen) {
+			if blocker == s.suspect {
 				var cycle []*txn
 				for member := current; member != nil; member = reachedFrom[member] {
 					cycle = append(cycle, member)
@@ -84,32 +109,37 @@ func (t *txn) shortestCycle() []*txn {
 	return nil
 }
 
-// blockers returns the transactions that t waits for: at each lock, the holders
-// and the claims ahead that conflict with its own. Among the claims ahead it
-// stops at the nearest exclusive one, as that in turn waits for all the rest.
-func (t *txn) blockers() (blockers []*txn) {
-	if t.waits == 0 {
-		return nil
+// backward searches breadth first among those that wait for the suspect. For each it
+// notes the lowest edge that leads one step nearer to the suspect.
+func (s *search) backward() []*txn {
+	type route struct {
+		edge
+		length int
 	}
-	for _, l := range t.locks {
-		// Only t's first claim on a lock counts. Once that is granted, t is a
-		// holder, and its later claims no longer wait behind the queue.
-		i := l.firstClaimOf(t)
-		if i < 0 {
-			continue
-		}
-		exclusive := l.queue[i].exclusive
-		if exclusive || l.exclusive {
-			blockers = append(blockers, l.holders...)
-		}
-		for _, ahead := range slices.Backward(l.queue[:i]) {
-			if exclusive || ahead.exclusive {
-				blockers = append(blockers, ahead.txn)
-			}
-			if ahead.exclusive {
-				break
+	routes := map[*txn]route{}
+	level := []*txn{s.suspect}
+	for length := 1; len(level) > 0 && !s.gaveUp(); length++ {
+		var next []*txn
+		for _, blocker := range level {
+			for _, e := range s.edgesTo(blocker) {
+				waiter := e.from.txn
+				known, reached := routes[waiter]
+				if !reached {
+					next = append(next, waiter)
+				}
+				if !reached || (known.length == length && e.ranksBelow(known.edge)) {
+					routes[waiter] = route{e, length}
+				}
 			}
 		}
+		if closing, found := routes[s.suspect]; found {
+			cycle := []*txn{s.suspect}
+			for member := closing.to; member != s.suspect; member = routes[member].to {
+				cycle = append(cycle, member)
+			}
+			return cycle
+		}
+		level = next
 	}
-	return slices.DeleteFunc(blockers, func(b *txn) bool { return b == t })
+	return nil
 }

@@ -2,8 +2,8 @@ package session
 
 import (
 	"cmp"
-	"maps"
-	"slices"
+
+	"github.com/tidwall/btree"
 
 	"kvd/internal/kverr"
 )
@@ -11,9 +11,17 @@ import (
 // TxnLocks is the table of shared and exclusive locks that transactions hold
 // until they end. A lock is granted in order of arrival, except that its holders
 // never wait behind its queue. The zero value is an empty table.
+//
+// To queue, grant or drop one request takes logarithmic time, however many
+// transactions hold the lock or wait for it.
 type TxnLocks struct {
-	txns  map[Ticket]*txn
-	locks map[lockName]*lock // only those that are held
+	// Transactions and locks are kept in the order of the saved state.
+	txns  map[string]*btree.Map[uint64, *txn] // by origin and id; no tree is empty
+	locks *btree.BTreeG[*lock]                // only those that are held
+
+	// visits counts the claims, holders and suspects that commands have looked at.
+	// Tests read it. It differs between nodes, so no outcome may depend on it.
+	visits int
 }
 
 type lockName struct{ keyspace, name string }
@@ -23,28 +31,6 @@ func compareLockNames(a, b lockName) int {
 		return cmp.Compare(a.keyspace, b.keyspace)
 	}
 	return cmp.Compare(a.name, b.name)
-}
-
-// A txn is a transaction that has asked for a lock.
-type txn struct {
-	Ticket
-	began int64
-	locks []*lock // those that it holds or waits for
-	waits int     // how many of its claims are queued; a client may send several at once
-}
-
-type lock struct {
-	lockName
-	holders   []*txn
-	exclusive bool // the mode in which it is held
-	queue     []claim
-}
-
-// A claim is a request in the queue of a lock.
-type claim struct {
-	txn       *txn
-	id        uint64 // Request.ID
-	exclusive bool
 }
 
 // Request asks for one lock.
@@ -64,40 +50,47 @@ type Request struct {
 // Acquire grants or queues a request, and reports whether it has to wait.
 // Either way an Outcome ends its ticket.
 func (tl *TxnLocks) Acquire(fx *Effects, r Request) (queued bool) {
+	ticket := Ticket{Origin: r.Txn.Origin, ID: r.ID}
 	if !r.First && !tl.Has(r.Txn) {
-		ticket := Ticket{Origin: r.Txn.Origin, ID: r.ID}
 		fx.Outcomes = append(fx.Outcomes, Outcome{Ticket: ticket, Err: kverr.ErrLocksLost})
 		return false
 	}
 	t := tl.ensureTxn(r.Txn, r.Began)
 	l := tl.ensureLock(lockName{keyspace: r.Keyspace, name: r.Name})
-	if !l.heldBy(t) && l.firstClaimOf(t) < 0 {
-		t.locks = append(t.locks, l)
+	s := t.ensureStake(l)
+	if l.queue == nil && l.accepts(s, r.Exclusive) && !t.isWaiting() {
+		// This is the usual case, which needs neither a queue nor a search.
+		s.hold(r.Exclusive)
+		fx.Outcomes = append(fx.Outcomes, Outcome{Ticket: ticket})
+		return false
 	}
-	c := claim{txn: t, id: r.ID, exclusive: r.Exclusive}
-	l.queue = append(l.queue, c)
-	t.waits++
 
-	advanced := l.serveQueue(fx)
+	c := s.enqueue(r.ID, r.Exclusive)
+	var ofHolders []*claim
+	if s.holds() {
+		ofHolders = append(ofHolders, c)
+	}
+	advanced := tl.serveQueue(fx, l, ofHolders)
+	t.markHoldsWaiting()
 	tl.breakDeadlocks(fx, append(advanced, t))
-	return slices.Contains(l.queue, c)
+	return c.isQueued()
 }
 
 // Has reports whether the transaction still has its locks.
-func (tl *TxnLocks) Has(id Ticket) bool { return tl.txns[id] != nil }
+func (tl *TxnLocks) Has(id Ticket) bool { return tl.findTxn(id) != nil }
 
 // Origins returns the nodes that have transactions in the table.
 func (tl *TxnLocks) Origins() map[string]bool {
 	origins := map[string]bool{}
-	for id := range tl.txns {
-		origins[id.Origin] = true
+	for origin := range tl.txns {
+		origins[origin] = true
 	}
 	return origins
 }
 
 // Release ends a transaction. Its waiting requests fail with ErrLocksLost.
 func (tl *TxnLocks) Release(fx *Effects, id Ticket) {
-	t := tl.txns[id]
+	t := tl.findTxn(id)
 	if t == nil {
 		return
 	}
@@ -105,158 +98,127 @@ func (tl *TxnLocks) Release(fx *Effects, id Ticket) {
 	tl.breakDeadlocks(fx, advanced)
 }
 
-// Evict ends every transaction of a node that is gone.
+// Evict ends every transaction of a node that is gone, in the order of their ids.
 func (tl *TxnLocks) Evict(fx *Effects, origin string) {
-	// The order decides who gets the freed locks, so it must be the same on every node.
-	for _, id := range slices.SortedFunc(maps.Keys(tl.txns), compareTickets) {
-		if id.Origin == origin {
-			tl.Release(fx, id)
-		}
+	for tl.txns[origin] != nil {
+		_, t, _ := tl.txns[origin].Min()
+		tl.Release(fx, t.Ticket)
 	}
-}
-
-// ensureTxn returns the transaction, which it adds if it is new.
-func (tl *TxnLocks) ensureTxn(id Ticket, began int64) *txn {
-	if tl.txns == nil {
-		tl.txns = map[Ticket]*txn{}
-	}
-	if tl.txns[id] == nil {
-		tl.txns[id] = &txn{Ticket: id, began: began}
-	}
-	return tl.txns[id]
-}
-
-// ensureLock returns the lock, which it adds if it is new.
-func (tl *TxnLocks) ensureLock(name lockName) *lock {
-	if tl.locks == nil {
-		tl.locks = map[lockName]*lock{}
-	}
-	if tl.locks[name] == nil {
-		tl.locks[name] = &lock{lockName: name}
-	}
-	return tl.locks[name]
 }
 
 // end removes t, fails its queued claims with cause, and passes its locks on.
 // It returns the transactions that advanced by that; see serveQueue.
 func (tl *TxnLocks) end(fx *Effects, t *txn, cause error) (advanced []*txn) {
-	delete(tl.txns, t.Ticket)
-	for _, l := range t.locks {
-		for _, c := range l.queue {
-			if c.txn == t {
-				c.finish(fx, cause)
-			}
+	tl.removeTxn(t)
+	for _, s := range t.waitingStakes() {
+		for c := range s.wait.claims.all() {
+			tl.finish(fx, c, cause)
 		}
-		l.queue = slices.DeleteFunc(l.queue, func(c claim) bool { return c.txn == t })
-		l.holders = slices.DeleteFunc(l.holders, func(holder *txn) bool { return holder == t })
 	}
-	for _, l := range t.locks {
-		advanced = append(advanced, l.serveQueue(fx)...)
-		if len(l.holders) == 0 {
-			delete(tl.locks, l.lockName)
+	for _, s := range t.stakes {
+		s.drop()
+		advanced = append(advanced, tl.serveQueue(fx, s.lock, nil)...)
+		if s.lock.holders.len == 0 {
+			tl.locks.Delete(s.lock)
 		}
 	}
 	return advanced
 }
 
-// finish ends the wait of a claim, which the caller takes out of its queue. A
-// nil err means that it was granted.
-func (c claim) finish(fx *Effects, err error) {
-	c.txn.waits--
-	ticket := Ticket{Origin: c.txn.Origin, ID: c.id}
-	fx.Outcomes = append(fx.Outcomes, Outcome{Ticket: ticket, Err: err})
+func (tl *TxnLocks) findTxn(id Ticket) *txn {
+	ofOrigin := tl.txns[id.Origin]
+	if ofOrigin == nil {
+		return nil
+	}
+	t, _ := ofOrigin.Get(id.ID)
+	return t
 }
 
-func (l *lock) heldBy(t *txn) bool { return slices.Contains(l.holders, t) }
-
-// firstClaimOf returns where t's first claim is in the queue, or -1.
-func (l *lock) firstClaimOf(t *txn) int {
-	return slices.IndexFunc(l.queue, func(c claim) bool { return c.txn == t })
+// ensureTxn returns the transaction, which it adds if it is new.
+func (tl *TxnLocks) ensureTxn(id Ticket, began int64) *txn {
+	if t := tl.findTxn(id); t != nil {
+		return t
+	}
+	if tl.txns == nil {
+		tl.txns = map[string]*btree.Map[uint64, *txn]{}
+	}
+	if tl.txns[id.Origin] == nil {
+		tl.txns[id.Origin] = &btree.Map[uint64, *txn]{}
+	}
+	t := &txn{Ticket: id, began: began}
+	tl.txns[id.Origin].Set(id.ID, t)
+	return t
 }
 
-// serveQueue grants every claim that can be granted.
-//
-// A holder never waits behind the queue, since the queue is waiting for it. Its
-// further claims are granted at once, but for an upgrade from shared to
-// exclusive while there are other holders. An upgrade moves to the front of the
-// queue, and nobody else gets the lock while it waits.
-//
-// serveQueue returns the transactions that advanced, by a grant or by a move to
-// the front. Others may now wait for them that did not before, so each of them
-// may be in a new deadlock.
-func (l *lock) serveQueue(fx *Effects) (advanced []*txn) {
-	// A new holder may have further claims in the queue, so a grant means another pass.
-	for {
-		var upgrades, others []claim
-		for _, c := range l.queue {
-			if !l.heldBy(c.txn) {
-				others = append(others, c)
-				continue
-			}
-			if c.exclusive && len(l.holders) > 1 {
-				upgrades = append(upgrades, c)
-			} else {
-				l.exclusive = l.exclusive || c.exclusive
-				c.finish(fx, nil)
-			}
-			advanced = append(advanced, c.txn)
-		}
-
-		granted := false
-		for len(upgrades) == 0 && len(others) > 0 && l.acceptsHolder(others[0]) {
-			c := others[0]
-			others = others[1:]
-			l.holders = append(l.holders, c.txn)
-			l.exclusive = c.exclusive
-			c.finish(fx, nil)
-			advanced = append(advanced, c.txn)
-			granted = true
-		}
-		l.queue = append(upgrades, others...)
-		if !granted {
-			return advanced
-		}
+func (tl *TxnLocks) removeTxn(t *txn) {
+	ofOrigin := tl.txns[t.Origin]
+	ofOrigin.Delete(t.ID)
+	if ofOrigin.Len() == 0 {
+		delete(tl.txns, t.Origin)
 	}
 }
 
-// acceptsHolder reports whether c can make its transaction a new holder of the lock.
-func (l *lock) acceptsHolder(c claim) bool {
-	if len(l.holders) == 0 {
-		return true
+// ensureLock returns the lock, which it adds if it is new.
+func (tl *TxnLocks) ensureLock(name lockName) *lock {
+	if tl.locks == nil {
+		less := func(a, b *lock) bool { return compareLockNames(a.lockName, b.lockName) < 0 }
+		tl.locks = btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})
 	}
-	return !l.exclusive && !c.exclusive && !l.heldBy(c.txn)
+	fresh := &lock{lockName: name}
+	if l, found := tl.locks.Get(fresh); found {
+		return l
+	}
+	tl.locks.Set(fresh)
+	return fresh
 }
+
+func (tl *TxnLocks) countLocks() int {
+	if tl.locks == nil {
+		return 0
+	}
+	return tl.locks.Len()
+}
+
+// allLocks yields the locks by name.
+func (tl *TxnLocks) allLocks(yield func(*lock) bool) {
+	if tl.locks != nil {
+		tl.locks.Scan(yield)
+	}
+}
+
+// HoldersListed bounds TxnLock.Origins.
+const HoldersListed = 8
 
 // TxnLock describes one lock of the table.
 type TxnLock struct {
-	Keyspace, Name string
-	Exclusive      bool
-	// Holders has the origin of each transaction that holds it.
-	Holders []string
-	Waiters int
+	Keyspace, Name   string
+	Exclusive        bool
+	Holders, Waiters int
+	// Origins has the origin of each of the first holders.
+	Origins []string
 }
 
-// List describes the locks, sorted by name, and counts them. If there are more
-// than limit, it describes an arbitrary choice of that many.
+// List describes the first locks by name, up to limit, and counts them all.
 func (tl *TxnLocks) List(limit int) (locks []TxnLock, total int) {
-	var names []lockName
-	for name := range tl.locks {
-		if len(names) == limit {
+	for l := range tl.allLocks {
+		if len(locks) == limit {
 			break
 		}
-		names = append(names, name)
+		locks = append(locks, l.describe())
 	}
-	slices.SortFunc(names, compareLockNames)
-	for _, name := range names {
-		locks = append(locks, tl.locks[name].describe())
-	}
-	return locks, len(tl.locks)
+	return locks, tl.countLocks()
 }
 
 func (l *lock) describe() TxnLock {
-	d := TxnLock{Keyspace: l.keyspace, Name: l.name, Exclusive: l.exclusive, Waiters: len(l.queue)}
-	for _, t := range l.holders {
-		d.Holders = append(d.Holders, t.Origin)
+	d := TxnLock{
+		Keyspace: l.keyspace, Name: l.name, Exclusive: l.exclusive,
+		Holders: l.holders.len, Waiters: l.countClaims(),
+	}
+	for s := range l.holders.all() {
+		if len(d.Origins) == HoldersListed {
+			break
+		}
+		d.Origins = append(d.Origins, s.txn.Origin)
 	}
 	return d
 }

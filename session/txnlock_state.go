@@ -10,13 +10,19 @@ import (
 
 // AppendState appends the table. Equal tables give equal bytes.
 func (tl *TxnLocks) AppendState(buf []byte) []byte {
-	buf = binary.AppendUvarint(buf, uint64(len(tl.txns)))
-	for _, id := range slices.SortedFunc(maps.Keys(tl.txns), compareTickets) {
-		buf = appendTxn(buf, tl.txns[id])
+	txns := 0
+	for _, ofOrigin := range tl.txns {
+		txns += ofOrigin.Len()
 	}
-	buf = binary.AppendUvarint(buf, uint64(len(tl.locks)))
-	for _, name := range slices.SortedFunc(maps.Keys(tl.locks), compareLockNames) {
-		buf = appendLock(buf, tl.locks[name])
+	buf = binary.AppendUvarint(buf, uint64(txns))
+	for _, origin := range slices.Sorted(maps.Keys(tl.txns)) {
+		for _, t := range tl.txns[origin].Scan {
+			buf = appendTxn(buf, t)
+		}
+	}
+	buf = binary.AppendUvarint(buf, uint64(tl.countLocks()))
+	for l := range tl.allLocks {
+		buf = appendLock(buf, l)
 	}
 	return buf
 }
@@ -35,9 +41,9 @@ func (tl *TxnLocks) ReadState(in *codec.Reader) {
 func appendTxn(buf []byte, t *txn) []byte {
 	buf = appendTicket(buf, t.Ticket)
 	buf = binary.AppendVarint(buf, t.began)
-	buf = binary.AppendUvarint(buf, uint64(len(t.locks)))
-	for _, l := range t.locks {
-		buf = appendLockName(buf, l.lockName)
+	buf = binary.AppendUvarint(buf, uint64(len(t.stakes)))
+	for _, s := range t.stakes {
+		buf = appendLockName(buf, s.lock.lockName)
 	}
 	return buf
 }
@@ -47,20 +53,23 @@ func (tl *TxnLocks) readTxn(in *codec.Reader) {
 	t.began = in.Int()
 	for range in.Count() {
 		l := tl.ensureLock(readLockName(in))
-		t.locks = append(t.locks, l)
+		t.ensureStake(l)
 	}
 }
 
 func appendLock(buf []byte, l *lock) []byte {
 	buf = appendLockName(buf, l.lockName)
 	buf = codec.AppendBool(buf, l.exclusive)
-	buf = binary.AppendUvarint(buf, uint64(len(l.holders)))
-	for _, t := range l.holders {
-		buf = appendTicket(buf, t.Ticket)
+	buf = binary.AppendUvarint(buf, uint64(l.holders.len))
+	for s := range l.holders.all() {
+		buf = appendTicket(buf, s.txn.Ticket)
 	}
-	buf = binary.AppendUvarint(buf, uint64(len(l.queue)))
-	for _, c := range l.queue {
-		buf = appendTicket(buf, c.txn.Ticket)
+	buf = binary.AppendUvarint(buf, uint64(l.countClaims()))
+	if l.queue == nil {
+		return buf
+	}
+	for _, c := range l.queue.claims.Scan {
+		buf = appendTicket(buf, c.stake.txn.Ticket)
 		buf = binary.AppendUvarint(buf, c.id)
 		buf = codec.AppendBool(buf, c.exclusive)
 	}
@@ -69,15 +78,21 @@ func appendLock(buf []byte, l *lock) []byte {
 
 func (tl *TxnLocks) readLock(in *codec.Reader) {
 	l := tl.ensureLock(readLockName(in))
-	l.exclusive = in.Bool()
+	exclusive := in.Bool()
 	for range in.Count() {
-		t := tl.ensureTxn(readTicket(in), 0)
-		l.holders = append(l.holders, t)
+		s := tl.ensureTxn(readTicket(in), 0).ensureStake(l)
+		if s.holds() {
+			in.Fail()
+			return
+		}
+		s.hold(exclusive)
 	}
 	for range in.Count() {
-		t := tl.ensureTxn(readTicket(in), 0)
-		t.waits++
-		l.queue = append(l.queue, claim{txn: t, id: in.Uint(), exclusive: in.Bool()})
+		s := tl.ensureTxn(readTicket(in), 0).ensureStake(l)
+		c := s.enqueue(in.Uint(), in.Bool())
+		if s.holds() {
+			c.moveToFront()
+		}
 	}
 }
 

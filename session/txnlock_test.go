@@ -85,9 +85,9 @@ func TestTxnLocksAreSafeAndLive(t *testing.T) {
 		for step := uint64(0); step < 60 || len(locks.txns) > 0; step++ {
 			var fx Effects
 			var idle []Ticket
-			for _, id := range slices.SortedFunc(maps.Keys(locks.txns), compareTickets) {
-				if locks.txns[id].waits == 0 {
-					idle = append(idle, id)
+			for id := range uint64(6) {
+				if txn := locks.findTxn(Ticket{ID: id}); txn != nil && !txn.isWaiting() {
+					idle = append(idle, txn.Ticket)
 				}
 			}
 			switch id := rng.Uint64N(6); {
@@ -103,8 +103,8 @@ func TestTxnLocksAreSafeAndLive(t *testing.T) {
 			saved := codec.NewReader(locks.AppendState(nil))
 			locks.ReadState(&saved)
 		}
-		if len(waiting)+len(locks.locks) > 0 {
-			t.Fatalf("seed %d: %d requests and %d locks are left", seed, len(waiting), len(locks.locks))
+		if len(waiting)+locks.countLocks() > 0 {
+			t.Fatalf("seed %d: %d requests and %d locks are left", seed, len(waiting), locks.countLocks())
 		}
 	}
 }
