@@ -44,7 +44,8 @@ type Config struct {
 	// ClusterName is given to a cluster that has no name yet.
 	ClusterName string
 
-	// Quota bounds the live bytes that this node's writes may lead to.
+	// Quota bounds the live bytes that this node's writes may lead to. Snapshots may
+	// keep half as much history beyond the horizon.
 	Quota int64
 	// QuorumWait is how long a request waits for a quorum. A node that has had
 	// no leader for this long counts as cut off.
@@ -56,6 +57,9 @@ type Config struct {
 	Logger *slog.Logger
 	// OnSync is told how long each durable write to the "log" or the "store" took.
 	OnSync func(file string, took time.Duration)
+	// OnSlow is told of each "apply" or "view" that took too long, and of the kind of
+	// command or the function that it was spent on.
+	OnSlow func(kind, what string)
 	// Fatal is told of a disk error or of damage, and must end the process.
 	Fatal func(error)
 }

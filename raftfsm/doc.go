@@ -20,6 +20,7 @@
 //	intake.go      the leader logs each batch once in a term
 //	commitfeed.go  the leader's commit notices, which come back on that link
 //	fsm.go         applies committed entries, and installs snapshots
+//	slow.go        reports an apply or a view that took too long
 //	readqueue.go   groups reads into rounds, and holds them until their index is applied
 //	readindex.go   one round of the read-index protocol
 //

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -37,6 +38,7 @@ type fsm struct {
 	proposer *proposer
 	reads    *readQueue
 	storage  *storage
+	slow     *slowReporter
 	ctx      context.Context // ends when the node closes
 	logger   *slog.Logger
 	fatal    func(error)
@@ -54,6 +56,15 @@ func (f *fsm) ApplyBatch(logs []*raft.Log) []any {
 	last := logs[len(logs)-1]
 	// The notice goes first, so that followers apply the entries while this node does.
 	f.feed.announce(logPosition{term: last.Term, index: last.Index})
+	for len(entries) > 0 {
+		entries = f.applyTurn(entries)
+	}
+	return make([]any, len(logs))
+}
+
+// applyTurn applies the first entries, answers whoever waits for them, and returns the rest.
+func (f *fsm) applyTurn(entries []machine.Entry) (rest []machine.Entry) {
+	began := time.Now()
 	effects, err := f.machine.Apply(entries)
 	if err != nil {
 		f.fatal(fmt.Errorf("cannot apply the log in %s: %w", f.dir.LogPath(), err))
@@ -61,12 +72,14 @@ func (f *fsm) ApplyBatch(logs []*raft.Log) []any {
 	if effects.OtherRun || !f.proposer.recognizes(effects.Receipts) {
 		f.guard.stopForOtherRun()
 	}
+	last := entries[len(entries)-len(effects.Rest)-1]
 	f.version.note(f.machine.Version())
 	f.listener.Applied(effects)
 	f.applied.term.Store(last.Term)
-	f.advance(last.Index)
+	f.advance(uint64(last.Index))
 	f.proposer.complete(effects.Receipts)
-	return make([]any, len(logs))
+	f.slow.apply(time.Since(began), effects)
+	return effects.Rest
 }
 
 // advance raises the applied index. After a restart or an install, raft hands

@@ -20,7 +20,8 @@ var ErrRemoved = errors.New("this node was removed from the cluster; " +
 
 // Node is one member of a cluster.
 type Node struct {
-	cfg Config
+	cfg  Config
+	slow *slowReporter
 
 	// These are opened in this order. After a failed start the later ones are nil.
 	dir       *datadir.Dir
@@ -63,7 +64,7 @@ type Node struct {
 // Start opens the data directory and runs a node. A new node first bootstraps
 // or finds its cluster, which ctx can interrupt. Start does not wait for a leader.
 func Start(ctx context.Context, cfg Config, listener Listener) (*Node, error) {
-	n := &Node{cfg: cfg}
+	n := &Node{cfg: cfg, slow: newSlowReporter(&cfg)}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	if err := n.open(ctx, listener); err != nil {
 		return nil, errors.Join(err, n.Close())

@@ -148,6 +148,7 @@ func (n *Node) connectParts(listener Listener) {
 		proposer: n.proposer,
 		reads:    n.reads,
 		storage:  n.storage,
+		slow:     n.slow,
 		ctx:      n.ctx,
 		logger:   n.cfg.Logger,
 		fatal:    n.fatal,

@@ -46,6 +46,8 @@ func (n *Node) openFiles() error {
 	options := store.Options{
 		LayerBytes:  int(space.fit(failpoint.Tune("layer-bytes", store.DefaultLayerBytes))),
 		Now:         time.Now,
+		Slow:        n.slow.view,
+		PinnedBytes: n.cfg.Quota / 2,
 		Fatal:       n.cfg.Fatal,
 		ShortOfRoom: func() bool { return n.room.measure().shouldReclaim() },
 		Commit: func(commit func() error) error {

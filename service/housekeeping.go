@@ -1,6 +1,7 @@
 package service
 
 import (
+	"context"
 	"time"
 
 	"kvd/raftfsm"
@@ -23,8 +24,10 @@ const (
 	historyBytes = 1 << 30
 	// tickReach is how far ahead a read may wait and still make the revision advance.
 	tickReach = 60
-	// maxStrikes bounds one log entry; the next round takes the rest.
+	// maxStrikes bounds one round; the next takes the rest.
 	maxStrikes = 8192
+	// choresPerEntry bounds one log entry.
+	choresPerEntry = 256
 )
 
 // housekeeper does the periodic work of a node. The state machine reads no clock,
@@ -53,7 +56,8 @@ func (s *Service) runHousekeeping() {
 		}
 		// These clients wait for other nodes' writes, so the node must keep hearing of
 		// commits without delay.
-		if s.cfg.LocalReads || s.hub.HasWaiters() || s.tickets.busy() || s.topics.hasSubscribers() {
+		isWaiting := s.hub.HasWaiters() || s.tickets.busy() || s.jobWaits.busy()
+		if s.cfg.LocalReads || isWaiting || s.topics.hasSubscribers() {
 			s.node.ExpectCommits()
 		}
 		h.doLeaderChores(slow)
@@ -91,9 +95,29 @@ func (h *housekeeper) doLeaderChores(slow bool) {
 	if slow || h.node.HistoryRoom() < historyBytes {
 		commands = append(commands, h.raiseHorizon()...)
 	}
-	if len(commands) > 0 {
-		h.node.ProposeInTerm(term, commands...)
+	h.proposeChores(term, commands)
+	// A new leader finds the jobs that the last one left.
+	if h.node.Machine().HasJobs() {
+		h.wakeJobs()
 	}
+}
+
+// proposeChores logs the commands in small entries. It lets each be applied before
+// the next, so that clients' writes come in between, unless that takes over a round.
+func (h *housekeeper) proposeChores(term uint64, commands []machine.Command) {
+	if len(commands) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(h.ctx, h.cfg.Lease/roundsPerLease)
+	defer cancel()
+	for len(commands) > choresPerEntry {
+		h.node.ProposeInTerm(term, commands[:choresPerEntry]...)
+		commands = commands[choresPerEntry:]
+		if ctx.Err() == nil {
+			_ = h.node.Do(ctx, machine.Noop{}) // a failure only ends the wait
+		}
+	}
+	h.node.ProposeInTerm(term, commands...)
 }
 
 // strikeOverdueSessions returns a strike for each session that is past its deadline.

@@ -30,12 +30,19 @@ func (l *listener) Applied(fx *machine.Effects) {
 			l.tickets.resolve(outcome.ID, outcome.Rev, outcome.Err)
 		}
 	}
+	for _, job := range fx.EndedJobs {
+		l.jobWaits.end(job)
+	}
+	if fx.LeftJobs {
+		(*Service)(l).wakeJobs()
+	}
 }
 
 // Restored follows a snapshot, which brings state and no effects. Watches can
 // read what they missed from the history. Topics and lock grants are not kept there.
 func (l *listener) Restored(rev store.Revision) {
 	l.hub.SnapshotInstalled(rev)
+	l.jobWaits.abandonAll()
 	l.topics.reportGap()
 	l.tickets.abandonAll(fmt.Errorf("%w: this node fell too far behind to tell", kverr.ErrUnknown))
 }
@@ -49,6 +56,7 @@ func (l *listener) CutOff(cutOff bool) {
 		return
 	}
 	l.hub.Fail(errCutOff)
+	l.jobWaits.abandonAll()
 	l.topics.reportGap()
 	l.tickets.abandonAll(fmt.Errorf("%w: this node lost its leader during the wait", kverr.ErrUnknown))
 }

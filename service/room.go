@@ -28,7 +28,7 @@ func (s *Service) proposeIfRoom(command machine.Command, size int64, done func(m
 		done(machine.Result{Err: err})
 		return
 	}
-	s.node.Propose(command, func(r machine.Result) {
+	s.propose(command, func(r machine.Result) {
 		s.node.Finish(size)
 		done(r)
 	})

@@ -59,6 +59,9 @@ func (cfg Config) withDefaults() Config {
 	if node.OnSync == nil {
 		node.OnSync = func(string, time.Duration) {}
 	}
+	if node.OnSlow == nil {
+		node.OnSlow = func(string, string) {}
+	}
 	if node.Fatal == nil {
 		node.Fatal = func(err error) { panic(err) }
 	}
@@ -72,9 +75,11 @@ type Service struct {
 	node *raftfsm.Node
 	hub  *watch.Hub
 
-	tickets tickets
-	topics  topics
-	hasher  hasher
+	tickets  tickets
+	topics   topics
+	hasher   hasher
+	jobWaits jobWaits
+	jobsDue  chan struct{} // see wakeJobs
 	// backingUp admits one backup at a time, since each reads the whole store twice.
 	backingUp sync.Mutex
 
@@ -90,6 +95,7 @@ type Service struct {
 // can interrupt.
 func Start(ctx context.Context, cfg Config) (*Service, error) {
 	s := &Service{cfg: cfg.withDefaults(), ready: make(chan struct{})}
+	s.jobsDue = make(chan struct{}, 1)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	// The node hands itself to the listener, before it applies anything.
 	if _, err := raftfsm.Start(ctx, s.cfg.Node, (*listener)(s)); err != nil {
@@ -99,6 +105,7 @@ func Start(ctx context.Context, cfg Config) (*Service, error) {
 	s.HandleInquiry(hashTopic, s.answerHash)
 	s.work.Go(s.announce)
 	s.work.Go(s.runHousekeeping)
+	s.work.Go(s.runJobs)
 	return s, nil
 }
 
@@ -127,6 +134,11 @@ func (s *Service) pauseBeforeRetry() bool {
 	case <-time.After(retryPause):
 		return true
 	}
+}
+
+func (s *Service) leads() bool {
+	term, _ := s.node.Leading(time.Now())
+	return term != 0
 }
 
 // Ready is closed once the node has caught up and the discovery files name it.
@@ -165,6 +177,7 @@ func (s *Service) Close() error {
 	err := s.node.Close()
 	s.hub.Fail(errCutOff)
 	s.tickets.abandonAll(errCutOff)
+	s.jobWaits.abandonAll()
 	return err
 }
 

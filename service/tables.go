@@ -1,6 +1,7 @@
 package service
 
 import (
+	"kvd/internal/kverr"
 	"kvd/raftfsm/machine"
 	"kvd/store"
 	"kvd/store/table"
@@ -28,6 +29,22 @@ func (s *Service) hasKeyspace(name string) (found bool) {
 	return found
 }
 
+// CheckWatches fails with ErrConflict if one of c's watches has already fired. Call it
+// just before Commit: it does the part of the check that may be long, and on
+// the caller's goroutine, so that the state machine need not.
+func (r Reader) CheckWatches(c *table.Commit) error {
+	if len(c.Watches) == 0 {
+		return nil
+	}
+	return r.Local().View(func(v *store.View) error {
+		held := c.RenewWatches(v)
+		if !held {
+			return kverr.ErrConflict
+		}
+		return nil
+	})
+}
+
 // Commit applies c atomically. It fails with ErrConflict if one of c's watches has
 // fired, and with ErrLocksLost if locks were freed because the leader took this
 // node for dead. Whatever the result, locks are released. They may be nil.
@@ -53,7 +70,7 @@ func (w Writer) Commit(c *table.Commit, locks *Locks, done func(error)) {
 		locks.commit(c, finish)
 		return
 	}
-	s.node.Propose(machine.Commit{Commit: c}, func(r machine.Result) { finish(r.Err) })
+	s.propose(machine.Commit{Commit: c}, func(r machine.Result) { finish(r.Err) })
 }
 
 // Subscribe hears the topics that are announced in a keyspace on any node. deliver

@@ -20,6 +20,13 @@
 // file tree go through a TreeWriter. It keeps the queues, the strikes and an
 // index of each session's files among the store's unversioned entries.
 //
+// # Jobs
+//
+// A session may own any number of files, and a queue may have any length. What
+// does not fit the budget of an entry (see store.Budget) is left to a job, which
+// TreeWriter.Resume carries on in later entries. The files of a large session thus
+// go a little after the session's own file, and never before it.
+//
 // # Transaction locks
 //
 // TxnLocks is a separate table of shared and exclusive locks on names, which

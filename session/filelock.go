@@ -39,12 +39,21 @@ func (w *TreeWriter) Lock(
 ) (queued bool) {
 	op.Action = tree.Set
 	op.Cas = tree.Missing
-	taken := w.tryLock(b, fx, t, &op, quota)
-	if !taken {
-		return false
+	if !w.isHandingOver(b, op.Path) {
+		taken := w.tryLock(b, fx, t, &op, quota)
+		if !taken {
+			return false
+		}
 	}
 	w.enqueue(b, op.Path, waiter{ticket: t, session: op.Session, value: op.Value})
 	return true
+}
+
+// isHandingOver reports whether a job is still looking for the next holder of
+// path. A new request must not overtake the queue meanwhile.
+func (w *TreeWriter) isHandingOver(b *store.Batch, path string) bool {
+	_, ok := b.JobProgress(store.Job(jobGrant + path))
+	return ok
 }
 
 // tryLock tries to create the file. If that is taken already, it does nothing.
@@ -78,28 +87,55 @@ func (w *TreeWriter) enqueue(b *store.Batch, path string, q waiter) {
 }
 
 // grant serves the queue for path from its front, until the file is taken or
-// the queue is empty. A waiter whose write fails, say because its session has
-// ended, gets that error. The quota does not apply to one that has waited.
+// the queue is empty. A job goes on with that if the budget runs out first.
 func (w *TreeWriter) grant(b *store.Batch, fx *Effects, path string) {
+	job := store.Job(jobGrant + path)
 	for len(w.waiting) > 0 {
 		c, _ := scanGroup(&b.View, kindQueue, path)
 		if !c.Next() {
+			break
+		}
+		if !b.Budget.Take(len(path) + len(c.Item().Value)) {
+			b.PutJob(job, nil)
 			return
 		}
-		first := decodeWaiter(c.Item().Value)
-		op := tree.Op{
-			Action:  tree.Set,
-			Path:    path,
-			Cas:     tree.Missing,
-			Value:   bytes.Clone(first.value),
-			Session: first.session,
-		}
-		taken := w.tryLock(b, fx, first.ticket, &op, math.MaxInt64)
+		taken := w.serve(b, fx, path, decodeWaiter(c.Item().Value), arrivalOf(c.Key()))
 		if taken {
-			return
+			break
 		}
+	}
+	b.EndJob(job)
+}
+
+// serve gives the lock at path to the first waiter, unless it is taken. A waiter
+// whose write fails, say because its session has ended, gets that error. The
+// quota does not apply to one that has waited.
+func (w *TreeWriter) serve(
+	b *store.Batch, fx *Effects, path string, first waiter, arrival uint64,
+) (taken bool) {
+	eviction, isEvicting := b.JobProgress(store.Job(jobEvict + first.ticket.Origin))
+	if isEvicting && arrival <= decodeProgress(eviction).upTo {
+		w.failWaiter(b, fx, first.ticket)
+		return false
+	}
+	op := tree.Op{
+		Action:  tree.Set,
+		Path:    path,
+		Cas:     tree.Missing,
+		Value:   bytes.Clone(first.value),
+		Session: first.session,
+	}
+	taken = w.tryLock(b, fx, first.ticket, &op, math.MaxInt64)
+	if !taken {
 		w.Withdraw(b, first.ticket)
 	}
+	return taken
+}
+
+// arrivalOf returns the arrival number in the key of a kindQueue entry.
+func arrivalOf(queueKey []byte) uint64 {
+	const size = 8
+	return binary.BigEndian.Uint64(queueKey[len(queueKey)-size:])
 }
 
 // Withdraw takes the ticket out of its queue, if it is in one.
@@ -117,18 +153,30 @@ func (w *TreeWriter) Withdraw(b *store.Batch, t Ticket) {
 	}
 }
 
-// Evict fails every waiter of a node that is gone, with ErrUnavailable.
+// Evict fails every waiter of a node that is gone, with ErrUnavailable. Those that
+// do not fit the budget are left to a job, and get no lock meanwhile.
 func (w *TreeWriter) Evict(b *store.Batch, fx *Effects, origin string) {
-	var tickets []Ticket // collected first, because a write invalidates the cursor
-	c, idStart := scanGroup(&b.View, kindTicket, origin)
-	for c.Next() {
-		id := binary.BigEndian.Uint64(c.Key()[idStart:])
-		tickets = append(tickets, Ticket{Origin: origin, ID: id})
-	}
-	for _, t := range tickets {
-		w.Withdraw(b, t)
-		fx.Outcomes = append(fx.Outcomes, Outcome{Ticket: t, Err: kverr.ErrUnavailable})
-	}
+	w.failWaiters(b, fx, origin, progress{upTo: w.arrivals})
+}
+
+func (w *TreeWriter) failWaiters(b *store.Batch, fx *Effects, origin string, p progress) {
+	runJob(b, store.Job(jobEvict+origin), kindTicket, origin, p, func(id string) bool {
+		t := Ticket{Origin: origin, ID: binary.BigEndian.Uint64([]byte(id))}
+		queueKey, _ := b.GetUnversioned(ticketKey(t))
+		entry, _ := b.GetUnversioned(queueKey)
+		if !b.Budget.Take(len(queueKey) + len(entry)) {
+			return false
+		}
+		if arrivalOf(queueKey) <= p.upTo {
+			w.failWaiter(b, fx, t)
+		}
+		return true
+	})
+}
+
+func (w *TreeWriter) failWaiter(b *store.Batch, fx *Effects, t Ticket) {
+	w.Withdraw(b, t)
+	fx.Outcomes = append(fx.Outcomes, Outcome{Ticket: t, Err: kverr.ErrUnavailable})
 }
 
 // HasWaiters reports whether any ticket of origin is queued.

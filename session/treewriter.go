@@ -144,16 +144,24 @@ func (w *TreeWriter) cascade(b *store.Batch, fx *Effects) {
 // endSession clears away what a session leaves once its file is deleted.
 func (w *TreeWriter) endSession(b *store.Batch, fx *Effects, name string) {
 	b.DeleteUnversioned(strikesKey(name))
-	var owned []string // collected first, because a write invalidates the cursor
-	OwnedFiles(&b.View, name, func(path string) bool {
-		owned = append(owned, path)
+	w.removeOwned(b, fx, name, progress{upTo: uint64(b.Rev())})
+}
+
+// removeOwned deletes the files of a session that has ended, and leaves to a job
+// what does not fit the budget. A file that was written after the end stays: it
+// belongs to a new session of the same name. A call of cascade must follow.
+func (w *TreeWriter) removeOwned(b *store.Batch, fx *Effects, name string, p progress) {
+	runJob(b, store.Job(jobEndSession+name), kindOwned, name, p, func(path string) bool {
+		file, _ := tree.Get(&b.View, path) // the index holds only files that exist
+		if !b.Budget.Take(len(path) + len(file.Value)) {
+			return false
+		}
+		if uint64(file.Rev) <= p.upTo {
+			w.remove(b, fx, path, file)
+			b.Spill()
+		}
 		return true
 	})
-	for _, path := range owned {
-		file, _ := tree.Get(&b.View, path) // the index holds only files that exist
-		w.remove(b, fx, path, file)
-		b.Spill()
-	}
 }
 
 // AppendState appends the part of the state that is not in the store. Equal

@@ -3,12 +3,23 @@ package store
 import (
 	"bytes"
 	"runtime/debug"
+	"time"
 )
 
 // Batch is a set of changes that readers see all at once. Its own view shows
 // them as they are made. Keys must be 1 to 32,768 bytes long.
 type Batch struct {
 	View
+
+	// Budget is for the caller to set, and for all that works on the batch to take from.
+	Budget Budget
+	// OpenJobs and EndedJobs list the jobs that PutJob and EndJob have changed, in order.
+	OpenJobs, EndedJobs []Job
+
+	// Waited is how long the batch has waited for views to end, or for the disk.
+	Waited time.Duration
+
+	ownsMasks bool // see ownMasks
 
 	// A write usually follows a Get of the same key, so Get leaves its key and
 	// its live record here, which saves the write a second lookup.
@@ -20,6 +31,12 @@ type Batch struct {
 // are full. If write fails, readers do not see its changes and no checkpoint
 // saves them, and the store takes no more updates: the caller must close it.
 func (s *Store) Update(index Index, write func(*Batch) error) error {
+	return s.UpdateUpTo(func(b *Batch) (Index, error) { return index, write(b) })
+}
+
+// UpdateUpTo is Update for a write that decides how much of the log it applies.
+func (s *Store) UpdateUpTo(write func(*Batch) (Index, error)) error {
+	began := s.opts.Now()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.db == nil || s.incomplete {
@@ -29,7 +46,9 @@ func (s *Store) Update(index Index, write func(*Batch) error) error {
 
 	previous := debug.SetPanicOnFault(true) // see fatalOnDamage
 	defer debug.SetPanicOnFault(previous)
-	b := &Batch{View: View{store: s, pos: s.pos}}
+	b := &Batch{View: View{store: s, pos: s.pos, masks: s.masks}}
+	b.useLayers()
+	b.Waited = s.opts.Now().Sub(began)
 	s.batch = b
 	defer func() {
 		b.endTx()
@@ -38,13 +57,21 @@ func (s *Store) Update(index Index, write func(*Batch) error) error {
 	}()
 
 	s.incomplete = true
-	if err := write(b); err != nil {
+	index, err := write(b)
+	if err != nil {
 		return err
 	}
 	b.pos.Applied = index
 	s.pos = b.pos
+	s.masks = b.masks
 	s.incomplete = false
 	return nil
+}
+
+// useLayers must follow each change of the store's layers during the batch.
+func (b *Batch) useLayers() {
+	b.active = b.store.active
+	b.frozen = b.store.frozen
 }
 
 // makeRoom starts a checkpoint if the active layer is full, after waiting for
@@ -63,11 +90,12 @@ func (s *Store) makeRoom() {
 func (b *Batch) Get(key []byte) (Item, bool) {
 	b.cachedKey = append(b.cachedKey[:0], key...)
 	b.cached = b.find(live, key)
-	return version{rec: b.cached, live: true}.item()
+	return b.visible(key, version{rec: b.cached, live: true})
 }
 
 // Put sets key to the concatenation of value and returns the new revision.
 func (b *Batch) Put(key []byte, value ...[]byte) Revision {
+	b.noteWrite(key)
 	before, h := b.supersede(key, false)
 	if before.rec != nil && !before.live {
 		b.remove(dead, key)
@@ -77,19 +105,23 @@ func (b *Batch) Put(key []byte, value ...[]byte) Revision {
 		b.pos.LiveBytes += int64(len(part))
 	}
 	ownKey, rec := newRecord(key, h, value...)
-	b.store.active.set(live, ownKey, rec)
+	b.spend(len(rec))
+	b.active.set(live, ownKey, rec)
 	return h.rev
 }
 
 // Delete removes key. It takes a revision even if the key is absent.
-func (b *Batch) Delete(key []byte) Revision {
+func (b *Batch) Delete(key []byte) Revision { return b.bury(key, nil) }
+
+// bury is Delete with a value for the dead record.
+func (b *Batch) bury(key, note []byte) Revision {
 	before, h := b.supersede(key, true)
 	if before.live {
 		b.remove(live, key)
 	}
 	b.pos.lastDelete = h.rev
-	ownKey, rec := newRecord(key, h)
-	b.store.active.set(dead, ownKey, rec)
+	ownKey, rec := newRecord(key, h, note)
+	b.active.set(dead, ownKey, rec)
 	return h.rev
 }
 
@@ -122,25 +154,14 @@ func (b *Batch) supersede(key []byte, deleted bool) (before version, next header
 // takeRevision advances the revision, and records u in the history under it.
 func (b *Batch) takeRevision(u undo) Revision {
 	b.pos.Rev++
-	b.pos.historyBytes = b.store.active.appendHistory(b.pos.Rev, b.pos.historyBytes, u)
+	b.pos.historyBytes = b.active.appendHistory(b.pos.Rev, b.pos.historyBytes, u)
 	return b.pos.Rev
 }
 
-// remove takes key out of one space. It leaves a tombstone only if the frozen
-// layer or the file has the key, so that keys which come and go within one
-// layer cost later scans nothing.
-func (b *Batch) remove(sp space, key []byte) {
-	if b.findBelowActive(sp, key) == nil {
-		b.store.active.trees[sp].Delete(asString(key))
-	} else {
-		b.store.active.set(sp, string(key), nil)
-	}
-}
-
-// PutUnversioned sets an unversioned entry.
+// PutUnversioned sets an unversioned entry. Keys that start with j, J or m are the store's own.
 func (b *Batch) PutUnversioned(key, value []byte) {
 	ownKey, rec := newRecord(key, header{}, value)
-	b.store.active.set(unversioned, ownKey, rec)
+	b.active.set(unversioned, ownKey, rec)
 }
 
 // DeleteUnversioned removes an unversioned entry.
@@ -152,12 +173,14 @@ func (b *Batch) RaiseHorizon(rev Revision) {
 	b.pos.Horizon = max(b.pos.Horizon, min(rev, b.pos.Rev))
 }
 
-// Atomically calls write, and undoes its changes if it fails. write must not call Spill.
+// Atomically calls write, and undoes its changes if it fails. write must not
+// call Spill, delete a range, or write into one that a mask hides.
 func (b *Batch) Atomically(write func() error) error {
-	layerBefore := b.store.active.clone()
+	layerBefore := b.active.clone()
 	posBefore := b.pos
 	if err := write(); err != nil {
 		b.store.active = layerBefore
+		b.useLayers()
 		b.pos = posBefore
 		b.cached = nil
 		return err
@@ -177,8 +200,11 @@ func (b *Batch) Spill() {
 	}
 	b.endTx()
 	b.cached = nil
+	began := s.opts.Now()
 	for s.frozen != nil {
 		s.changed.Wait()
 	}
+	b.Waited += s.opts.Now().Sub(began)
 	s.startSpill()
+	b.useLayers()
 }

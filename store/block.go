@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 
 	"kvd/internal/codec"
 )
@@ -85,17 +86,26 @@ func uvarintSize(n int) int {
 	return binary.PutUvarint(scratch[:], uint64(n))
 }
 
-// blockWithRoom returns the layer's last block, after starting a new one at rev
+// blockWithRoom returns the layer's open block, after starting a new one at rev
 // if there was no room for size more bytes.
 func (l *layer) blockWithRoom(rev Revision, size int) *block {
-	if n := len(l.history); n > 0 {
-		last := &l.history[n-1]
-		if cap(last.data)-len(last.data) >= size {
-			return last
-		}
+	open := &l.openBlock
+	if cap(open.data)-len(open.data) >= size {
+		return open
 	}
-	l.history = append(l.history, block{first: rev, data: make([]byte, 0, max(size, blockBytes))})
-	return &l.history[len(l.history)-1]
+	if open.data != nil {
+		l.fullBlocks = append(l.fullBlocks, *open)
+	}
+	*open = block{first: rev, data: make([]byte, 0, max(size, blockBytes))}
+	return open
+}
+
+// blocks returns the layer's history, oldest first.
+func (l *layer) blocks() []block {
+	if l.openBlock.data == nil {
+		return nil
+	}
+	return append(slices.Clip(l.fullBlocks), l.openBlock)
 }
 
 // each yields the block's undos, starting at the revision from. It returns

@@ -45,14 +45,14 @@ func (s *Store) startCheckpoint() {
 func (s *Store) startSpill() {
 	s.frozen = s.active
 	s.active = &layer{}
-	kept := &s.frozen.trees[unversioned]
-	kept.Scan(func(key, rec string) bool {
-		s.active.set(unversioned, key, asBytes(rec))
-		return true
-	})
-	kept.Clear()
-	// If these entries counted, enough of them would make the batch spill at every step.
-	s.active.bytes = 0
+	from, to := s.frozen, s.active
+	if from.trees[unversioned].Len() > 0 || !from.gaps[unversioned].isEmpty() {
+		filter := *from.filter
+		to.filter = &filter
+	}
+	// Their bytes are not counted. Enough of them would make the batch spill at every step.
+	to.trees[unversioned], from.trees[unversioned] = from.trees[unversioned], to.trees[unversioned]
+	to.gaps[unversioned], from.gaps[unversioned] = from.gaps[unversioned], to.gaps[unversioned]
 	s.startWriting(nil)
 }
 
@@ -106,30 +106,42 @@ func (s *Store) writeLayer(f storeFile, l *layer, next *checkpoint) error {
 	}
 	defer w.rollback()
 
-	for _, b := range l.history {
+	for _, b := range l.blocks() {
 		w.put(historyBucket, b.key(), b.data)
 		w.commitIfLarge()
 	}
-	for _, sp := range [...]space{live, dead} {
-		l.trees[sp].Scan(func(key, rec string) bool {
-			w.put(spaceBuckets[sp], asBytes(key), asBytes(rec))
-			w.commitIfLarge()
-			return w.err == nil
-		})
-	}
+	writeSpace(w, l, live, w.commitIfLarge)
+	writeSpace(w, l, dead, w.commitIfLarge)
 	if next == nil {
 		return w.commit()
 	}
 
-	l.trees[unversioned].Scan(func(key, rec string) bool {
-		w.put(spaceBuckets[unversioned], asBytes(key), asBytes(rec))
-		return w.err == nil
-	})
+	writeSpace(w, l, unversioned, func() {})
 	w.put(metaBucket, checkpointKey, next.encode())
 
+	s.pins.releaseBefore(oldestAffordable(w, next.pos.Horizon, s.opts.PinnedBytes))
 	oldest := s.pins.oldestNeeded(next.pos.Horizon, s.opts.Now())
 	trimHistory(w, oldest)
 	return w.commit()
+}
+
+// writeSpace writes one space of l in key order, and calls between after each key.
+// A gap goes before the records that lie in it.
+func writeSpace(w *chunkWriter, l *layer, sp space, between func()) {
+	bucket := spaceBuckets[sp]
+	gaps := l.gaps[sp].byLow.Iter()
+	hasGap := gaps.First()
+	l.trees[sp].Scan(func(key, rec string) bool {
+		for ; hasGap && gaps.Key() <= key; hasGap = gaps.Next() {
+			w.deleteRange(bucket, gaps.Value().keyRange, between)
+		}
+		w.put(bucket, asBytes(key), asBytes(rec))
+		between()
+		return w.err == nil
+	})
+	for ; hasGap; hasGap = gaps.Next() {
+		w.deleteRange(bucket, gaps.Value().keyRange, between)
+	}
 }
 
 // runCommit commits one transaction of writeLayer.
@@ -144,37 +156,4 @@ func (s *Store) runCommit(f storeFile, commit func() error) error {
 		return nil
 	}
 	return s.punchFreePages(f)
-}
-
-// trimHistory frees the blocks of history that hold nothing after oldest, and
-// the dead records of the deletions in them.
-func trimHistory(w *chunkWriter, oldest Revision) {
-	next := Revision(0)
-	for {
-		history := w.bucket(historyBucket)
-		if history == nil {
-			return
-		}
-		// Each block takes a new seek, because a bbolt cursor skips keys after a delete.
-		key, data := history.Cursor().Seek(revisionKey(next))
-		if key == nil {
-			return
-		}
-		b := parseBlock(key, data)
-		if b.last > oldest {
-			return
-		}
-		deletions := w.tx.Bucket(spaceBuckets[dead])
-		b.each(b.first, func(rev Revision, u undo) bool {
-			// The key may have been written or deleted again since.
-			if u.deleted && record(deletions.Get(u.key)).rev() == rev {
-				w.delete(spaceBuckets[dead], u.key)
-			}
-			return true
-		})
-		w.delete(historyBucket, b.key())
-		w.bytes += len(data) / 8 // freeing is far cheaper than writing
-		w.commitIfLarge()
-		next = b.last + 1
-	}
 }

@@ -69,7 +69,7 @@ func (w *chunkWriter) begin() error {
 	return tx.Bucket(metaBucket).Delete(cleanKey)
 }
 
-// put sets key, or deletes it if value is empty, as a layer's tombstone is.
+// put sets key, or deletes it if value is empty.
 func (w *chunkWriter) put(bucket, key, value []byte) {
 	b := w.bucket(bucket)
 	if b == nil {
@@ -113,6 +113,25 @@ func largeNeighbours(b *bolt.Bucket, key []byte) (size int) {
 }
 
 func (w *chunkWriter) delete(bucket, key []byte) { w.put(bucket, key, nil) }
+
+// deleteRange deletes the keys of r, and calls between after each.
+func (w *chunkWriter) deleteRange(bucket []byte, r keyRange, between func()) {
+	from := []byte(r.low)
+	for {
+		b := w.bucket(bucket)
+		if b == nil {
+			return
+		}
+		// Each key takes a new seek, because a bbolt cursor skips keys after a delete.
+		key, _ := b.Cursor().Seek(from)
+		if key == nil || !r.endsAfter(asString(key)) {
+			return
+		}
+		from = append(from[:0], key...)
+		w.delete(bucket, from)
+		between()
+	}
+}
 
 // commitIfLarge marks a place at which the writes may be cut into two transactions.
 func (w *chunkWriter) commitIfLarge() {

@@ -10,8 +10,13 @@ type Cursor struct {
 	low, high []byte
 	reverse   bool
 	sources   []source // live before dead, and newest first within a space
-	key       []byte
-	item      Item
+	hasGaps   bool     // some layer has a gap in the range
+	// oldDeletions counts the keys that it has passed which were deleted before the
+	// view's revision. See narrowDead.
+	oldDeletions int
+
+	key  []byte
+	item Item
 }
 
 // Scan returns a cursor over the keys with low <= key < high. It stands before
@@ -40,8 +45,15 @@ func PrefixEnd(prefix []byte) []byte {
 	return nil
 }
 
+// scanVersions returns a forward cursor for nextVersion.
+func (v *View) scanVersions(r keyRange, spaces ...space) *Cursor {
+	low, high := r.bounds()
+	return v.scan(low, high, false, spaces...)
+}
+
 func (v *View) scan(low, high []byte, reverse bool, spaces ...space) *Cursor {
 	defer v.store.fatalOnDamage()
+	v.scannedFrom = low
 	c := &Cursor{
 		view:    v,
 		low:     low,
@@ -50,13 +62,10 @@ func (v *View) scan(low, high []byte, reverse bool, spaces ...space) *Cursor {
 		sources: make([]source, 0, 3*len(spaces)), // two layers and the file
 	}
 	for _, sp := range spaces {
-		for _, l := range [...]*layer{v.store.active, v.store.frozen} {
-			if l != nil && l.trees[sp].Len() > 0 {
-				c.sources = append(c.sources, source{space: sp, tree: l.trees[sp].Iter()})
-			}
-		}
+		c.addLayer(sp, inActive, v.active)
+		c.addLayer(sp, inFrozen, v.frozen)
 		disk := v.readTx().Bucket(spaceBuckets[sp]).Cursor()
-		c.sources = append(c.sources, source{space: sp, disk: disk})
+		c.sources = append(c.sources, source{space: sp, level: inFile, disk: disk})
 	}
 	if reverse {
 		c.Seek(high)
@@ -66,10 +75,33 @@ func (v *View) scan(low, high []byte, reverse bool, spaces ...space) *Cursor {
 	return c
 }
 
+// addLayer adds one space of a layer, which may be nil, to the sources.
+func (c *Cursor) addLayer(sp space, at level, l *layer) {
+	if l == nil {
+		return
+	}
+	_, hasGap := l.gaps[sp].first(keyRange{low: asString(c.low), high: asString(c.high)})
+	c.hasGaps = c.hasGaps || hasGap
+	if l.trees[sp].Len() > 0 {
+		s := source{space: sp, level: at}
+		s.useLayer(l)
+		c.sources = append(c.sources, s)
+	}
+}
+
 // Seek makes Next yield the first key of the range that is at or after key. In
 // reverse it yields the last one before key, and a nil key is past every other.
 func (c *Cursor) Seek(key []byte) {
 	defer c.view.store.fatalOnDamage()
+	c.view.spend(len(key))
+	for i := range c.sources {
+		// The nodes that an iterator has reached stay as they are when the view
+		// detaches. But a seek starts at the root, which the writer replaces.
+		s := &c.sources[i]
+		if s.level == inActive && s.layer != c.view.active && !s.private {
+			s.useLayer(c.view.active)
+		}
+	}
 	if c.reverse {
 		if c.high != nil && (key == nil || bytes.Compare(key, c.high) > 0) {
 			key = c.high
@@ -89,19 +121,52 @@ func (c *Cursor) Seek(key []byte) {
 
 // Next moves to the next key and reports whether there is one.
 func (c *Cursor) Next() bool {
-	defer c.view.store.fatalOnDamage()
+	v := c.view
 	for {
-		key := c.nearestKey()
-		if key == nil || !c.inRange(key) {
+		key, newest := c.nextVersion()
+		if key == nil {
 			return false
 		}
-		newest := c.consume(key)
-		item, ok := c.view.rewind(newest, c.view.pos.Rev).item()
-		if ok {
+		item, ok := v.rewind(newest, v.pos.Rev).item()
+		if !ok {
+			c.passInvisible(key, newest)
+			continue
+		}
+		m, hidden := v.hiddenBy(key, item.Rev)
+		if !hidden || c.sources[0].space == unversioned {
 			c.key = key
 			c.item = item
 			return true
 		}
+		if !m.value.written {
+			c.seekPast(m.keyRange)
+		}
+	}
+}
+
+// nextVersion moves to the next key that has a record, whatever the view's revision
+// and masks. It returns the key's newest version, or a nil key at the end.
+func (c *Cursor) nextVersion() ([]byte, version) {
+	defer c.view.store.fatalOnDamage()
+	for {
+		key := c.nearestKey()
+		if key == nil || !c.inRange(key) {
+			return nil, version{}
+		}
+		newest := c.consume(key)
+		c.view.spend(len(key) + len(newest.rec))
+		if newest.rec != nil {
+			return key, newest
+		}
+	}
+}
+
+// seekPast skips a range that has both its bounds.
+func (c *Cursor) seekPast(r keyRange) {
+	if c.reverse {
+		c.Seek(asBytes(r.low))
+	} else {
+		c.Seek(asBytes(r.high))
 	}
 }
 
@@ -136,29 +201,38 @@ func (c *Cursor) precedes(a, b []byte) bool {
 	return bytes.Compare(a, b) < 0
 }
 
-// consume moves every source past key, and returns the key's newest version.
-// Within a space only the newest source that has the key counts, even if what
-// it has is a tombstone.
+// consume moves every source past key, and returns the key's newest version,
+// which has no record if the key lies in a gap.
 func (c *Cursor) consume(key []byte) version {
 	var newest version
-	var shadowed [spaceCount]bool
 	for i := range c.sources {
 		s := &c.sources[i]
 		if !bytes.Equal(s.key, key) {
 			continue
 		}
-		if !shadowed[s.space] && newest.rec == nil && len(s.rec) > 0 {
+		if hiding, hidden := c.gapOver(s); hidden {
+			s.skip(hiding.keyRange, c.reverse)
+			continue
+		}
+		if newest.rec == nil {
 			if s.disk != nil {
 				mustBeIntact(key, s.rec)
 			}
 			newest = version{rec: s.rec, live: s.space != dead}
 		}
-		shadowed[s.space] = true
-		if c.reverse {
-			s.prev()
-		} else {
-			s.next()
-		}
+		s.step(c.reverse)
 	}
 	return newest
+}
+
+// gapOver returns the gap, if any, by which a newer layer hides the key at which s stands.
+func (c *Cursor) gapOver(s *source) (gap, bool) {
+	if !c.hasGaps || s.level == inActive {
+		return gap{}, false
+	}
+	hiding, hidden := c.view.active.gapAt(s.space, s.key)
+	if hidden || s.level == inFrozen {
+		return hiding, hidden
+	}
+	return c.view.frozen.gapAt(s.space, s.key)
 }

@@ -8,19 +8,26 @@ import (
 // blockAt returns the block that holds rev, unless rev is older than the layer
 // or the layer is nil. rev must not be newer than the layer.
 func (l *layer) blockAt(rev Revision) (block, bool) {
-	if l == nil || len(l.history) == 0 || rev < l.history[0].first {
+	if l == nil || l.openBlock.data == nil {
 		return block{}, false
 	}
-	i := sort.Search(len(l.history), func(i int) bool { return l.history[i].last >= rev })
-	return l.history[i], true
+	if rev >= l.openBlock.first {
+		return l.openBlock, true
+	}
+	full := l.fullBlocks
+	if len(full) == 0 || rev < full[0].first {
+		return block{}, false
+	}
+	i := sort.Search(len(full), func(i int) bool { return full[i].last >= rev })
+	return full[i], true
 }
 
 // blockAt returns the block that holds rev. It panics if that has been freed.
 func (v *View) blockAt(rev Revision) block {
-	if b, ok := v.store.active.blockAt(rev); ok {
+	if b, ok := v.active.blockAt(rev); ok {
 		return b
 	}
-	if b, ok := v.store.frozen.blockAt(rev); ok {
+	if b, ok := v.frozen.blockAt(rev); ok {
 		return b
 	}
 	if v.lastBlock.first <= rev && rev <= v.lastBlock.last {
@@ -58,6 +65,7 @@ func (v *View) replacedAt(rev Revision) version {
 		replaced = u.before
 		return false
 	})
+	v.spend(len(replaced.rec))
 	return replaced
 }
 
@@ -65,20 +73,35 @@ func (v *View) replacedAt(rev Revision) version {
 // view's own, until yield returns false. A panic in yield would be reported as
 // damage, so it must not run a caller's code.
 func (v *View) eachUndo(from Revision, yield func(Revision, undo) bool) {
+	v.eachUndoUpTo(from, v.pos.Rev, yield)
+}
+
+// eachUndoUpTo is eachUndo with another last revision, which the layers must have reached.
+func (v *View) eachUndoUpTo(from, last Revision, yield func(Revision, undo) bool) {
 	defer v.store.fatalOnDamage()
-	yieldVisible := func(rev Revision, u undo) bool {
-		if rev > v.pos.Rev {
+	yieldWanted := func(rev Revision, u undo) bool {
+		if rev > last {
 			return false
 		}
+		v.spend(len(u.key) + len(u.before.rec))
 		return yield(rev, u)
 	}
-	for from <= v.pos.Rev {
+	for from <= last {
 		b := v.blockAt(from)
-		if !b.each(from, yieldVisible) {
+		if !b.each(from, yieldWanted) {
 			return
 		}
 		from = b.last + 1
 	}
+}
+
+// historyCost returns about how much work it is to read all the history after
+// rev, which must be before the newest revision that the layers hold.
+func (v *View) historyCost(rev Revision) int {
+	defer v.store.fatalOnDamage()
+	changes := max(v.pos.Rev, v.latest.Rev) - rev
+	bytes := max(v.pos.historyBytes, v.latest.historyBytes) - v.blockAt(rev+1).bytesAfter
+	return int(changes) + int(bytes/workBytes)
 }
 
 // HorizonKeeping returns the horizon that keeps the given number of revisions,

@@ -2,7 +2,6 @@ package store
 
 import (
 	"hash/maphash"
-	"slices"
 
 	"github.com/tidwall/btree"
 )
@@ -20,13 +19,17 @@ const (
 // entryOverhead approximates what a tree spends on an entry beside its bytes.
 const entryOverhead = 64
 
-// A layer holds, in memory, changes that are not yet in the file. An empty
-// record is a tombstone: it hides a key that an older layer or the file has.
+// A layer holds, in memory, changes that are not yet in the file.
 type layer struct {
-	trees   [spaceCount]btree.Map[string, string]
-	filter  *keyFilter // nil until the first set
-	history []block
-	bytes   int // an estimate of the memory in use, which never falls
+	trees  [spaceCount]btree.Map[string, string] // the records that were written
+	gaps   [spaceCount]rangeMap[struct{}]        // the deletions; see gap
+	filter *keyFilter                            // of the keys in both; without it, any may be there
+
+	// The history is the full blocks, which never change, and then the open one.
+	fullBlocks []block
+	openBlock  block
+
+	bytes int // an estimate of the memory in use, which never falls
 }
 
 // A keyFilter is a Bloom filter over the keys of a layer. Most lookups are of
@@ -53,12 +56,16 @@ func (f *keyFilter) mayHave(key string) bool {
 	return *word&bits == bits
 }
 
-// set stores rec under key, and keeps the memory of both.
-func (l *layer) set(sp space, key string, rec record) {
+func (l *layer) addToFilter(key string) {
 	if l.filter == nil {
 		l.filter = new(keyFilter)
 	}
 	l.filter.add(key)
+}
+
+// set stores rec under key, and keeps the memory of both.
+func (l *layer) set(sp space, key string, rec record) {
+	l.addToFilter(key)
 	// Nothing is subtracted for a record that this one replaces. The tree keeps
 	// the first key that it was given, and a key shares its allocation with its
 	// record, so the old record may well stay in memory.
@@ -66,24 +73,26 @@ func (l *layer) set(sp space, key string, rec record) {
 	l.trees[sp].Set(key, asString(rec))
 }
 
-// get looks key up in a layer, which may be nil. For a tombstone it returns nil and true.
+// get looks key up in a layer, which may be nil. For a key in a gap it returns nil and true.
 func (l *layer) get(sp space, key []byte) (rec record, found bool) {
-	if l == nil || l.filter == nil || !l.filter.mayHave(asString(key)) {
+	if l == nil || (l.filter != nil && !l.filter.mayHave(asString(key))) {
 		return nil, false
 	}
-	text, found := l.trees[sp].Get(asString(key))
-	if text == "" {
-		return nil, found
+	if text, ok := l.trees[sp].Get(asString(key)); ok {
+		return asBytes(text), true
 	}
-	return asBytes(text), true
+	_, hidden := l.gapAt(sp, key)
+	return nil, hidden
 }
 
-// clone returns a layer that later changes to l leave alone. The two share the
-// filter, which is harmless, as extra bits only cost a lookup.
+// clone returns, in constant time, a layer that later changes to l leave alone. Only
+// one of the two may be changed afterwards. They share the filter, in which extra
+// bits only cost a lookup.
 func (l *layer) clone() *layer {
-	c := &layer{filter: l.filter, history: slices.Clone(l.history), bytes: l.bytes}
+	c := &layer{filter: l.filter, fullBlocks: l.fullBlocks, openBlock: l.openBlock, bytes: l.bytes}
 	for sp := range l.trees {
 		c.trees[sp] = *l.trees[sp].Copy()
+		c.gaps[sp] = *l.gaps[sp].clone()
 	}
 	return c
 }

@@ -57,6 +57,23 @@ func (ver version) item() (Item, bool) {
 	return Item{Value: value, Rev: h.rev}, true
 }
 
+// changedAt returns the revision at which readers saw the version appear. That is
+// its own, except in the deletion of a key that a mask had hidden before.
+func (ver version) changedAt() Revision {
+	h, value := ver.rec.split()
+	if ver.live || len(value) == 0 {
+		return h.rev
+	}
+	maskRev, _ := binary.Uvarint(value)
+	return Revision(maskRev)
+}
+
+// valueSize is the same on every node, which the size of the whole record is not.
+func (r record) valueSize() int {
+	_, value := r.split()
+	return len(value)
+}
+
 // rev returns the record's revision, or 0 for an empty record.
 func (r record) rev() Revision {
 	rev, _ := binary.Uvarint(r)

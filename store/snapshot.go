@@ -11,11 +11,13 @@ import (
 )
 
 // Snapshot keeps one revision readable, past the horizon if need be, until it
-// is released or reaches limits.SnapshotAge. It holds no transaction open: it
-// only pins the history, so that checkpoints do not free what it needs.
+// is released, reaches limits.SnapshotAge or passes Options.PinnedBytes. It holds
+// no transaction open: it only pins the history, so that checkpoints do not free
+// what it needs.
 type Snapshot struct {
 	store    *Store
 	rev      Revision
+	masks    *maskMap
 	taken    time.Time
 	released atomic.Bool
 }
@@ -24,11 +26,12 @@ type Snapshot struct {
 func (s *Store) Pin() *Snapshot {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.pin(s.pos.Rev)
+	return s.pin(s.pos.Rev, s.masks)
 }
 
 // PinAt returns a snapshot of a past revision, or ErrCompacted if it is before
-// the horizon, or ErrInvalidSnapshot if the store has not reached it.
+// the horizon, or ErrInvalidSnapshot if the store has not reached it. Masks have
+// no history, so the snapshot shows each key of a Deletion until it was swept.
 func (s *Store) PinAt(rev Revision) (*Snapshot, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
@@ -38,11 +41,11 @@ func (s *Store) PinAt(rev Revision) (*Snapshot, error) {
 	case rev > s.pos.Rev:
 		return nil, fmt.Errorf("%w: revision %d is in the future", kverr.ErrInvalidSnapshot, rev)
 	}
-	return s.pin(rev), nil
+	return s.pin(rev, nil), nil
 }
 
-func (s *Store) pin(rev Revision) *Snapshot {
-	snap := &Snapshot{store: s, rev: rev, taken: s.opts.Now()}
+func (s *Store) pin(rev Revision, masks *maskMap) *Snapshot {
+	snap := &Snapshot{store: s, rev: rev, masks: masks, taken: s.opts.Now()}
 	s.pins.mu.Lock()
 	defer s.pins.mu.Unlock()
 	s.pins.open[snap] = struct{}{}
@@ -55,7 +58,7 @@ func (p *Snapshot) Rev() Revision { return p.rev }
 // Clone returns a snapshot of the same revision and age that is released separately.
 func (p *Snapshot) Clone() *Snapshot {
 	pins := &p.store.pins
-	clone := &Snapshot{store: p.store, rev: p.rev, taken: p.taken}
+	clone := &Snapshot{store: p.store, rev: p.rev, masks: p.masks, taken: p.taken}
 	pins.mu.Lock()
 	defer pins.mu.Unlock()
 	if p.released.Load() {
@@ -70,10 +73,9 @@ func (p *Snapshot) Clone() *Snapshot {
 func (p *Snapshot) View(read func(*View) error) error {
 	s := p.store
 	s.mu.RLock()
-	defer s.mu.RUnlock()
 	pos := s.pos
 	pos.Rev = p.rev
-	return s.viewAt(pos, func(v *View) error {
+	return s.viewAt(pos, p.masks, func(v *View) error {
 		// The transaction must begin before the check. A checkpoint frees a
 		// snapshot's history only after the snapshot was released, so if the check
 		// passes, this transaction still sees all of that history.

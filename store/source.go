@@ -7,11 +7,50 @@ import (
 
 // A source is one input of a Cursor: a position in one space of one layer, or of the file.
 type source struct {
-	space space
-	tree  btree.MapIter[string, string] // used if disk is nil
-	disk  *bolt.Cursor
-	key   []byte // nil at the end
-	rec   record
+	space   space
+	level   level
+	layer   *layer                        // nil for the file
+	tree    btree.MapIter[string, string] // over layer
+	private bool                          // layer is the cursor's own, and not one of the store's
+	disk    *bolt.Cursor
+	key     []byte // nil at the end
+	rec     record
+}
+
+// A level says which layers lie over a source, and hide its keys with their gaps.
+type level int
+
+const (
+	inActive level = iota
+	inFrozen
+	inFile
+)
+
+// useLayer makes the source read l. A seek must follow.
+func (s *source) useLayer(l *layer) {
+	s.layer = l
+	s.tree = l.trees[s.space].Iter()
+}
+
+// step moves to the next key in the given direction.
+func (s *source) step(reverse bool) {
+	if reverse {
+		s.prev()
+	} else {
+		s.next()
+	}
+}
+
+// skip moves past r in the given direction.
+func (s *source) skip(r keyRange, reverse bool) {
+	switch {
+	case reverse:
+		s.seekBefore(asBytes(r.low))
+	case r.high == "":
+		s.key, s.rec = nil, nil
+	default:
+		s.seek(asBytes(r.high))
+	}
 }
 
 // seek moves to the first key at or after key.

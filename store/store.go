@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"math"
 	"sync"
 	"time"
 )
@@ -25,8 +26,14 @@ type Options struct {
 	// State returns bytes that are saved atomically with each checkpoint. It is
 	// called between batches and must not use the store.
 	State func() []byte
-	// Now is the clock by which snapshots expire. Without it they never do.
+	// Now is the clock by which snapshots expire and views are timed. Without it
+	// no snapshot expires, and no view is slow.
 	Now func() time.Time
+	// Slow is told of each slow view, on its goroutine, once it has ended.
+	Slow func(SlowView)
+	// PinnedBytes bounds the history that snapshots keep beyond the horizon. A checkpoint
+	// ends the oldest of them until the rest is within it. Zero means no bound.
+	PinnedBytes int64
 	// Fatal is told of a disk error or of damage, and should end the process.
 	// If it returns, the store panics.
 	Fatal func(error)
@@ -46,6 +53,12 @@ func (o Options) withDefaults() Options {
 	}
 	if o.Now == nil {
 		o.Now = func() time.Time { return time.Time{} }
+	}
+	if o.Slow == nil {
+		o.Slow = func(SlowView) {}
+	}
+	if o.PinnedBytes == 0 {
+		o.PinnedBytes = math.MaxInt64
 	}
 	if o.ShortOfRoom == nil {
 		o.ShortOfRoom = func() bool { return false }
@@ -88,6 +101,7 @@ type Store struct {
 	active    *layer       // takes the writes
 	frozen    *layer       // being written to the file, or nil
 	pos       Position     // as of the last complete batch
+	masks     *maskMap     // likewise
 	durable   Position     // as of the last complete checkpoint
 	state     []byte       // as found by Open or Install
 	batch     *Batch       // set while a batch is open, even when it waits without mu
@@ -95,6 +109,9 @@ type Store struct {
 	// set while no batch is open, the last one failed, and the active layer holds
 	// a part of it that must never be saved.
 	incomplete bool
+
+	// cloning lets one view at a time clone the active layer, which marks the original.
+	cloning sync.Mutex
 
 	// cannotPunch is set once the file system has refused to punch a hole. Only
 	// the goroutine that writes a layer uses it.
@@ -124,6 +141,7 @@ func (s *Store) useFile(f storeFile, last checkpoint) {
 	s.storeFile = f
 	s.active = &layer{}
 	s.pos = last.pos
+	s.masks = f.savedMasks
 	s.durable = last.pos
 	s.state = last.state
 }

@@ -20,6 +20,8 @@ type storeFile struct {
 	pageSize int64
 	// length is the size of the pages as of the last commit. bbolt never shrinks a file.
 	length *atomic.Int64
+	// savedMasks are those that the file had when it was opened.
+	savedMasks *maskMap
 }
 
 func openStoreFile(path string) (storeFile, checkpoint, error) {
@@ -34,6 +36,10 @@ func openStoreFile(path string) (storeFile, checkpoint, error) {
 	pageSize := int64(db.Info().PageSize)
 	f := storeFile{db: db, file: file, pageSize: pageSize, length: new(atomic.Int64)}
 	if err := f.noteLength(); err != nil {
+		return storeFile{}, last, errors.Join(err, f.abandon())
+	}
+	f.savedMasks, err = loadMasks(db)
+	if err != nil {
 		return storeFile{}, last, errors.Join(err, f.abandon())
 	}
 	return f, last, nil

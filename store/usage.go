@@ -46,6 +46,14 @@ func (s *Store) Usage() Usage {
 	return u
 }
 
+// IsCrowded reports whether the layers are filling faster than the disk takes
+// them. Work that can wait should, or soon every write has to.
+func (s *Store) IsCrowded() bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.frozen != nil && s.active.bytes > s.opts.LayerBytes/2
+}
+
 // ReleaseOldSnapshots ends the snapshots that are older than the horizon, so
 // that the next checkpoint can free the history which they hold.
 func (s *Store) ReleaseOldSnapshots() { s.pins.releaseBefore(s.Position().Horizon) }

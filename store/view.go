@@ -5,23 +5,41 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"time"
 
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"kvd/internal/limits"
 )
 
 // View reads the store at one revision. It blocks the writer, so it must be
-// short, never wait for anything, and never open another view or snapshot. The
-// bytes that it returns are read-only, and valid only until the view ends.
+// short, never wait for anything, and never open another view or snapshot. A
+// view whose reads turn out long, because of what they have to skip, lets the
+// writer go on by itself (see spend). The bytes that it returns are read-only,
+// and valid only until the view ends.
 type View struct {
-	store *Store
-	pos   Position
+	store          *Store
+	pos            Position
+	masks          *maskMap // may be nil
+	active, frozen *layer
+	// latest is how far the layers have got, which may be past pos. An open batch
+	// counts, because its changes are already in the active layer. It is zero in a batch.
+	latest Position
 
-	// These are opened when they are first needed.
-	tx      *bolt.Tx
-	cursors [spaceCount]*bolt.Cursor
-	history *bolt.Cursor
+	fileReader
 
+	work, checkedAt int
+	holdsLock       bool // it has store.mu for reading
+	detachedAt      time.Time
+	scannedFrom     []byte
+}
+
+// A fileReader is a view's hold on the file. Its parts are opened when they are first needed.
+type fileReader struct {
+	tx        *bolt.Tx
+	cursors   [spaceCount]*bolt.Cursor
+	history   *bolt.Cursor
 	lastBlock block // the block of history that was last read from tx
 }
 
@@ -34,20 +52,48 @@ type Item struct {
 // View calls read with the newest state.
 func (s *Store) View(read func(*View) error) error {
 	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return s.viewAt(s.pos, read)
+	return s.viewAt(s.pos, s.masks, read)
 }
 
-// viewAt calls read with the state at pos.Rev. The caller holds mu.
-func (s *Store) viewAt(pos Position, read func(*View) error) error {
+// viewAt calls read with the state at pos.Rev. The caller has locked mu for
+// reading, and viewAt unlocks it.
+func (s *Store) viewAt(pos Position, masks *maskMap, read func(*View) error) error {
 	if s.db == nil {
+		s.mu.RUnlock()
 		return ErrClosed
 	}
 	previous := debug.SetPanicOnFault(true) // see fatalOnDamage
 	defer debug.SetPanicOnFault(previous)
-	v := &View{store: s, pos: pos}
-	defer v.endTx()
+	v := &View{
+		store:     s,
+		pos:       pos,
+		masks:     masks,
+		active:    s.active,
+		frozen:    s.frozen,
+		latest:    s.pos,
+		holdsLock: true,
+	}
+	if s.batch != nil {
+		v.latest = s.batch.pos
+	}
+	defer v.end(s.opts.Now())
 	return read(v)
+}
+
+// end closes a view that began at the given time, and reports it if it was slow.
+func (v *View) end(began time.Time) {
+	s := v.store
+	v.endTx()
+	ended := s.opts.Now()
+	released := v.detachedAt
+	if v.holdsLock {
+		s.mu.RUnlock()
+		released = ended
+	}
+	if took := ended.Sub(began); took > limits.SlowTurn {
+		held := released.Sub(began)
+		s.opts.Slow(SlowView{Took: took, Held: held, Work: v.work, From: v.scannedFrom})
+	}
 }
 
 // Rev returns the revision that the view shows.
@@ -62,7 +108,16 @@ func (v *View) Get(key []byte) (Item, bool) {
 	if newest.rec == nil && v.needsDead() {
 		newest = version{rec: v.find(dead, key)}
 	}
-	return v.rewind(newest, v.pos.Rev).item()
+	return v.visible(key, v.rewind(newest, v.pos.Rev))
+}
+
+// visible returns the value of a version of key, unless a mask hides it.
+func (v *View) visible(key []byte, ver version) (Item, bool) {
+	item, ok := ver.item()
+	if _, hidden := v.hiddenBy(key, item.Rev); hidden {
+		return Item{}, false
+	}
+	return item, ok
 }
 
 // GetUnversioned returns the unversioned entry at key as it is now, whatever
@@ -73,14 +128,8 @@ func (v *View) GetUnversioned(key []byte) ([]byte, bool) {
 	return item.Value, ok
 }
 
-// needsDead reports whether some key was deleted after the view's revision. An
-// open batch counts, because its changes are already in the active layer.
-func (v *View) needsDead() bool {
-	if b := v.store.batch; b != nil {
-		return v.pos.Rev < b.pos.lastDelete
-	}
-	return v.pos.Rev < v.store.pos.lastDelete
-}
+// needsDead reports whether some key was deleted after the view's revision.
+func (v *View) needsDead() bool { return v.pos.Rev < v.latest.lastDelete }
 
 // newest returns the newest version of key, which may be later than the view.
 func (v *View) newest(key []byte) version {
@@ -92,27 +141,34 @@ func (v *View) newest(key []byte) version {
 
 // find returns the record of key in one space, or nil.
 func (v *View) find(sp space, key []byte) record {
-	if rec, found := v.store.active.get(sp, key); found {
-		return rec
+	rec, found := v.active.get(sp, key)
+	if !found {
+		rec = v.findBelowActive(sp, key)
 	}
-	return v.findBelowActive(sp, key)
+	v.spend(len(key) + len(rec))
+	return rec
 }
 
 // findBelowActive is find without the active layer.
 func (v *View) findBelowActive(sp space, key []byte) record {
-	if rec, found := v.store.frozen.get(sp, key); found {
+	if rec, found := v.frozen.get(sp, key); found {
 		return rec
 	}
 	defer v.store.fatalOnDamage()
-	if v.cursors[sp] == nil {
-		v.cursors[sp] = v.readTx().Bucket(spaceBuckets[sp]).Cursor()
-	}
-	foundKey, rec := v.cursors[sp].Seek(key)
+	foundKey, rec := v.fileCursor(sp).Seek(key)
 	if !bytes.Equal(foundKey, key) {
 		return nil
 	}
 	mustBeIntact(key, rec)
 	return rec
+}
+
+// fileCursor returns the cursor that the view's lookups in one space share.
+func (v *View) fileCursor(sp space) *bolt.Cursor {
+	if v.cursors[sp] == nil {
+		v.cursors[sp] = v.readTx().Bucket(spaceBuckets[sp]).Cursor()
+	}
+	return v.cursors[sp]
 }
 
 // readTx returns the view's bbolt transaction, and begins it if need be.
@@ -135,5 +191,5 @@ func (v *View) endTx() {
 	if v.tx != nil {
 		_ = v.tx.Rollback() // fails only if already ended
 	}
-	*v = View{store: v.store, pos: v.pos}
+	v.fileReader = fileReader{}
 }

@@ -12,6 +12,9 @@ import (
 const (
 	First  = 1
 	Newest = 2
+
+	// Steps is the first version that bounds the work of a log entry, and does long jobs in steps.
+	Steps = 2
 )
 
 // release is set by the release script, through the linker.

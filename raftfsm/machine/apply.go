@@ -61,6 +61,8 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 		b.RaiseHorizon(store.Revision(in.Uint()))
 	case kindRaiseVersion:
 		m.raiseVersion(h, in)
+	case kindStep:
+		m.step(b)
 	default:
 		in.Fail()
 	}

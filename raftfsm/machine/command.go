@@ -35,6 +35,7 @@ const (
 
 	// Version 2 adds these.
 	kindRaiseVersion
+	kindStep
 )
 
 // Noop changes nothing.

@@ -75,8 +75,14 @@ func (m *Machine) discoveryOps(v *store.View) []tree.Op {
 		}
 		return true
 	}
-	for _, pattern := range []string{"/ctl/**", "/doozer/**", "/ping"} {
-		glob, _ := tree.ParseGlob(pattern) // these patterns are legal
+	// The rest of /ctl is the clients', and may hold any number of files.
+	ownNames := "/ctl/ns/" + m.cluster + "/**"
+	patterns := []string{"/ctl/cal/*", "/ctl/name", "/ctl/node/**", ownNames, "/doozer/**", "/ping"}
+	for _, pattern := range patterns {
+		glob, err := tree.ParseGlob(pattern)
+		if err != nil {
+			continue // the cluster has no name yet
+		}
 		walk := tree.NewWalk(glob)
 		for done := false; !done; {
 			done = walk.Step(v, compare)

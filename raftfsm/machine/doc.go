@@ -9,6 +9,10 @@
 // for watchers, the outcomes for those who wait for locks, and the results of
 // the entries that this node proposed.
 //
+// No entry does unbounded work. From version.Steps on, each has a store.Budget for
+// what depends on stored or waiting things, such as the cells of a range or the
+// files of a session. The rest is left to jobs, which Step commands finish.
+//
 // Most of the state is in the store. A small part is in memory: how far each
 // node's entries have got, the members, and the locks of transactions. That part
 // is saved with every checkpoint of the store, so a store file is a complete

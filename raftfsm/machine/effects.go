@@ -1,6 +1,8 @@
 package machine
 
 import (
+	"time"
+
 	"kvd/session"
 	"kvd/store"
 )
@@ -11,7 +13,9 @@ type Result struct {
 	Rev store.Revision
 	// Queued tells that a LockFile or an Acquire has to wait for its Outcome.
 	Queued bool
-	Err    error
+	// Jobs are those that the command has left unfinished.
+	Jobs []store.Job
+	Err  error
 }
 
 // Receipt holds the results of one entry that this node proposed, one for each command.
@@ -38,4 +42,14 @@ type Effects struct {
 	OtherRun bool
 	// Rev is the store's revision after the entries.
 	Rev store.Revision
+
+	// LeftJobs says that some command has left a job, and EndedJobs lists those that have ended.
+	LeftJobs  bool
+	EndedJobs []store.Job
+	// Rest holds the entries that were not applied, because the turn was long enough.
+	Rest []Entry
+
+	// Costliest and Waited (see store.Batch) explain a turn that was slow.
+	Costliest Costliest
+	Waited    time.Duration
 }

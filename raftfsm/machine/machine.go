@@ -3,6 +3,7 @@ package machine
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 
 	"kvd/internal/codec"
@@ -62,7 +63,11 @@ func (m *Machine) Store() *store.Store { return m.store }
 // Install replaces the whole state with that of the store file at path.
 func (m *Machine) Install(path string) error { return m.store.Install(path, m.loadState) }
 
-// Apply applies entries as one step for readers. It skips those that the store
+// turnWork is the work (see store.View.Work) after which Apply takes no further entry.
+const turnWork = 8192
+
+// Apply applies entries as one turn, which is one step for readers. If they are
+// much work, it leaves some of them in Effects.Rest. It skips those that the store
 // already reflects, which raft delivers again after a restart. An error means
 // that an entry cannot be understood, and the machine must not be used after it.
 func (m *Machine) Apply(entries []Entry) (*Effects, error) {
@@ -75,19 +80,29 @@ func (m *Machine) Apply(entries []Entry) (*Effects, error) {
 	if len(entries) == 0 {
 		return &m.fx, nil
 	}
-	lastIndex := entries[len(entries)-1].Index
-	err := m.store.Update(lastIndex, func(b *store.Batch) error {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		for _, e := range entries {
-			if err := m.applyEntry(b, e); err != nil {
-				return fmt.Errorf("log entry %d: %w", e.Index, err)
-			}
-		}
-		m.fx.Rev = b.Rev()
-		return nil
+	err := m.store.UpdateUpTo(func(b *store.Batch) (store.Index, error) {
+		return m.applyTurn(b, entries)
 	})
 	return &m.fx, err
+}
+
+// applyTurn applies at least one of the entries, and returns the index of its last.
+func (m *Machine) applyTurn(b *store.Batch, entries []Entry) (last store.Index, err error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for len(entries) > 0 && b.Work() < turnWork {
+		last = entries[0].Index
+		if err := m.applyEntry(b, entries[0]); err != nil {
+			return 0, fmt.Errorf("log entry %d: %w", last, err)
+		}
+		entries = entries[1:]
+	}
+	m.fx.Rest = entries
+	m.fx.Rev = b.Rev()
+	m.fx.LeftJobs = len(b.OpenJobs) > 0
+	m.fx.EndedJobs = b.EndedJobs
+	m.fx.Waited = b.Waited
+	return last, nil
 }
 
 func (m *Machine) resetBuffers() {
@@ -116,6 +131,7 @@ func (m *Machine) applyEntry(b *store.Batch, e Entry) error {
 	if err != nil {
 		return err
 	}
+	b.Budget = m.newBudget()
 	admitted := m.admit(b, &h, e.Term)
 	if !admitted {
 		return nil
@@ -129,11 +145,10 @@ func (m *Machine) applyEntry(b *store.Batch, e Entry) error {
 	var results []Result
 	in := codec.NewReader(commands)
 	for len(in.Rest()) > 0 {
-		result := m.applyCommand(b, &h, &in)
-		if err := in.Err(); err != nil {
+		result, err := m.runCommand(b, e.Index, &h, &in)
+		if err != nil {
 			return err
 		}
-		b.Spill()
 		if own {
 			results = append(results, result)
 		}
@@ -142,4 +157,24 @@ func (m *Machine) applyEntry(b *store.Batch, e Entry) error {
 		m.fx.Receipts = append(m.fx.Receipts, Receipt{Seq: h.Seq, Now: h.Now, Results: results})
 	}
 	return nil
+}
+
+// runCommand applies the next command of the entry at index, and keeps account of its work.
+func (m *Machine) runCommand(
+	b *store.Batch, index store.Index, h *Header, in *codec.Reader,
+) (Result, error) {
+	command := in.Rest()
+	workBefore := b.Work()
+	jobsBefore := len(b.OpenJobs)
+	b.Budget.Refill()
+	result := m.applyCommand(b, h, in)
+	if err := in.Err(); err != nil {
+		return Result{}, err
+	}
+	b.Spill()
+	result.Jobs = slices.Clip(b.OpenJobs[jobsBefore:])
+	if work := b.Work() - workBefore; work >= m.fx.Costliest.Work {
+		m.fx.Costliest = Costliest{Index: index, Origin: h.Origin, Work: work, command: command}
+	}
+	return result, nil
 }

@@ -1,7 +1,6 @@
 package table
 
 import (
-	"bytes"
 	"encoding/binary"
 
 	"kvd/internal/kverr"
@@ -120,6 +119,8 @@ func (c *Commit) Apply(b *store.Batch, now int64) error {
 		return kverr.ErrConflict
 	}
 	key := make([]byte, 0, 128)
+	deletion := b.NewDeletion()
+	deleteSpan := func(span Span) { deletion.Range(span.Low, span.High) }
 	for i := range c.Writes {
 		w := &c.Writes[i]
 		t := Table{Keyspace: c.Keyspace, Name: w.Table}
@@ -130,16 +131,17 @@ func (c *Commit) Apply(b *store.Batch, now int64) error {
 		case PutStamped:
 			putCell(b, key, w.Timestamp, w.Value)
 		case DeleteCell:
-			b.Delete(key)
+			deletion.Key(key)
 		case DeleteKey:
-			deleteSpan(b, t.Columns(w.Key, nil, nil))
+			deleteSpan(t.Columns(w.Key, nil, nil))
 		case DeleteKeys:
-			deleteSpan(b, Span{Low: t.CellKey(w.Key, nil), High: t.CellKey(w.End, nil)})
+			deleteSpan(Span{Low: t.CellKey(w.Key, nil), High: t.CellKey(w.End, nil)})
 		case DeleteKeysFrom:
-			deleteSpan(b, t.Keys(w.Key, nil))
+			deleteSpan(t.Keys(w.Key, nil))
 		}
 		b.Spill()
 	}
+	deletion.Finish()
 	return nil
 }
 
@@ -147,34 +149,4 @@ func putCell(b *store.Batch, key []byte, timestamp int64, value []byte) {
 	var stamp [timestampSize]byte
 	binary.BigEndian.PutUint64(stamp[:], uint64(timestamp))
 	b.Put(key, stamp[:], value)
-}
-
-// deleteSpan deletes every cell of span. A write invalidates a cursor, so it
-// collects a bounded number of keys, deletes them, and scans again.
-func deleteSpan(b *store.Batch, span Span) {
-	const chunk = 256
-	for {
-		keys := firstKeys(&b.View, span, chunk)
-		for _, key := range keys {
-			b.Delete(key)
-			b.Spill()
-		}
-		if len(keys) < chunk {
-			return
-		}
-		span.Low = keys[chunk-1]
-	}
-}
-
-// firstKeys returns copies of the first store keys in span, up to limit.
-func firstKeys(v *store.View, span Span, limit int) [][]byte {
-	var keys [][]byte
-	c := v.Scan(span.Low, span.High, false)
-	for c.Next() {
-		keys = append(keys, bytes.Clone(c.Key()))
-		if len(keys) == limit {
-			break
-		}
-	}
-	return keys
 }

@@ -8,8 +8,8 @@
 // time that it is registered.
 //
 // All writes are made by a Commit, which is atomic. It may carry watches: spans
-// that must not have changed since some revision. Those are checked against the
-// store's history when the commit applies, so a watch costs nothing until then.
+// that must not have changed since some revision. Those are checked when the
+// commit applies, so a watch costs nothing until then.
 //
 // The package is a part of the kvd server and no supported API.
 package table

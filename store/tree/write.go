@@ -1,6 +1,8 @@
 package tree
 
 import (
+	"bytes"
+
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
@@ -66,7 +68,16 @@ func (op *Op) casAllows(rev store.Revision) bool {
 
 // isBelowFile reports whether one of the directories on the way to key is a file.
 func isBelowFile(v *store.View, key []byte) bool {
-	const afterRoot = 2 // keyPrefix and the leading separator
+	const (
+		afterRoot = 2 // keyPrefix and the leading separator
+		// shallow is the depth up to which a lookup for each directory is cheaper than a scan.
+		shallow = 8
+	)
+	if bytes.Count(key, []byte{separator}) > shallow {
+		// Nothing lies below a file, so such a file would be the last key before this one.
+		c := v.Scan(key[:afterRoot], key, true)
+		return c.Next() && bytes.HasPrefix(key, c.Key()) && key[len(c.Key())] == separator
+	}
 	for i := afterRoot; i < len(key); i++ {
 		if key[i] != separator {
 			continue

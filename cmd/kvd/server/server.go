@@ -121,7 +121,11 @@ func (s *Server) serviceConfig(fatal func(error)) service.Config {
 		Name: "kvd_fsync_seconds", Help: "Time of each durable write, by file.",
 		Buckets: prometheus.ExponentialBuckets(0.000125, 2, 17),
 	}, []string{"file"})
-	s.metrics.MustRegister(syncs)
+	slow := prometheus.NewCounterVec(prometheus.CounterOpts{
+		Name: "kvd_slow_operations_total",
+		Help: "Applies and views of the store that took too long, by what they were doing.",
+	}, []string{"kind", "what"})
+	s.metrics.MustRegister(syncs, slow)
 	hostname, _ := os.Hostname()
 	return service.Config{
 		Node: raftfsm.Config{
@@ -138,6 +142,7 @@ func (s *Server) serviceConfig(fatal func(error)) service.Config {
 			ElectionTimeout: p.ElectionTimeout,
 			Logger:          s.log,
 			Fatal:           fatal,
+			OnSlow:          func(kind, what string) { slow.WithLabelValues(kind, what).Inc() },
 			OnSync: func(file string, took time.Duration) {
 				syncs.WithLabelValues(file).Observe(took.Seconds())
 			},

@@ -208,6 +208,9 @@ func (o *outermost) submitPending(w *service.Writer) error {
 	case w == nil:
 		return kverr.ErrDenied
 	}
+	if err := w.CheckWatches(c); err != nil {
+		return err
+	}
 	return await(func(done func(error)) { o.submit(*w, c, locks, done) })
 }
 

@@ -1,0 +1,105 @@
+package store
+
+import (
+	"runtime/debug"
+
+	bolt "go.etcd.io/bbolt"
+
+	"kvd/internal/codec"
+)
+
+// A mask is the part of a range deletion that did not fit a Budget. It hides every
+// version in its range that is older than itself, so to readers the deletion is
+// complete at once. Keys that are written later show as usual, and nobody waits
+// for the job that then deletes the hidden keys one by one (see Batch.Sweep).
+//
+// The masks are unversioned entries, with a copy in memory. That copy never
+// changes once its batch is complete, and a snapshot keeps the one of its time.
+type mask = ranged[maskState]
+
+type maskState struct {
+	rev Revision // of the deletion
+	// written says that a key of the range has been written since. Until then
+	// a cursor can pass the whole range with one seek.
+	written bool
+}
+
+type maskMap = rangeMap[maskState]
+
+// hiddenBy returns the mask, if any, that hides the version of key that rev wrote.
+func (v *View) hiddenBy(key []byte, rev Revision) (mask, bool) {
+	m, ok := v.masks.at(asString(key))
+	return m, ok && rev < m.value.rev
+}
+
+// addMask takes a revision, and hides all that the range holds now.
+func (b *Batch) addMask(r keyRange) {
+	m := mask{keyRange: r, value: maskState{rev: b.Skip()}}
+	b.ownMasks().overwrite(m, b.saveMask)
+}
+
+// noteWrite must precede each write of a value.
+func (b *Batch) noteWrite(key []byte) {
+	m, ok := b.masks.at(asString(key))
+	if ok && !m.value.written {
+		m.value.written = true
+		b.ownMasks().put(m)
+		b.saveMask(m.low)
+	}
+}
+
+// shortenMask makes m start at low, or removes it if low is empty.
+func (b *Batch) shortenMask(m mask, low string) {
+	b.ownMasks().remove(m.low)
+	b.saveMask(m.low)
+	if low != "" {
+		m.low = low
+		b.masks.put(m)
+		b.saveMask(low)
+	}
+}
+
+// ownMasks returns the batch's masks as a map that no reader has.
+func (b *Batch) ownMasks() *maskMap {
+	if !b.ownsMasks {
+		b.masks = b.masks.clone()
+		b.ownsMasks = true
+	}
+	return b.masks
+}
+
+// saveMask makes the unversioned entry for low agree with the masks in memory.
+func (b *Batch) saveMask(low string) {
+	key := append([]byte{maskPrefix}, low...)
+	m, ok := b.masks.byLow.Get(low)
+	if !ok {
+		b.DeleteUnversioned(key)
+		return
+	}
+	entry := codec.AppendBytes(nil, m.high)
+	entry = codec.AppendUints(entry, uint64(m.value.rev))
+	entry = codec.AppendBool(entry, m.value.written)
+	b.PutUnversioned(key, entry)
+}
+
+// loadMasks reads the masks of a file that no store has open.
+func loadMasks(db *bolt.DB) (masks *maskMap, err error) {
+	previous := debug.SetPanicOnFault(true)
+	defer debug.SetPanicOnFault(previous)
+	defer recoverDamage(db.Path(), &err)
+	masks = &maskMap{}
+	err = db.View(func(tx *bolt.Tx) error {
+		c := tx.Bucket(spaceBuckets[unversioned]).Cursor()
+		key, rec := c.Seek([]byte{maskPrefix})
+		for ; key != nil && key[0] == maskPrefix; key, rec = c.Next() {
+			mustBeIntact(key, rec)
+			_, entry := record(rec).split()
+			in := codec.NewReader(entry)
+			r := keyRange{low: string(key[1:]), high: in.Text()}
+			state := maskState{rev: Revision(in.Uint()), written: in.Bool()}
+			masks.put(mask{keyRange: r, value: state})
+		}
+		return nil
+	})
+	return masks, err
+}
