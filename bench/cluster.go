@@ -20,26 +20,26 @@ const (
 	pollInterval = 10 * time.Millisecond
 )
 
-// A cluster is three processes of one system, each on a loopback address of its own.
+// A cluster is processes of one system, each on a loopback address of its own.
 type cluster struct {
 	system
 	dir   string
 	hosts []string
-	nodes [nodeCount]*process
+	nodes []*process
 	data  *dataset
 }
 
 // startCluster returns a cluster that serves. The caller must destroy it.
-func startCluster(ctx context.Context, s system, parent string) (*cluster, error) {
-	hosts, err := freeHosts(s.ports())
+func startCluster(ctx context.Context, s system, o options) (*cluster, error) {
+	hosts, err := freeHosts(o.subnet, o.nodes, s.ports())
 	if err != nil {
 		return nil, err
 	}
-	dir, err := os.MkdirTemp(parent, s.name())
+	dir, err := os.MkdirTemp(o.dir, s.name())
 	if err != nil {
 		return nil, err
 	}
-	c := &cluster{system: s, dir: dir, hosts: hosts}
+	c := &cluster{system: s, dir: dir, hosts: hosts, nodes: make([]*process, o.nodes)}
 	for i := range c.nodes {
 		err = errors.Join(err, c.start(i))
 	}
@@ -54,10 +54,10 @@ func startCluster(ctx context.Context, s system, parent string) (*cluster, error
 
 // freeHosts returns an address for each node. It fails if one of the ports is taken
 // there, so that the benchmark never measures a server that it did not start.
-func freeHosts(ports []string) ([]string, error) {
+func freeHosts(subnet string, nodes int, ports []string) ([]string, error) {
 	var hosts []string
-	for i := range nodeCount {
-		host := fmt.Sprintf("127.201.%d.%d", os.Getpid()%256, i+1)
+	for i := range nodes {
+		host := fmt.Sprintf("%s.%d.%d", subnet, os.Getpid()%256, i+1)
 		for _, port := range ports {
 			listener, err := net.Listen("tcp", net.JoinHostPort(host, port))
 			if err != nil {
@@ -142,7 +142,7 @@ func (c *cluster) awaitRead(ctx context.Context, i int) error {
 }
 
 func (c *cluster) awaitAll(ctx context.Context) error {
-	return inParallel(ctx, nodeCount, nodeCount, c.awaitRead)
+	return inParallel(ctx, len(c.nodes), len(c.nodes), c.awaitRead)
 }
 
 // leader waits until one node leads and the others share its term.

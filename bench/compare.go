@@ -31,7 +31,7 @@ func compare(ctx context.Context, o options, systems []system) (results, error) 
 				continue
 			}
 			label := fmt.Sprintf("round%d", round+1)
-			err := withCluster(ctx, s, o.dir, func(c *cluster) error {
+			err := withCluster(ctx, s, o, func(c *cluster) error {
 				if err := c.load(ctx, keyCount, loadBatch); err != nil {
 					return err
 				}
@@ -45,8 +45,8 @@ func compare(ctx context.Context, o options, systems []system) (results, error) 
 	return all, nil
 }
 
-func withCluster(ctx context.Context, s system, dir string, use func(*cluster) error) (err error) {
-	c, err := startCluster(ctx, s, dir)
+func withCluster(ctx context.Context, s system, o options, use func(*cluster) error) (err error) {
+	c, err := startCluster(ctx, s, o)
 	if err != nil {
 		return err
 	}

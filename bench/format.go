@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"math"
 	"strconv"
 	"strings"
 	"time"
@@ -33,7 +34,12 @@ func figure(x float64) string {
 	case x < 99.95:
 		return fmt.Sprintf("%.1f", x)
 	}
-	text := strconv.FormatFloat(x, 'f', 0, 64)
+	return count(int(math.RoundToEven(x)))
+}
+
+// count formats n with commas between its thousands.
+func count(n int) string {
+	text := strconv.Itoa(n)
 	for i := len(text) - 3; i > 0; i -= 3 {
 		text = text[:i] + "," + text[i:]
 	}

@@ -64,7 +64,7 @@ func measureGrowth(ctx context.Context, o options, s system) error {
 	all := results{}
 	var err error
 	for round := 0; round < o.rounds && err == nil; round++ {
-		err = withCluster(ctx, s, o.dir, func(c *cluster) error {
+		err = withCluster(ctx, s, o, func(c *cluster) error {
 			return all.add(ctx, o, c, versioned, fmt.Sprint("round", round+1))
 		})
 	}
@@ -76,7 +76,7 @@ func measureGrowth(ctx context.Context, o options, s system) error {
 func measureStages(ctx context.Context, o options, s system, sized []workload) ([]stage, error) {
 	var stages []stage
 	for _, keys := range o.sizes {
-		err := withCluster(ctx, s, o.dir, func(c *cluster) error {
+		err := withCluster(ctx, s, o, func(c *cluster) error {
 			stage, err := measureStage(ctx, o, c, sized, keys)
 			if err != nil {
 				return err

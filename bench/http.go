@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -12,19 +13,27 @@ import (
 var direct = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 
 func httpGet(ctx context.Context, host, port, path string) ([]byte, error) {
+	var body bytes.Buffer
+	err := httpDo(ctx, http.MethodGet, host, port, path, &body)
+	return body.Bytes(), err
+}
+
+// httpDo copies the body of a successful response to out.
+func httpDo(ctx context.Context, method, host, port, path string, out io.Writer) error {
 	url := "http://" + net.JoinHostPort(host, port) + path
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+	request, err := http.NewRequestWithContext(ctx, method, url, nil)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	response, err := direct.Do(request)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer response.Body.Close()
-	body, err := io.ReadAll(response.Body)
-	if err == nil && response.StatusCode != http.StatusOK {
-		err = fmt.Errorf("GET %s: %s: %.200q", request.URL, response.Status, body)
+	if response.StatusCode != http.StatusOK {
+		body, _ := io.ReadAll(response.Body) // the status is error enough
+		return fmt.Errorf("%s %s: %s: %.200q", method, url, response.Status, body)
 	}
-	return body, err
+	_, err = io.Copy(out, response.Body)
+	return err
 }

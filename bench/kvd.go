@@ -14,6 +14,7 @@ import (
 const (
 	kvdDoozerPort = "8047"
 	kvdHTTPPort   = "8049"
+	kvdObigPort   = "12050"
 	rowTable      = "rows"
 )
 
@@ -40,7 +41,7 @@ func (kvd) name() string           { return "kvd" }
 func (kvd) supports(workload) bool { return true }
 
 func (kvd) ports() []string {
-	return []string{"8046", kvdDoozerPort, "8048", kvdHTTPPort, "12050"}
+	return []string{"8046", kvdDoozerPort, "8048", kvdHTTPPort, kvdObigPort}
 }
 
 func (k kvd) version(context.Context) (string, error) {

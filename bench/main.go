@@ -1,6 +1,7 @@
 // Command bench measures a three-node kvd cluster against etcd and ZooKeeper on
 // this machine, which must run Linux, and prints the results as Markdown.
-// docs/performance.md describes the method.
+// docs/performance.md describes the method. With -costs it measures instead how the cost of
+// kvd's operations grows with what is stored or waiting, for the table in docs/limits.md.
 package main
 
 import (
@@ -75,6 +76,9 @@ func run(ctx context.Context, o options) (err error) {
 		return err
 	}
 	fmt.Printf("%s\n\n", setting)
+	if o.costs {
+		return measureCosts(ctx, o, systems[0])
+	}
 	if o.growth {
 		return measureGrowth(ctx, o, systems[0])
 	}

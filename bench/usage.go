@@ -1,15 +1,17 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const memoryInterval = 50 * time.Millisecond
@@ -46,7 +48,7 @@ func (c *cluster) cpuTimes() (times [nodeCount]time.Duration, err error) {
 func (c *cluster) sampleMemory() func() [nodeCount]int64 {
 	var peaks [nodeCount]int64
 	var sampler sync.WaitGroup
-	nodes := c.nodes
+	nodes := slices.Clone(c.nodes)
 	ctx, cancel := context.WithCancel(context.Background())
 	sampler.Go(func() {
 		for {
@@ -65,20 +67,17 @@ func (c *cluster) sampleMemory() func() [nodeCount]int64 {
 	}
 }
 
-// clockTick is the unit of the times in /proc, on every Linux architecture.
-const clockTick = 10 * time.Millisecond
-
-// cpuTime is the user and system time that a process has used.
+// cpuTime is the user and system time that a process has used. It reads the process's CPU
+// clock, because /proc counts in steps of 10 ms.
 func cpuTime(pid int) (time.Duration, error) {
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	if err != nil {
-		return 0, err
+	// This is the id that clock_getcpuclockid(3) returns on Linux.
+	const schedulerClock = 2
+	clock := int32(^pid<<3 | schedulerClock)
+	var used unix.Timespec
+	if err := unix.ClockGettime(clock, &used); err != nil {
+		return 0, fmt.Errorf("read the CPU time of process %d: %w", pid, err)
 	}
-	// The fields are counted from the end of the command's name, which may hold spaces.
-	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
-	user, userErr := strconv.Atoi(fields[11])
-	system, systemErr := strconv.Atoi(fields[12])
-	return time.Duration(user+system) * clockTick, errors.Join(userErr, systemErr)
+	return time.Duration(used.Nano()), nil
 }
 
 // ownMemory is the resident bytes that are not pages of files, or 0 once the process has gone.
