@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log"
 	"os"
@@ -59,7 +58,7 @@ func measureRound(
 			return err
 		})
 		if err != nil && ctx.Err() != nil {
-			err = errors.New("no result within " + o.limit.String())
+			err = fmt.Errorf("no result within %v (%w)", o.limit, err)
 		}
 		if err != nil {
 			return c, fmt.Errorf("at size %d: %w", n, err)

@@ -72,26 +72,32 @@ func (e *Env) queueAndDrain(ctx context.Context, txns []int64, mode int) error {
 	return e.ok(ctx, "COMMIT", holder)
 }
 
+// releaseLocks commits several transactions, because one release is too quick to measure. Taking
+// a lock needs a log entry, which the transactions share by taking theirs side by side.
 func releaseLocks(ctx context.Context, e *Env, n int) (Job, error) {
-	txns, err := e.begin(ctx, 2)
+	const holders = 10
+	txns, err := e.begin(ctx, holders+1)
 	if err != nil {
 		return Job{}, err
 	}
-	lockAll := func(ctx context.Context, txn int64) error {
-		return inChunks(n, func(first, end int) error {
-			return e.ok(ctx, append(request{"LOCK", txn, exclusive}, keys(first, end)...)...)
-		})
-	}
-	job := Job{
-		Run: func(ctx context.Context) error { return e.ok(ctx, "COMMIT", txns[0]) },
-		Check: func(ctx context.Context) error {
-			if err := lockAll(ctx, txns[1]); err != nil {
+	run := func(ctx context.Context) error {
+		for _, txn := range txns[:holders] {
+			if err := e.ok(ctx, "COMMIT", txn); err != nil {
 				return err
 			}
-			return e.ok(ctx, "COMMIT", txns[1])
-		},
+		}
+		return nil
 	}
-	return job, lockAll(ctx, txns[0])
+	check := func(ctx context.Context) error {
+		retake := func(i int) request {
+			return request{"LOCK", txns[holders], exclusive, key(i * n), key((i+1)*n - 1)}
+		}
+		return e.pipeline(ctx, holders, retake, isOK)
+	}
+	take := func(i int) request {
+		return append(request{"LOCK", txns[i], exclusive}, keys(i*n, (i+1)*n)...)
+	}
+	return Job{Run: run, Check: check}, e.pipeline(ctx, holders, take, isOK)
 }
 
 // fileLockQueue hands a lock down a queue that a checkpoint has written out.
