@@ -10,14 +10,14 @@ import (
 
 const (
 	maxCursors = 256
-	// maxCursorSize leaves out globs with hundreds of characters after a wildcard.
-	maxCursorSize = 64 << 10
 	// trailLength is how many pages a cursor can go back. It has to go back when
 	// entries are created before its place, as the next offset then names an entry
 	// that it has passed.
 	trailLength = 8
-	// maxChanges keeps the view in which a cursor is corrected short.
+	// maxChanges is how many revisions old a cursor may be, and still be corrected.
 	maxChanges = 8192
+	// changesPerView keeps the views in which a cursor is corrected short.
+	changesPerView = 256
 	// resumeMargin is how much dearer than a fresh start a cursor may be, and still
 	// be used. Without it, the first pages of a listing on a busy store would each
 	// leave a cursor behind.
@@ -149,20 +149,34 @@ func (c *cursor) correct(st *store.Store, now *store.Snapshot) error {
 func (c *cursor) touchedEntries(now *store.Snapshot) (map[string]bool, error) {
 	head := c.head()
 	touched := map[string]bool{}
-	err := now.View(func(v *store.View) error {
-		return v.ChangesAfter(c.rev, func(change store.Change) bool {
-			path, isFile := tree.PathOf(change.Key)
-			overwritten := change.Existed && !change.Deleted
-			if !isFile || overwritten {
-				return true
-			}
+	for rev := c.rev; rev < now.Rev(); rev += changesPerView {
+		paths, err := createdOrDeleted(now, rev, rev+changesPerView)
+		if err != nil {
+			return nil, err
+		}
+		for _, path := range paths { // outside the view, since a glob can be slow to match
 			if entry, ok := head.entryOf(path); ok && head.passed(entry) {
 				touched[entry] = true
 			}
-			return true
+		}
+	}
+	return touched, nil
+}
+
+// createdOrDeleted returns the files that were created or deleted after one revision
+// and up to another.
+func createdOrDeleted(now *store.Snapshot, after, last store.Revision) (paths []string, err error) {
+	err = now.View(func(v *store.View) error {
+		return v.ChangesAfter(after, func(change store.Change) bool {
+			path, isFile := tree.PathOf(change.Key)
+			overwritten := change.Existed && !change.Deleted
+			if isFile && !overwritten && change.Rev <= last {
+				paths = append(paths, path)
+			}
+			return change.Rev < last
 		})
 	})
-	return touched, err
+	return paths, err
 }
 
 // shift adds delta to the offset of each place that has passed entry, if snapshot

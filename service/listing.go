@@ -63,9 +63,6 @@ type Listing struct {
 
 // Walk lists the files that match glob, in walk order.
 func (s State) Walk(glob *tree.Glob, page Page) (*Listing, error) {
-	if glob.AutomatonSize() > maxCursorSize {
-		page.Cursors = nil
-	}
 	return s.openListing(scanGlob(glob), page)
 }
 

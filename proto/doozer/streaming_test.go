@@ -198,8 +198,10 @@ func TestSizeLimits(t *testing.T) {
 
 func TestGlobsAreChargedForTheirMemory(t *testing.T) {
 	t.Parallel()
-	p := serve(t, servicetest.Start(t), auth.Open(), wire.Limits{HeldBytes: 1 << 20}).streaming()
-	plain, costly := "/"+strings.Repeat("a", 4000)+"*", "/"+strings.Repeat("*a", 2000)
+	p := serve(t, servicetest.Start(t), auth.Open(), wire.Limits{HeldBytes: 1}).streaming()
+	// The connection's own 32 KiB hold the text of all three, and one automaton.
+	plain := "/" + strings.Repeat("a", 4000) + "*"
+	costly := "/*" + strings.Repeat("abcdefghijklmnopqrstuvwxyz", 150)
 	p.Send(`tag:1 verb:WATCH path:"`+plain+`"`, `tag:2 verb:WATCH path:"`+costly+`"`, `tag:3 verb:WATCH path:"`+costly+`"`).
 		Expect("tag:3 flags:3 err_code:OTHER err_detail:too large: ...")
 }

@@ -3,7 +3,6 @@ package tree
 import (
 	"bytes"
 	"fmt"
-	"regexp"
 	"strings"
 
 	"kvd/internal/kverr"
@@ -12,17 +11,17 @@ import (
 )
 
 // Glob matches paths: ? is one character and * any run within a name, and **
-// is any run at all. Matching never takes exponential time.
+// is any run at all. It is safe for concurrent use.
 type Glob struct {
 	pattern   string
 	prefix    string // the part of the pattern before the first wildcard
 	prefixKey []byte // the store key of prefix
 	rest      restKind
-	restExpr  *regexp.Regexp // for restGeneral; matches the rest of a path or of a key
-	depth     int            // the number of slashes in every match, or 0 if that varies
+	automaton *automaton // for restGeneral; matches the rest of a path or of a key
+	depth     int        // the number of slashes in every match, or 0 if that varies
 }
 
-// restKind classifies what follows the prefix. The usual kinds need no regular expression.
+// restKind classifies what follows the prefix. The usual kinds need no automaton.
 type restKind int
 
 const (
@@ -30,16 +29,6 @@ const (
 	restName                     // "*"
 	restAnything                 // "**"
 	restGeneral
-)
-
-// globToRegexp translates a pattern. A slash becomes a class that also holds
-// the separator, so that one expression serves for paths and for keys.
-var globToRegexp = strings.NewReplacer(
-	"**", ".*",
-	"*", `[^/\x01]*`,
-	"?", `[^/\x01]`,
-	".", `\.`,
-	"/", `[/\x01]`,
 )
 
 // ParseGlob fails with ErrTooLarge, or with an ErrBadGlob whose text names the pattern.
@@ -67,12 +56,8 @@ func ParseGlob(pattern string) (*Glob, error) {
 	case "**":
 		g.rest = restAnything
 	default:
-		expr, err := regexp.Compile("^" + globToRegexp.Replace(rest) + "$")
-		if err != nil {
-			return nil, badGlob(pattern)
-		}
 		g.rest = restGeneral
-		g.restExpr = expr
+		g.automaton = newAutomaton(rest)
 	}
 	return g, nil
 }
@@ -83,15 +68,13 @@ func badGlob(pattern string) error { return fmt.Errorf("%w: %s", kverr.ErrBadGlo
 func (g *Glob) String() string { return g.pattern }
 
 // AutomatonSize estimates the memory, in bytes, that the glob takes beyond its text.
+// The fixed part allows for its place in an index of watches.
 func (g *Glob) AutomatonSize() int {
 	if g.rest != restGeneral {
 		return 0
 	}
-	return 1500 + 200*(len(g.pattern)-len(g.prefix))
+	return 1500 + g.automaton.size()
 }
-
-// Prefix returns what every match starts with.
-func (g *Glob) Prefix() string { return g.prefix }
 
 // Match reports whether the whole of a legal path matches.
 func (g *Glob) Match(path string) bool {
@@ -100,7 +83,7 @@ func (g *Glob) Match(path string) bool {
 		return false
 	}
 	if g.rest == restGeneral {
-		return g.restExpr.MatchString(rest)
+		return accepts(g.automaton, rest)
 	}
 	return g.matchSimple(len(rest), strings.IndexByte(rest, '/') >= 0)
 }
@@ -112,12 +95,12 @@ func (g *Glob) MatchKey(key []byte) bool {
 		return false
 	}
 	if g.rest == restGeneral {
-		return g.restExpr.Match(rest)
+		return accepts(g.automaton, rest)
 	}
 	return g.matchSimple(len(rest), bytes.IndexByte(rest, separator) >= 0)
 }
 
-// matchSimple judges what follows the prefix, for the kinds without a regular expression.
+// matchSimple judges what follows the prefix, for the kinds without an automaton.
 func (g *Glob) matchSimple(restSize int, hasSlash bool) bool {
 	switch g.rest {
 	case restAnything:
@@ -128,8 +111,16 @@ func (g *Glob) matchSimple(restSize int, hasSlash bool) bool {
 	return restSize == 0
 }
 
-// matchBudget bounds the work of matching in one view, in bytes of key times bytes of pattern.
-const matchBudget = 4 << 20
+// Cost bounds the work of matching a path of that size, in steps of a few nanoseconds.
+func (g *Glob) Cost(pathSize int) int {
+	if g.rest != restGeneral {
+		return pathSize / 16 // it compares many bytes at a time
+	}
+	return pathSize * g.automaton.words
+}
+
+// matchBudget bounds the Cost of matching in one view.
+const matchBudget = 1 << 18
 
 // Matcher returns MatchKey with a budget, for use in one view. The budget runs
 // out once matching has blocked the store's writer for long enough, which a
@@ -137,8 +128,8 @@ const matchBudget = 4 << 20
 func (g *Glob) Matcher() store.Matcher {
 	work := 0
 	return func(key []byte) (matches, overBudget bool) {
-		if g.rest == restGeneral {
-			work += len(key) * (len(g.pattern) - len(g.prefix))
+		if bytes.HasPrefix(key, g.prefixKey) {
+			work += g.Cost(len(key))
 		}
 		return g.MatchKey(key), work > matchBudget
 	}

@@ -98,8 +98,8 @@ func TestLongWalksAndListingsResume(t *testing.T) {
 }
 
 func TestCostlyGlobEndsAStepEarly(t *testing.T) {
-	long := "/" + strings.Repeat("a", 4000)
-	s, costly := plant(t, long+"1", long+"2", long+"3"), "/**"+strings.Repeat("b", 1100)
+	long := "/" + strings.Repeat("a", limits.Path-2)
+	s, costly := plant(t, long+"1", long+"2", long+"3"), "/**"+strings.Repeat("b", 4090)
 	glob, _ := ParseGlob(costly)
 	w, steps := NewWalk(glob), 0
 	for done := false; !done; steps++ {
