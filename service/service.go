@@ -175,7 +175,7 @@ func (s *Service) Close() error {
 	s.cancel()
 	s.work.Wait()
 	err := s.node.Close()
-	s.hub.Fail(errCutOff)
+	s.hub.Close(errCutOff)
 	s.tickets.abandonAll(errCutOff)
 	s.jobWaits.abandonAll()
 	return err

@@ -18,56 +18,54 @@ type alarm struct {
 // before AtRevision returns. After cancel, done is called only if the alarm had
 // already fired.
 func (h *Hub) AtRevision(rev store.Revision, done func(error)) (cancel func()) {
-	a := &alarm{rev: rev, done: done}
-	var due callbacks
 	h.mu.Lock()
-	heap.Push(&h.alarms, a)
-	h.fireReachedAlarms(&due)
-	if h.failure != nil {
-		h.failAlarms(&due)
+	if rev <= h.rev {
+		h.mu.Unlock()
+		done(nil)
+		return func() {}
 	}
+	if failure := h.failure; failure != nil {
+		h.mu.Unlock()
+		done(failure)
+		return func() {}
+	}
+	a := &alarm{rev: rev, done: done}
+	alarms := &h.waiters.alarms
+	heap.Push(alarms, a)
 	h.mu.Unlock()
-	due.run()
 
 	return func() {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		if a.index >= 0 {
-			heap.Remove(&h.alarms, a.index)
+			heap.Remove(alarms, a.index)
 		}
 	}
 }
 
-// NearestAlarm returns how many revisions away the first alarm is, if there is one.
+// NearestAlarm returns how many revisions away the first alarm is, if there is one
+// and it is not about to fire.
 func (h *Hub) NearestAlarm() (store.Revision, bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if len(h.alarms) == 0 {
+	alarms := h.waiters.alarms
+	if len(alarms) == 0 || alarms.reached(h.rev) {
 		return 0, false
 	}
-	return h.alarms[0].rev - h.rev, true
-}
-
-func (h *Hub) fireReachedAlarms(due *callbacks) {
-	for len(h.alarms) > 0 && h.alarms[0].rev <= h.rev {
-		h.fireFirstAlarm(nil, due)
-	}
-}
-
-// failAlarms fires every alarm with the hub's failure.
-func (h *Hub) failAlarms(due *callbacks) {
-	for len(h.alarms) > 0 {
-		h.fireFirstAlarm(h.failure, due)
-	}
-}
-
-func (h *Hub) fireFirstAlarm(err error, due *callbacks) {
-	a := heap.Pop(&h.alarms).(*alarm)
-	due.add(func() { a.done(err) })
+	return alarms[0].rev - h.rev, true
 }
 
 // alarmHeap implements heap.Interface, with the lowest revision first.
 type alarmHeap []*alarm
+
+// reached reports whether any alarm waits for rev or an earlier one.
+func (h alarmHeap) reached(rev store.Revision) bool { return len(h) > 0 && h[0].rev <= rev }
+
+// takeFirst removes the first alarm, and returns the call that fires it with err.
+func (h *alarmHeap) takeFirst(err error) func() {
+	a := heap.Pop(h).(*alarm)
+	return func() { a.done(err) }
+}
 
 func (h alarmHeap) Len() int           { return len(h) }
 func (h alarmHeap) Less(i, j int) bool { return h[i].rev < h[j].rev }

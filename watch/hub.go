@@ -8,40 +8,35 @@ import (
 	"kvd/store/tree"
 )
 
-// A watcher's queue holds at most queueLimit events, and at most an equal share
-// of queuePool, which is less once there are thousands of watchers.
-const (
-	queueLimit = 2048
-	queuePool  = 4 << 20
-)
-
 // Hub connects a node's applies to its watchers. It is safe for concurrent use.
 type Hub struct {
 	store *store.Store
 
-	mu       sync.Mutex
-	rev      store.Revision // published so far; the store may be ahead
-	failure  error          // refuses new watchers while set
-	watchers watcherIndex
-	ring     ring
-	alarms   alarmHeap
+	mu      sync.Mutex
+	rev     store.Revision // published so far; the store may be ahead
+	failure error          // refuses new watchers and alarms while set
+	waiters *waiters
+	ring    ring
+	waker   waker
 }
 
-// callbacks collects the wakes and alarms that become due while the hub is
-// locked. They are run after it is unlocked, so that they may use the hub.
-type callbacks []func()
-
-func (due *callbacks) add(call func()) { *due = append(*due, call) }
-
-func (due callbacks) run() {
-	for _, call := range due {
-		call()
-	}
+// waiters holds the watchers and alarms that have come since the hub last failed.
+// That lets Fail end them all in one step.
+type waiters struct {
+	index    index
+	watchers int // how many the index holds
+	// routedFrom is the revision from which every event has been offered to the groups.
+	routedFrom store.Revision
+	asleep     *waitList // every watcher that is asleep; nil stands for none
+	alarms     alarmHeap
+	err        error // set by Fail
 }
 
-// NewHub returns a hub that stands at the store's revision.
+// NewHub returns a hub that stands at the store's revision. Close stops it.
 func NewHub(st *store.Store) *Hub {
-	return &Hub{store: st, rev: st.Position().Rev, watchers: newWatcherIndex()}
+	h := &Hub{store: st, rev: st.Position().Rev, waiters: &waiters{}}
+	h.waker.start = h.waker.running.Go
+	return h
 }
 
 // Watch follows the changes that match glob, starting at the revision from, or
@@ -61,95 +56,76 @@ func (h *Hub) Watch(glob *tree.Glob, from store.Revision, wake func()) (*Watcher
 	if from == 0 {
 		from = h.rev + 1
 	}
-	w := &Watcher{hub: h, glob: glob, wake: wake, next: from, behind: from <= h.rev, pollDue: true}
-	h.watchers.add(w)
+	g := h.waiters.index.find(glob)
+	if g == nil {
+		g = &group{glob: glob, queuedFrom: h.rev + 1}
+		h.waiters.index.add(g)
+	}
+	g.watchers++
+	h.waiters.watchers++
+	w := &Watcher{hub: h, waiters: h.waiters, group: g, wake: wake, next: from}
+	if from > h.rev {
+		w.sleep() // so that next keeps up, however late the first Poll comes
+	}
 	return w, nil
 }
 
 // Publish announces the events that brought the store to rev. It copies the
 // values that it keeps.
 func (h *Hub) Publish(events []tree.Event, rev store.Revision) {
-	var due callbacks
 	h.mu.Lock()
-	for i := range events {
-		h.route(&events[i], &due)
-	}
+	defer h.unlockAndWake()
+	h.route(events, rev)
 	h.ring.trim()
 	h.rev = rev
-	h.fireReachedAlarms(&due)
-	h.mu.Unlock()
-	due.run()
-}
-
-// route queues e for each current watcher that wants it.
-func (h *Hub) route(e *tree.Event, due *callbacks) {
-	position := h.ring.end()
-	queued := false
-	h.watchers.eachCandidate(e.Path, func(w *Watcher) {
-		if w.behind || e.Rev < w.next || !w.glob.Match(e.Path) {
-			return
-		}
-		if len(w.queue) == 0 {
-			w.next = e.Rev // nothing before e matched
-		}
-		if len(w.queue) < queueLimit && len(w.queue)*h.watchers.count < queuePool {
-			w.queue = append(w.queue, position)
-			queued = true
-		} else {
-			w.fallBehind()
-		}
-		w.requestPoll(due)
-	})
-	if queued {
-		h.ring.add(*e)
-	}
 }
 
 // SnapshotInstalled announces that a snapshot has brought the store to rev. There
 // are no events for that, so every watcher has to read the history.
 func (h *Hub) SnapshotInstalled(rev store.Revision) {
-	var due callbacks
 	h.mu.Lock()
-	h.watchers.each(func(w *Watcher) {
-		if !w.behind && len(w.queue) == 0 {
-			w.next = max(w.next, h.rev+1) // it has had all that was published
-		}
-		w.fallBehind()
-		w.requestPoll(&due)
-	})
+	defer h.unlockAndWake()
+	h.leaveToHistory(h.rev+1, rev)
 	h.rev = rev
-	h.fireReachedAlarms(&due)
-	h.mu.Unlock()
-	due.run()
+}
+
+// leaveToHistory has every watcher read the revisions from first to last by itself.
+func (h *Hub) leaveToHistory(first, last store.Revision) {
+	h.waiters.routedFrom = last + 1
+	h.waker.wakeAll(&h.waiters.asleep, first)
 }
 
 // Fail ends every watcher and alarm with err, and refuses new ones until it is called with nil.
 func (h *Hub) Fail(err error) {
-	var due callbacks
 	h.mu.Lock()
+	defer h.unlockAndWake()
 	h.failure = err
-	if err != nil {
-		h.watchers.each(func(w *Watcher) {
-			w.err = err
-			h.watchers.remove(w)
-			w.requestPoll(&due)
-		})
-		h.failAlarms(&due)
+	if err == nil {
+		return
 	}
-	h.mu.Unlock()
-	due.run()
+	failed := h.waiters
+	failed.err = err
+	h.waker.wakeAll(&failed.asleep, h.rev+1)
+	h.waker.failAlarms(failed)
+	h.waiters = &waiters{}
+}
+
+// Close is a last Fail, which returns once every watcher and alarm has been told.
+func (h *Hub) Close(err error) {
+	h.Fail(err)
+	h.waker.running.Wait()
 }
 
 // HasWaiters reports whether there is any watcher or alarm.
 func (h *Hub) HasWaiters() bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.watchers.count > 0 || len(h.alarms) > 0
+	return h.waiters.watchers > 0 || len(h.waiters.alarms) > 0
 }
 
 // Count returns the number of open watchers.
 func (h *Hub) Count() int {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.watchers.count
+	return h.waiters.watchers
 }

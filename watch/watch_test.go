@@ -13,19 +13,47 @@ import (
 	"kvd/store/tree"
 )
 
-type node struct {
+type fixture struct {
 	t     testing.TB
 	store *store.Store
 	hub   *Hub
 	log   []tree.Event
+	// later is the work of the hub's goroutine, which runs only when a test says so.
+	later func()
 }
 
-func newNode(t testing.TB) *node {
+func newFixture(t testing.TB) *fixture {
 	s := storetest.Open(t)
-	return &node{t: t, store: s, hub: NewHub(s)}
+	n := &fixture{t: t, store: s, hub: NewHub(s)}
+	n.hub.waker.start = func(work func()) { n.later = work }
+	return n
 }
 
-func (n *node) write(paths ...string) []tree.Event {
+func (n *fixture) wakeTheRest() {
+	if work := n.later; work != nil {
+		n.later = nil
+		work()
+	}
+}
+
+// holdWakes puts so many lists before the waker that later wakes are left to its goroutine.
+func (n *fixture) holdWakes() {
+	for range 4 * turnSteps {
+		n.hub.waker.lists = append(n.hub.waker.lists, &waitList{})
+	}
+}
+
+// publishOverBudget is Publish with a budget that runs out at events[last].
+func (n *fixture) publishOverBudget(events []tree.Event, last int) {
+	h, rev := n.hub, n.store.Position().Rev
+	h.mu.Lock()
+	defer h.unlockAndWake()
+	h.route(events[:last+1], rev)
+	h.leaveToHistory(events[last].Rev, rev)
+	h.rev = rev
+}
+
+func (n *fixture) write(paths ...string) []tree.Event {
 	start := len(n.log)
 	storetest.Update(n.t, n.store, func(b *store.Batch) {
 		for _, path := range paths {
@@ -42,7 +70,7 @@ func (n *node) write(paths ...string) []tree.Event {
 	return n.log[start:]
 }
 
-func (n *node) publish(paths ...string) { n.hub.Publish(n.write(paths...), n.store.Position().Rev) }
+func (n *fixture) publish(paths ...string) { n.hub.Publish(n.write(paths...), n.store.Position().Rev) }
 
 // A follower polls only when the contract tells it to.
 type follower struct {
@@ -57,7 +85,7 @@ func describe(e tree.Event) string {
 	return fmt.Sprintf("%d %s %s %v", e.Rev, e.Path, e.Value, e.Deleted)
 }
 
-func (n *node) follow(pattern string, from store.Revision) *follower {
+func (n *fixture) follow(pattern string, from store.Revision) *follower {
 	glob, err := tree.ParseGlob(pattern)
 	f := &follower{from: from, due: true}
 	if from == 0 {
@@ -86,7 +114,7 @@ func (f *follower) drain() {
 
 func TestEveryWatcherSeesEachChangeOnceAndInOrder(t *testing.T) {
 	for seed := range uint64(4) {
-		rng, n := rand.New(rand.NewPCG(seed, 3)), newNode(t)
+		rng, n := rand.New(rand.NewPCG(seed, 3)), newFixture(t)
 		var followers []*follower
 		for range 120 {
 			if rng.IntN(6) == 0 {
@@ -103,45 +131,55 @@ func TestEveryWatcherSeesEachChangeOnceAndInOrder(t *testing.T) {
 					f.poll(func() bool { return rng.IntN(50) > 0 })
 				}
 			}
-			if rng.IntN(30) == 0 {
+			switch rng.IntN(30) {
+			case 0:
 				n.hub.SnapshotInstalled(rev)
-			} else {
+			case 1, 2:
+				n.publishOverBudget(events, rng.IntN(len(events)))
+			default:
 				n.hub.Publish(events, rev)
 			}
+			if rng.IntN(4) == 0 {
+				n.holdWakes()
+			} else {
+				n.wakeTheRest()
+			}
 		}
+		n.wakeTheRest()
 		for _, f := range followers {
 			var want []string
 			for _, e := range n.log {
-				if e.Rev >= f.from && f.glob.Match(e.Path) {
+				if e.Rev >= f.from && f.group.glob.Match(e.Path) {
 					want = append(want, describe(e))
 				}
 			}
 			f.drain()
 			if f.err != nil || !slices.Equal(f.seen, want) {
-				t.Fatalf("seed %d: %s from %d saw %d of %d changes: %v", seed, f.glob, f.from, len(f.seen), len(want), f.err)
+				t.Fatalf("seed %d: %s from %d saw %d of %d changes: %v", seed, f.group.glob, f.from, len(f.seen), len(want), f.err)
 			}
 		}
 	}
 }
 
 func TestWatcherPastTheHorizonEndsWithAnError(t *testing.T) {
-	n := newNode(t)
+	n := newFixture(t)
 	stalled, quiet := n.follow("/busy", 0), n.follow("/quiet", 0)
 	n.publish(slices.Repeat([]string{"/busy"}, queueLimit+1)...)
 	storetest.Update(t, n.store, func(b *store.Batch) { b.RaiseHorizon(b.Rev()) })
 	n.publish("/quiet")
+	n.hub.SnapshotInstalled(n.store.Position().Rev) // which sends both to the history
 	stalled.drain()
 	quiet.drain()
 	if !errors.Is(stalled.err, kverr.ErrCompacted) || len(stalled.seen) > 0 || quiet.err != nil || len(quiet.seen) != 1 {
 		t.Fatalf("stalled: %v after %d events; quiet: %v after %d", stalled.err, len(stalled.seen), quiet.err, len(quiet.seen))
 	}
-	if _, err := n.hub.Watch(quiet.glob, 1, nil); !errors.Is(err, kverr.ErrCompacted) || n.hub.Count() != 1 {
+	if _, err := n.hub.Watch(quiet.group.glob, 1, nil); !errors.Is(err, kverr.ErrCompacted) || n.hub.Count() != 1 {
 		t.Fatalf("watching from before the horizon: %v, with %d watchers", err, n.hub.Count())
 	}
 }
 
 func TestWatcherWhoseEventLeftTheRingReadsItFromTheHistory(t *testing.T) {
-	n := newNode(t)
+	n := newFixture(t)
 	slow := n.follow("/slow", 0)
 	n.publish("/slow")
 	fast := n.follow("/fast", 0)
@@ -162,7 +200,7 @@ func TestWatcherWhoseEventLeftTheRingReadsItFromTheHistory(t *testing.T) {
 }
 
 func TestFailureEndsWatchersAndAlarms(t *testing.T) {
-	n := newNode(t)
+	n := newFixture(t)
 	f := n.follow("/**", 0)
 	f.drain()
 	var fired []error
@@ -183,7 +221,7 @@ func TestFailureEndsWatchersAndAlarms(t *testing.T) {
 }
 
 func BenchmarkPublishBesideIdleWatchers(b *testing.B) {
-	n := newNode(b)
+	n := newFixture(b)
 	for i := range 10_000 {
 		n.follow(fmt.Sprintf("/idle/%d/**", i), 0)
 	}

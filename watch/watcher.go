@@ -1,57 +1,43 @@
 package watch
 
 import (
-	"slices"
-
 	"kvd/store"
 	"kvd/store/tree"
 )
 
-// pollEvents bounds the events that one Poll of a current watcher yields.
+// pollEvents bounds the events that one Poll takes from the ring.
 const pollEvents = 32
 
 // Watcher is one stream of changes.
 //
-// It gets its events from the hub's ring while it is current, and from the
-// store's history while it is behind. One number, next, joins the two without a
-// gap or a repeat: every matching change before that revision has been
-// delivered, and none from it on.
+// It gets its events from its group's queue if it can, and else from the store's
+// history. One number, next, joins the two without a gap or a repeat: every matching
+// change before that revision has been delivered, and none from it on.
 //
-// To fall behind, the watcher just drops its queue, since the history holds all
-// of those events, from next on. To catch up, each Poll replays some history and
-// raises next, and the watcher is current again once next is past the hub's
-// revision. Poll tests that under the hub's lock, so the very next Publish is
-// routed to it. The store is written before the hub is told, so the replay may
-// have delivered changes that are yet to be published. The hub skips those,
-// because they are before next.
+// The hub knows from which revision on the queue is complete, and the watcher is
+// behind while next is before that. Each Poll then replays some history and raises
+// next. The store is written before the hub is told, so the replay may deliver
+// changes that are yet to be published. The watcher skips those when they come to the
+// queue, because they are before next.
 //
-// The hub also raises next over revisions that did not match. Otherwise a watcher
-// of a quiet path could fall behind to a revision that has long left the
-// history, and fail although it has missed nothing.
+// A watcher that has had everything goes to sleep, in the same hold of the hub's lock
+// in which it finds that out. It is then in two wait lists: its group's, which a
+// matching event wakes, and the hub's, which is woken when events are not routed.
+//
+// next also rises over revisions that did not match. Otherwise a watcher of a quiet
+// path could fall behind to a revision that has long left the history, and fail
+// although it has missed nothing.
 type Watcher struct {
-	hub  *Hub
-	glob *tree.Glob
-	wake func()
+	hub     *Hub
+	waiters *waiters
+	group   *group
+	wake    func()
 
 	// These are guarded by hub.mu.
-	next    store.Revision
-	queue   []uint64 // positions in the ring; empty while behind
-	behind  bool
-	pollDue bool  // the owner will call Poll without another wake
-	err     error // set by Hub.Fail
-}
-
-func (w *Watcher) fallBehind() {
-	w.behind = true
-	w.queue = nil
-}
-
-// requestPoll arranges to wake the watcher's owner, unless it is due to poll anyway.
-func (w *Watcher) requestPoll(due *callbacks) {
-	if !w.pollDue {
-		w.pollDue = true
-		due.add(w.wake)
-	}
+	next           store.Revision
+	inGroup, inHub place // while it is asleep
+	polled         bool  // no wake comes before the first Poll
+	closed         bool
 }
 
 // Poll yields the next few events, perhaps none, stopping after one for which
@@ -64,10 +50,15 @@ func (w *Watcher) requestPoll(due *callbacks) {
 func (w *Watcher) Poll(yield func(tree.Event) bool) (more bool, err error) {
 	var buf [pollEvents]tree.Event
 	w.hub.mu.Lock()
-	ready := w.peek(buf[:0])
+	w.polled = true
+	w.stopSleeping()
+	pending, behind := w.pending()
+	ready := buf[:min(len(pending), pollEvents)]
+	for i := range ready {
+		ready[i] = w.hub.ring.at(pending[i].position)
+	}
 	next := w.next
-	behind := w.behind
-	err = w.err
+	err = w.waiters.err
 	w.hub.mu.Unlock()
 	if err != nil {
 		return false, err
@@ -79,59 +70,95 @@ func (w *Watcher) Poll(yield func(tree.Event) bool) (more bool, err error) {
 			w.Close()
 			return false, err
 		}
-		return w.finishPoll(next, 0), nil
 	}
-
-	delivered := 0
 	for _, e := range ready {
-		delivered++
 		next = e.Rev + 1
 		if !yield(e) {
 			break
 		}
 	}
-	return w.finishPoll(next, delivered), nil
+	return w.finishPoll(next), nil
 }
 
-// peek appends the first events of the queue to buf, up to pollEvents. If the
-// ring has dropped any, the watcher falls behind instead. The caller holds hub.mu.
-func (w *Watcher) peek(buf []tree.Event) []tree.Event {
-	ring := &w.hub.ring
-	if len(w.queue) > 0 && w.queue[0] < ring.start {
-		w.fallBehind()
+// pending returns the events that wait for the watcher in the ring, or reports that it
+// is behind. It raises next over revisions that did not match. The caller holds hub.mu.
+func (w *Watcher) pending() (events []queued, behind bool) {
+	if w.closed || w.waiters.err != nil {
+		return nil, false // the hub no longer routes to it
 	}
-	for _, position := range w.queue[:min(len(w.queue), pollEvents)] {
-		buf = append(buf, ring.at(position))
+	if w.next < max(w.group.queuedFrom, w.waiters.routedFrom) {
+		return nil, true
 	}
-	return buf
+	events = w.group.from(w.next)
+	if len(events) == 0 {
+		w.next = max(w.next, w.hub.rev+1)
+		return nil, false
+	}
+	w.next = events[0].rev
+	if events[0].position < w.hub.ring.start {
+		return nil, true
+	}
+	return events, false
 }
 
-// finishPoll records that all changes before next were delivered, of which the
-// given number came from the queue. It reports whether Poll has more to do. The
-// hub was unlocked during the delivery, so the watcher may have fallen behind
-// or failed meanwhile.
-func (w *Watcher) finishPoll(next store.Revision, fromQueue int) (more bool) {
+// finishPoll records that all changes before next were delivered, and reports whether
+// Poll has more to do. The hub was unlocked during the delivery, so the watcher may
+// have fallen behind or failed meanwhile.
+func (w *Watcher) finishPoll(next store.Revision) (more bool) {
 	w.hub.mu.Lock()
 	defer w.hub.mu.Unlock()
 	w.next = max(w.next, next)
-	if w.behind {
-		w.behind = w.next <= w.hub.rev
-	} else if w.err == nil {
-		w.queue = slices.Delete(w.queue, 0, fromQueue)
+	if w.closed {
+		return false
 	}
-	w.pollDue = w.hasPending()
-	return w.pollDue
+	pending, behind := w.pending()
+	if len(pending) > 0 || behind || w.waiters.err != nil {
+		return true
+	}
+	w.sleep()
+	return false
 }
 
-// hasPending reports whether Poll has events or an error to deliver. The caller holds hub.mu.
-func (w *Watcher) hasPending() bool { return w.behind || len(w.queue) > 0 || w.err != nil }
+// sleep puts a watcher that has had everything in its wait lists. The caller holds hub.mu.
+func (w *Watcher) sleep() {
+	g := w.group
+	w.inGroup.join(&g.asleep, w)
+	w.inHub.join(&w.waiters.asleep, w)
+	if len(g.asleep.places) == g.watchers {
+		g.restartAfter(w.hub.rev) // they have all had the queue
+	}
+}
+
+func (w *Watcher) isAsleep() bool { return w.inGroup.list != nil }
+
+// skipSleep raises next over the revisions that a sleeping watcher was right to miss:
+// those before the first cause to wake it. The caller holds hub.mu.
+func (w *Watcher) skipSleep() {
+	first := w.hub.rev + 1
+	for _, list := range [...]*waitList{w.inGroup.list, w.inHub.list} {
+		if list.wokenAt != 0 {
+			first = min(first, list.wokenAt)
+		}
+	}
+	w.next = max(w.next, first)
+}
+
+// stopSleeping takes the watcher out of its wait lists, if it is in them. The caller
+// holds hub.mu.
+func (w *Watcher) stopSleeping() {
+	if w.isAsleep() {
+		w.skipSleep()
+		w.inGroup.leave()
+		w.inHub.leave()
+	}
+}
 
 // replay yields some matching changes from the history, and returns the
 // revision at which to continue.
 func (w *Watcher) replay(from store.Revision, yield func(tree.Event) bool) (store.Revision, error) {
 	var next store.Revision
 	err := w.hub.store.View(func(v *store.View) (err error) {
-		next, err = v.Replay(from, w.glob.Matcher(), func(c store.Change) bool {
+		next, err = v.Replay(from, w.group.glob.Matcher(), func(c store.Change) bool {
 			return yield(eventOf(c))
 		})
 		return err
@@ -153,10 +180,10 @@ func eventOf(c store.Change) tree.Event {
 func (w *Watcher) Delivered() store.Revision {
 	w.hub.mu.Lock()
 	defer w.hub.mu.Unlock()
-	if w.hasPending() {
-		return w.next - 1
+	if w.isAsleep() {
+		w.skipSleep()
 	}
-	return max(w.next-1, w.hub.rev)
+	return w.next - 1
 }
 
 // Close ends the stream. It may be called at any time, even from Poll's yield.
@@ -164,5 +191,14 @@ func (w *Watcher) Delivered() store.Revision {
 func (w *Watcher) Close() {
 	w.hub.mu.Lock()
 	defer w.hub.mu.Unlock()
-	w.hub.watchers.remove(w)
+	if w.closed {
+		return
+	}
+	w.closed = true
+	w.stopSleeping()
+	w.waiters.watchers--
+	w.group.watchers--
+	if w.group.watchers == 0 {
+		w.waiters.index.remove(w.group)
+	}
 }
