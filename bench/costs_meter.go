@@ -78,12 +78,21 @@ func (c *cluster) measureCost(
 		return cost{}, err
 	}
 	for i := range setUps {
-		if err := m.measureSetUp(ctx, op, n, fmt.Sprint("job", i), window); err != nil {
+		job, err := m.measureSetUp(ctx, op, n, fmt.Sprint("job", i), window)
+		if err != nil {
 			return cost{}, errors.Join(err, c.failure())
 		}
-		if m.hasFilled(window) {
+		if m.hasFilled(window) || !job.NotBefore.IsZero() {
 			break
 		}
+	}
+	// If the set-ups ran out, the bystander goes on alone for the rest of the window.
+	if setUps > 1 && !m.hasFilled(window) {
+		waits, err := m.bystander.during(ctx, func() error { return sleep(ctx, window-m.total.busy) })
+		if err != nil {
+			return cost{}, err
+		}
+		m.total.wait = max(m.total.wait, worstWait(waits, time.Now()))
 	}
 	m.total.cpu /= time.Duration(m.total.runs)
 	m.total.overhead /= time.Duration(m.total.runs)
@@ -120,16 +129,28 @@ func (m *meter) measureBaseline(ctx context.Context) error {
 // measureSetUp prepares a job, measures it, and checks its outcome.
 func (m *meter) measureSetUp(
 	ctx context.Context, op jobs.Operation, n int, name string, window time.Duration,
-) error {
+) (jobs.Job, error) {
 	env, err := jobs.Open(ctx, m.addr, name, m.checkpoint)
 	if err != nil {
-		return err
+		return jobs.Job{}, err
 	}
 	defer env.Close()
 	job, err := op.Prepare(ctx, env, n)
 	if err != nil {
-		return fmt.Errorf("set-up: %w", err)
+		return job, fmt.Errorf("set-up: %w", err)
 	}
+	if err := m.measureBesideBystander(ctx, job, window); err != nil {
+		return job, err
+	}
+	if job.Check == nil {
+		return job, nil
+	}
+	return job, job.Check(ctx)
+}
+
+func (m *meter) measureBesideBystander(
+	ctx context.Context, job jobs.Job, window time.Duration,
+) error {
 	if _, err := m.awaitRest(ctx); err != nil {
 		return err
 	}
@@ -145,10 +166,10 @@ func (m *meter) measureSetUp(
 		return err
 	}
 	m.total.wait = max(m.total.wait, worstWait(waits, end))
-	if job.Check == nil {
-		return nil
+	if job.Checkpoint {
+		return m.takeOffBackup(ctx)
 	}
-	return job.Check(ctx)
+	return nil
 }
 
 // measureJob counts the nodes' CPU from the job's start until they are at rest again, and
@@ -172,6 +193,11 @@ func (m *meter) measureJob(
 		}
 	}
 	answered := time.Now()
+	if job.Checkpoint {
+		if err := m.checkpoint(ctx); err != nil {
+			return time.Time{}, err
+		}
+	}
 	after, err := m.awaitRest(ctx)
 	if err != nil {
 		return time.Time{}, err
@@ -181,6 +207,22 @@ func (m *meter) measureJob(
 	m.total.cpu += cpu
 	m.total.overhead += overhead
 	return after.at, nil
+}
+
+// takeOffBackup takes the cost of a backup off the total, which leaves that of the checkpoint
+// that the last one began with.
+func (m *meter) takeOffBackup(ctx context.Context) error {
+	before, err := m.read()
+	if err != nil {
+		return err
+	}
+	if err := m.checkpoint(ctx); err != nil {
+		return err
+	}
+	after, err := m.read()
+	m.total.cpu -= after.cpu - before.cpu
+	m.total.overhead += after.cpu - before.cpu
+	return err
 }
 
 // A reading is the nodes' CPU time and the bystander's number of requests at one moment.

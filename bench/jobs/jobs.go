@@ -49,7 +49,10 @@ type Job struct {
 	Check func(ctx context.Context) error
 	// Repeatable says that Run does not use up the set-up.
 	Repeatable bool
-	// NotBefore, if set, is when the measurement should begin.
+	// Checkpoint adds the writing of the job's changes to the measurement. It is for a job that
+	// would fill a node's memory, and so pay for a checkpoint, only at the larger size.
+	Checkpoint bool
+	// NotBefore, if set, is when the measurement should begin. Such a job is set up only once.
 	NotBefore time.Time
 }
 
@@ -67,9 +70,9 @@ func All() []Operation {
 		{"file-lock-ended", "N waiters' sessions end, and their file lock is freed",
 			Linear, endedWaiters, 1000, 3000},
 		{"queue", "a table of N rows is drained from its head",
-			Linear, tableQueue(takeRow), 400, 0},
+			Linear, tableQueue(takeRow), 300, 0},
 		{"queue-rr", "the same, each row in a repeatable-read transaction",
-			Linear, tableQueue(takeRowAtSnapshot), 400, 0},
+			Linear, tableQueue(takeRowAtSnapshot), 300, 0},
 		{"queue-head", "a table's first row is read behind N fresh deletions",
 			Constant, headBehindDeletions, 5000, 0},
 		{"range-delete", "a range of N cells is deleted",

@@ -67,8 +67,6 @@ func headBehindDeletions(ctx context.Context, e *Env, n int) (Job, error) {
 	return Job{Run: run, Repeatable: true}, err
 }
 
-// rangeDelete does not begin with a checkpoint. After one, only the larger delete would fill
-// the node's memory and pay for the next.
 func rangeDelete(ctx context.Context, e *Env, n int) (Job, error) {
 	run := func(ctx context.Context) error {
 		if err := e.ok(ctx, "KDELRANGE", e.keyspace, table, nil, nil, 0); err != nil {
@@ -76,7 +74,7 @@ func rangeDelete(ctx context.Context, e *Env, n int) (Job, error) {
 		}
 		return e.tableIsEmpty(ctx)
 	}
-	return Job{Run: run}, e.loadRows(ctx, table, n)
+	return Job{Run: run, Checkpoint: true}, e.storeRows(ctx, n)
 }
 
 func oldSnapshotRead(ctx context.Context, e *Env, n int) (Job, error) {
