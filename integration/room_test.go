@@ -108,6 +108,22 @@ func TestFullDiskOfAnyVoterRefusesNewDataUntilThereIsRoom(t *testing.T) {
 	c.CompareReplicas()
 }
 
+// The free space never falls here, so only changes that wait for a checkpoint take room.
+func TestWritesWaitForRoomThatACheckpointGivesBack(t *testing.T) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{Nodes: 2, Failpoints: []string{smallDisk}})
+	tight := c.Nodes[1]
+	tight.Failpoint("store/before-write=50ms")
+	tight.Failpoint("disk-free-bytes=18500000") // room for three of the values
+	tight.WaitLog("the disk is nearly full")
+	for _, n := range c.Nodes {
+		conn := n.Doozer()
+		for i := range 8 {
+			mustSet(t, conn, fmt.Sprint("/file", i), strings.Repeat("x", 256<<10))
+		}
+	}
+}
+
 func TestFullDiskRefusesNewLocksAndCellsAndLetsOldOnesGo(t *testing.T) {
 	t.Parallel()
 	n := startOnSmallDisks(t, 1).Nodes[0]
@@ -122,10 +138,14 @@ func TestFullDiskRefusesNewLocksAndCellsAndLetsOldOnesGo(t *testing.T) {
 	kv := n.Client()
 	session := testutil.Value(kv.NewSession(ctx))
 	_, lockErr := session.Lock(ctx, "/new")
+	lockAndPut := func(tx *client.Tx) error {
+		return errors.Join(tx.Lock(ctx, "name"), tx.Put(ctx, "table", row))
+	}
 	for what, err := range map[string]error{
-		"a lock":     lockErr,
-		"a cell":     kv.Keyspace("old").Put(ctx, "table", row),
-		"a keyspace": kv.Keyspace("new").Put(ctx, "table", row),
+		"a transaction": kv.Keyspace("old").Update(ctx, lockAndPut),
+		"a lock":        lockErr,
+		"a cell":        kv.Keyspace("old").Put(ctx, "table", row),
+		"a keyspace":    kv.Keyspace("new").Put(ctx, "table", row),
 	} {
 		if !errors.Is(err, client.ErrStoreFull) {
 			t.Errorf("%s gave %v", what, err)
@@ -139,6 +159,7 @@ func TestFullDiskRefusesNewLocksAndCellsAndLetsOldOnesGo(t *testing.T) {
 		_, err := session.TryLock(ctx, "/new")
 		return err
 	})
+	testutil.Must(t, kv.Keyspace("old").Update(ctx, lockAndPut))
 }
 
 // Any checkpoint would stop the node.

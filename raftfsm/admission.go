@@ -2,36 +2,50 @@ package raftfsm
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"kvd/internal/kverr"
-	"kvd/raftfsm/wal"
+	"kvd/raftfsm/machine"
 )
 
-// roomPoll is how often the room is worked out when no write asks for it sooner.
-const roomPoll = 2 * tickInterval
+// roomWait is how long a write waits for room while no other write finishes. It is
+// well below the silence for which a node loses its locks, as its heartbeats wait too.
+const roomWait = 3 * time.Second
 
-// clusterRoom is what the disks of this node and of the voters have room for.
-type clusterRoom struct {
-	// writable is the fewest bytes that any of them can take, and tightest the name of that one.
-	writable int64
-	tightest string
-	// history is the least history that any voter has room for.
-	history int64
-	// origins is how many nodes may be admitting writes against the same room.
-	origins int64
+// A Source is a sender whose commands must keep their order, such as a
+// connection. The zero value is ready for use with one Node.
+type Source struct {
+	held int // how many of its commands the gate holds; guarded by the gate's mu
 }
 
-// writeGate refuses writes that some disk has no room for. Every write fills
-// every disk, so it goes by the tightest. The refusal comes before the write is
-// logged, so that what the state machine does depends on no disk.
+// Admission says how a command stands to the room on the disks.
+type Admission struct {
+	// Size is how many bytes of data the command adds. With 0 it is never refused for room.
+	Size int64
+	// Source is the command's sender, or nil.
+	Source *Source
+	// Independent lets a command of Size 0 pass those of other sources that wait
+	// for room. It needs a Source.
+	Independent bool
+}
+
+// writeGate stands before the proposer, and keeps back writes that some disk has no
+// room for. Every write fills every disk, so it goes by the tightest. It decides before
+// a write is logged, so that what the state machine does depends on no disk.
+//
+// A busy node lacks room that it is about to get back: its changes count double
+// until they are saved, and its log is trimmed only after that. So a write is refused
+// at once only if it would not fit even then. Otherwise the gate holds it, and the
+// commands behind it, until it fits, turns out not to, or has waited for roomWait.
 type writeGate struct {
+	propose func(machine.Command, func(machine.Result))
 	// stale is signalled when the room should be worked out anew.
 	stale chan struct{}
+	// wake tells run that the first held command may have its answer.
+	wake chan struct{}
 
 	mu       sync.Mutex
 	room     clusterRoom
@@ -39,35 +53,222 @@ type writeGate struct {
 	finished int64 // all that was ever admitted and has finished
 	counted  int64 // the part of finished that room accounts for
 	refused  uint64
+
+	held      []*heldCommand // oldest first
+	heldBytes int            // their size, which queueBytes bounds
+	// lastFinish is when an admitted write last finished, and lastOutage when one
+	// last did so for want of a quorum.
+	lastFinish, lastOutage time.Time
+	// vainSize is the size of a write that has waited in vain, or 0. Until there is room
+	// for it none as large waits, so a wrong forecast does not slow every refusal.
+	vainSize int64
+	closed   bool
 }
 
-// admit implements Node.Admit.
-func (g *writeGate) admit(size int64) error {
-	if size == 0 {
-		return nil
+// A heldCommand is a copy of a command that waits at the gate.
+type heldCommand struct {
+	Admission
+	encoded []byte
+	needs   int
+	done    func(machine.Result)
+	since   time.Time
+}
+
+func (c *heldCommand) Append(buf []byte) []byte { return append(buf, c.encoded...) }
+
+func (c *heldCommand) Needs() int { return c.needs }
+
+func newWriteGate(propose func(machine.Command, func(machine.Result))) *writeGate {
+	return &writeGate{
+		propose: propose,
+		stale:   make(chan struct{}, 1),
+		wake:    make(chan struct{}, 1),
 	}
+}
+
+// submit implements Node.ProposeIfRoom.
+func (g *writeGate) submit(command machine.Command, a Admission, done func(machine.Result)) {
 	g.mu.Lock()
-	defer g.mu.Unlock()
-	left := g.room.writable - (g.finished - g.counted)
+	var admitted bool
+	var err error
+	if g.isNextLocked(a) {
+		admitted, err = g.admitLocked(a.Size)
+	}
+	if !admitted && err == nil {
+		err = g.holdLocked(command, a, done)
+	}
+	g.mu.Unlock()
+
+	switch {
+	case err != nil:
+		done(machine.Result{Err: err})
+	case admitted:
+		g.pass(command, a.Size, done)
+	}
+}
+
+// isNextLocked reports whether no held command has to go before a new one.
+func (g *writeGate) isNextLocked(a Admission) bool {
+	return len(g.held) == 0 || (a.Independent && a.Size == 0 && a.Source.held == 0)
+}
+
+// admitLocked counts a write as in flight if it fits, and fails if it is not going
+// to. A write that gets neither answer should wait.
+func (g *writeGate) admitLocked(size int64) (admitted bool, err error) {
+	left := g.room.now.writable - (g.finished - g.counted)
 	// This node cannot see what the others have in flight, so each takes only its share.
 	share := left / g.room.origins
-	if g.inFlight+size > left || g.inFlight > share {
-		g.refused++
-		return fmt.Errorf("%w: the disk of %s is nearly full", kverr.ErrFull, g.room.tightest)
+	switch {
+	case size == 0 || (g.inFlight+size <= left && g.inFlight <= share):
+		g.inFlight += size
+		return true, nil
+	case size > g.room.soon.writable:
+		return false, g.refuseLocked(g.room.soon)
+	case g.vainSize > 0 && size >= g.vainSize:
+		return false, g.refuseLocked(g.room.now)
+	default:
+		return false, nil
 	}
-	g.inFlight += size
+}
+
+func (g *writeGate) refuseLocked(disk tightestDisk) error {
+	g.refused++
+	return fmt.Errorf("%w: the disk of %s is nearly full", kverr.ErrFull, disk.name)
+}
+
+func (g *writeGate) holdLocked(
+	command machine.Command, a Admission, done func(machine.Result),
+) error {
+	if g.closed {
+		return errNoLeader
+	}
+	if g.heldBytes > queueBytes {
+		return errQueueFull
+	}
+	c := &heldCommand{Admission: a, encoded: command.Append(nil), done: done, since: time.Now()}
+	if later, ok := command.(machine.LaterCommand); ok {
+		c.needs = later.Needs()
+	}
+	g.held = append(g.held, c)
+	g.heldBytes += len(c.encoded)
+	if a.Source != nil {
+		a.Source.held++
+	}
+	if len(g.held) == 1 {
+		signal(g.stale)
+		signal(g.wake)
+	}
 	return nil
 }
 
-// finish implements Node.Finish.
-func (g *writeGate) finish(size int64) {
+// pass proposes a command that has been admitted.
+func (g *writeGate) pass(command machine.Command, size int64, done func(machine.Result)) {
+	if size == 0 {
+		g.propose(command, done)
+		return
+	}
+	g.propose(command, func(r machine.Result) {
+		g.finish(size, r.Err)
+		done(r)
+	})
+}
+
+func (g *writeGate) finish(size int64, err error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.inFlight -= size
 	g.finished += size
-	if g.finished-g.counted > g.room.writable/(4*g.room.origins) {
+	if g.finished-g.counted > g.room.now.writable/(4*g.room.origins) {
 		signal(g.stale)
 	}
+	if len(g.held) == 0 {
+		return
+	}
+	g.lastFinish = time.Now()
+	if errors.Is(err, kverr.ErrUnavailable) || errors.Is(err, kverr.ErrUnknown) {
+		g.lastOutage = g.lastFinish
+	}
+	signal(g.wake)
+}
+
+// run lets the held commands go, in order. When ctx ends it fails those that must still wait.
+func (g *writeGate) run(ctx context.Context) {
+	for ctx.Err() == nil {
+		var tick <-chan time.Time
+		if g.isHolding() {
+			tick = NextTick(tickInterval)
+		}
+		select {
+		case <-g.wake:
+		case <-tick:
+		case <-ctx.Done():
+		}
+		g.release()
+	}
+	g.mu.Lock()
+	g.closed = true
+	g.mu.Unlock()
+	g.release()
+}
+
+// release proposes or fails held commands, up to the first that must go on waiting.
+// Each stays in the queue until the proposer has it, so that no later one gets there first.
+func (g *writeGate) release() {
+	for {
+		c, err := g.judgeFirst()
+		if c == nil {
+			return
+		}
+		if err == nil {
+			g.pass(c, c.Size, c.done)
+		}
+		g.dropFirst()
+		if err != nil {
+			c.done(machine.Result{Err: err})
+		}
+	}
+}
+
+// judgeFirst returns the first held command if it is admitted, or with the error
+// that it fails with. It returns nil if there is none, or it must go on waiting.
+func (g *writeGate) judgeFirst() (*heldCommand, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if len(g.held) == 0 {
+		return nil, nil
+	}
+	c := g.held[0]
+	if g.closed || c.since.Before(g.lastOutage) {
+		return c, errNoLeader
+	}
+	admitted, err := g.admitLocked(c.Size)
+	if admitted || err != nil {
+		return c, err
+	}
+	// The proposer bounds the wait for the writes in flight.
+	if g.inFlight > 0 || time.Since(latest(c.since, g.lastFinish)) < roomWait {
+		return nil, nil
+	}
+	g.vainSize = c.Size
+	return c, g.refuseLocked(g.room.now)
+}
+
+func (g *writeGate) dropFirst() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	c := g.held[0]
+	g.held[0] = nil
+	g.held = g.held[1:]
+	g.heldBytes -= len(c.encoded)
+	if c.Source != nil {
+		c.Source.held--
+	}
+}
+
+func (g *writeGate) isHolding() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return len(g.held) > 0
 }
 
 // update replaces the room with what measure finds.
@@ -82,82 +283,16 @@ func (g *writeGate) update(measure func() clusterRoom) {
 	defer g.mu.Unlock()
 	g.room = room
 	g.counted = finishedBefore
+	if room.now.writable >= g.vainSize {
+		g.vainSize = 0
+	}
+	if len(g.held) > 0 {
+		signal(g.wake)
+	}
 }
 
 func (g *writeGate) state() (room clusterRoom, refused uint64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.room, g.refused
-}
-
-// roomKeeper keeps the gate up to date with this node's disk and the voters' reports.
-type roomKeeper struct {
-	self    raft.Server
-	servers func() []raft.Server
-	log     *wal.Log
-	local   *roomWatch
-	reports *diskReports
-	gate    *writeGate
-}
-
-func (k *roomKeeper) run(ctx context.Context) {
-	for {
-		k.gate.update(func() clusterRoom { return k.measure(k.servers()) })
-		k.local.tick(time.Now())
-		select {
-		case <-ctx.Done():
-			return
-		case <-NextTick(roomPoll):
-		case <-k.gate.stale:
-		}
-	}
-}
-
-// measure leaves out the other replicas. One that is full stops following
-// instead (see diskRoom.canAppend).
-func (k *roomKeeper) measure(servers []raft.Server) clusterRoom {
-	local := k.local.measure()
-	room := clusterRoom{
-		writable: local.writable(),
-		tightest: nameOf(k.self),
-		history:  local.historyRoom(),
-		origins:  int64(max(1, len(servers))),
-	}
-	k.reports.keepOnly(servers)
-	for _, server := range servers {
-		if server.ID != k.self.ID && server.Suffrage == raft.Voter {
-			k.addVoter(&room, server)
-		}
-	}
-	return room
-}
-
-func (k *roomKeeper) addVoter(room *clusterRoom, server raft.Server) {
-	report, ok := k.reports.get(server.ID)
-	if !ok {
-		k.reports.refresh(server, diskReportInterval)
-		return
-	}
-	coming := k.bytesComing(report.LastIndex)
-	if coming > report.Writable/4 {
-		k.reports.refresh(server, hurriedDiskInterval)
-	} else {
-		k.reports.refresh(server, diskReportInterval)
-	}
-	room.history = min(room.history, report.History)
-	writable := max(0, report.Writable-coming)
-	if writable < room.writable {
-		room.writable = writable
-		room.tightest = nameOf(server)
-	}
-}
-
-// bytesComing returns the size of the entries, from any origin, that a member
-// has yet to take after its last one. A member that is behind this log takes none.
-func (k *roomKeeper) bytesComing(last uint64) int64 {
-	first, _ := k.log.Bounds()
-	if last+1 < first {
-		return 0
-	}
-	return k.log.BytesAfter(last)
 }

@@ -11,9 +11,12 @@ import (
 // diskTopic asks a member for its diskReport. The first release refuses it.
 const diskTopic = "disk"
 
+// roomWanted is the body of that question while writes wait for room on the node that asks.
+const roomWanted = "wanted"
+
 const (
 	// diskReportInterval is how often each voter is asked, and hurriedDiskInterval
-	// how often while writes are using up the room that it last reported.
+	// how often while writes are using up the room that it last reported, or wait for more.
 	diskReportInterval  = time.Second
 	hurriedDiskInterval = 20 * time.Millisecond
 	// reportLife is how long a report counts. A node that is down stops no writes.
@@ -22,9 +25,10 @@ const (
 
 // A diskReport is what a member tells the others of its disk, as JSON.
 type diskReport struct {
-	// Writable is how many bytes it can take after the log entry LastIndex.
-	Writable  int64
-	LastIndex uint64
+	// Writable is how many bytes it can take after the log entry LastIndex, and
+	// WritableSoon how many at most once it has got back what room it can.
+	Writable, WritableSoon int64
+	LastIndex              uint64
 	// History is how much history it has room for, and Receivable how large a snapshot.
 	History, Receivable int64
 	// Damaged says that its store cannot be exported.
@@ -51,8 +55,12 @@ type memberDisk struct {
 
 // fetch asks a member now. It reports false if there is no answer.
 func (d *diskReports) fetch(server raft.Server) (diskReport, bool) {
+	return d.fetchWith(server, nil)
+}
+
+func (d *diskReports) fetchWith(server raft.Server, body []byte) (diskReport, bool) {
 	var report diskReport
-	answer := d.ask(server, question{Topic: diskTopic}, reportLife)
+	answer := d.ask(server, question{Topic: diskTopic, Body: body}, reportLife)
 	if answer.Err != nil {
 		return report, false
 	}
@@ -72,7 +80,8 @@ func (d *diskReports) get(id raft.ServerID) (diskReport, bool) {
 }
 
 // refresh asks a member in the background, unless that was done within interval.
-func (d *diskReports) refresh(server raft.Server, interval time.Duration) {
+// wanted tells it that writes wait for room.
+func (d *diskReports) refresh(server raft.Server, interval time.Duration, wanted bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	m := d.members[server.ID]
@@ -85,8 +94,12 @@ func (d *diskReports) refresh(server raft.Server, interval time.Duration) {
 	}
 	m.asking = true
 	m.asked = time.Now()
+	var body []byte
+	if wanted {
+		body = []byte(roomWanted)
+	}
 	d.spawn(func() {
-		report, ok := d.fetch(server)
+		report, ok := d.fetchWith(server, body)
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		m.asking = false

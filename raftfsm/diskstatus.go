@@ -1,6 +1,10 @@
 package raftfsm
 
-import "encoding/json"
+import (
+	"encoding/json"
+
+	"kvd/raftfsm/machine"
+)
 
 // DiskStatus is the state of a node's disk, as of the last fraction of a second.
 type DiskStatus struct {
@@ -11,7 +15,7 @@ type DiskStatus struct {
 	WritableBytes int64
 	// Low says that the disk is nearly full, or full.
 	Low bool
-	// RefusedWrites counts the writes that Admit has refused, for any node's disk.
+	// RefusedWrites counts the writes that ProposeIfRoom has refused, for any node's disk.
 	RefusedWrites uint64
 
 	StoreDamaged, LogDamaged bool
@@ -35,14 +39,12 @@ func (n *Node) DiskStatus() DiskStatus {
 	}
 }
 
-// Admit must come before the proposal of a command that adds size bytes of data.
-// It fails with ErrFull if this node or a voter has no room for them, and never
-// for a size of 0. Otherwise Finish must follow, once the command has its result.
-// Neither waits.
-func (n *Node) Admit(size int64) error { return n.gate.admit(size) }
-
-// Finish ends what Admit began.
-func (n *Node) Finish(size int64) { n.gate.finish(size) }
+// ProposeIfRoom is Propose for a client's write. done gets ErrFull if this node or a
+// voter has no room for it, and is not about to have. Then nothing was logged. A
+// write that must wait for room does so in the background, and keeps its place.
+func (n *Node) ProposeIfRoom(command machine.Command, a Admission, done func(machine.Result)) {
+	n.gate.submit(command, a, done)
+}
 
 // HistoryRoom returns how many bytes of history every voter's disk has room for.
 func (n *Node) HistoryRoom() int64 {
@@ -51,14 +53,18 @@ func (n *Node) HistoryRoom() int64 {
 }
 
 // answerDiskTopic returns this node's diskReport.
-func (n *Node) answerDiskTopic([]byte) ([]byte, error) {
+func (n *Node) answerDiskTopic(body []byte) ([]byte, error) {
+	if string(body) == roomWanted {
+		n.room.wantRoom()
+	}
 	_, last := n.storage.log.Bounds() // first, so that room accounts for all entries up to it
-	room := n.room.measure()
+	room, settled := n.room.forecast()
 	return json.Marshal(diskReport{
-		Writable:   room.writable(),
-		LastIndex:  max(last, n.storage.snapshotIndex()),
-		History:    room.historyRoom(),
-		Receivable: room.receivable(),
-		Damaged:    n.damage.found.Load(),
+		Writable:     room.writable(),
+		WritableSoon: settled.writable(),
+		LastIndex:    max(last, n.storage.snapshotIndex()),
+		History:      room.historyRoom(),
+		Receivable:   room.receivable(),
+		Damaged:      n.damage.found.Load(),
 	})
 }

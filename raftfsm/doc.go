@@ -37,7 +37,8 @@
 // Room on the disk, and damage:
 //
 //	room.go        the reserve, and what gives way to it; roomwatch.go measures and acts
-//	admission.go   refuses writes that this node or a voter has no room for
+//	admission.go   holds or refuses writes that this node or a voter has no room for
+//	roomkeeper.go  works out that room
 //	diskreports.go what the other members say of their disks
 //	diskstatus.go  the Node's methods for all this
 //	scrubber.go    looks for damage in the background

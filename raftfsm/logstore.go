@@ -162,7 +162,21 @@ func (s *storage) trim(permitted uint64) {
 	if last == 0 || permitted == 0 {
 		return
 	}
-	s.stopOnError(s.log.Trim(s.trimLimit(first, last, min(permitted, last))))
+	limit := s.trimLimit(first, last, min(permitted, last))
+	s.trimmingBytes.Store(s.log.TrimmableBytes(limit))
+	s.stopOnError(s.log.Trim(limit))
+	s.trimmingBytes.Store(0)
+}
+
+// trimmableBytes returns the room that a snapshot of the whole log would free.
+func (s *storage) trimmableBytes() int64 {
+	first, last := s.log.Bounds()
+	if last == 0 {
+		return 0
+	}
+	inLog := s.log.TrimmableBytes(s.trimLimit(first, last, last))
+	// A segment leaves the log before it leaves the disk.
+	return inLog + s.trimmingBytes.Load()
 }
 
 // holdsDamage reports whether the log still has an entry that cannot be read.

@@ -138,12 +138,14 @@ func (n *Node) Removed() <-chan struct{} { return n.reconciler.removed }
 //
 // A command that is too new for the cluster's version is refused.
 func (n *Node) Propose(command machine.Command, done func(machine.Result)) {
-	n.proposer.propose(command, done)
+	n.gate.submit(command, Admission{}, done)
 }
 
 // Do is Propose for callers that can wait.
 func (n *Node) Do(ctx context.Context, command machine.Command) error {
-	return n.proposer.proposeAndWait(ctx, command)
+	answer := make(chan error, 1)
+	n.Propose(command, func(r machine.Result) { answer <- r.Err })
+	return awaitError(ctx, answer)
 }
 
 // ProposeInTerm logs commands that take effect only if this node still leads in term.

@@ -93,6 +93,26 @@ func (r diskRoom) writable() int64 {
 	return max(0, min(inAll, outside))
 }
 
+// settled returns the best that can become of r without more writes: the changes
+// are saved, and the given bytes of log and of history are freed.
+//
+// The changes count as nothing, since a checkpoint that is under way has already
+// taken their room. The forecast thus errs only upwards, and by less as the node
+// catches up.
+func (r diskRoom) settled(log, history int64) diskRoom {
+	if !r.canCheckpoint() {
+		return r
+	}
+	if r.shouldReclaim() {
+		r.free += r.Reusable
+		r.Reusable = 0
+	}
+	r.free += log + history
+	r.Unsaved = 0
+	r.unapplied = 0
+	return r
+}
+
 // A diskLevel says how short of room a disk is.
 type diskLevel int
 

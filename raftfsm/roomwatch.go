@@ -32,6 +32,8 @@ type roomWatch struct {
 	logger  *slog.Logger
 
 	latest atomic.Pointer[diskRoom]
+	// wanted says that a write has waited for room, on any node, since the last tick.
+	wanted atomic.Bool
 
 	// Only tick uses these.
 	reclaimedAt time.Time
@@ -51,6 +53,25 @@ func (w *roomWatch) measure() diskRoom {
 	w.latest.Store(&r)
 	return r
 }
+
+// forecast returns the present state, and what it may soon become by itself.
+func (w *roomWatch) forecast() (now, settled diskRoom) {
+	now = w.measure()
+	if now.writable() >= limits.DiskReserve {
+		return now, now // no write is that large
+	}
+	log := w.storage.trimmableBytes()
+	var history int64
+	if now.level() != diskRoomy {
+		history = w.store.HistoryBeyond(now.historyRoom())
+	}
+	// What has been freed since the first measurement would be missing from both.
+	now = w.measure()
+	return now, now.settled(log, history)
+}
+
+// wantRoom makes the next tick get back all the room that it can.
+func (w *roomWatch) wantRoom() { w.wanted.Store(true) }
 
 // recent returns the last measurement, and never waits.
 func (w *roomWatch) recent() diskRoom { return *w.latest.Load() }
@@ -92,7 +113,8 @@ func (w *roomWatch) makeRoom(r diskRoom, now time.Time) {
 	// Changes in memory count double, and hold back the log, until they are saved.
 	shouldSave := short && r.Unsaved > r.reserve()/64
 	shouldReclaim := r.shouldReclaim() && now.Sub(w.reclaimedAt) > reclaimInterval
-	if (shouldSave || shouldReclaim) && r.canCheckpoint() {
+	wanted := w.wanted.Swap(false)
+	if (shouldSave || shouldReclaim || wanted) && r.canCheckpoint() {
 		w.store.Reclaim()
 		w.reclaimedAt = now
 	}

@@ -70,6 +70,8 @@ type storage struct {
 	damagedIndex atomic.Uint64
 	// incomingBytes is how much of a snapshot has been received.
 	incomingBytes atomic.Int64
+	// trimmingBytes is the size of the segments that a trim is deleting.
+	trimmingBytes atomic.Int64
 
 	trimming sync.Mutex // held by a trim, as segments must be deleted in order
 

@@ -497,6 +497,25 @@ func TestLogIsKeptOnlyAsFarAsTheDiskHasRoom(t *testing.T) {
 	r.expectLog(8, 10)
 }
 
+func TestTrimmableBytesAreWhatTheNextSnapshotFrees(t *testing.T) {
+	r := newStorageRig(t)
+	r.trailingBytes = 4500
+	r.fill(1, 10, 1)
+	onDisk := func() (bytes int64) {
+		for _, file := range testutil.Value(os.ReadDir(r.dir.LogPath())) {
+			bytes += testutil.Value(file.Info()).Size() - 1 // the mark of a successor
+		}
+		return bytes
+	}
+	before, forecast := onDisk(), r.trimmableBytes()
+	r.snapshotAt(10)
+	r.trim(10)
+	freed := before - onDisk()
+	if freed == 0 || forecast != freed || r.trimmableBytes() != 0 {
+		t.Errorf("%d bytes were forecast, %d freed, and %d are left", forecast, freed, r.trimmableBytes())
+	}
+}
+
 func TestFollowerWithoutRoomRefusesEntriesUnlessTheyReplaceDroppedOnes(t *testing.T) {
 	r := newStorageRig(t)
 	r.fill(1, 3, 1)

@@ -41,6 +41,7 @@ func TestLaterCommandIsRefusedWithTheMembersToUpgrade(t *testing.T) {
 		},
 	}}
 	n.proposer = newProposer(proposerConfig{requireVersion: n.version.require})
+	n.gate = newWriteGate(n.proposer.propose)
 	n.version.current.Store(version.First)
 	later := machine.RaiseVersion(version.Newest)
 

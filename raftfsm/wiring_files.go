@@ -128,7 +128,7 @@ func (n *Node) connectFiles() {
 }
 
 func (n *Node) connectRoom() {
-	n.gate = &writeGate{stale: make(chan struct{}, 1)}
+	n.gate = newWriteGate(n.proposer.propose)
 	n.roomKeeper = &roomKeeper{
 		self:    raft.Server{ID: raft.ServerID(n.ID())},
 		servers: n.raft.servers,
@@ -151,5 +151,6 @@ func (n *Node) connectRoom() {
 func (n *Node) runFileParts() {
 	n.work.Go(func() { n.snapshotter.run(n.ctx) })
 	n.work.Go(func() { n.roomKeeper.run(n.ctx) })
+	n.work.Go(func() { n.gate.run(n.ctx) })
 	n.work.Go(func() { n.scrubber.run(n.ctx) })
 }

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 
 	"kvd/internal/kverr"
+	"kvd/raftfsm"
 	"kvd/service/auth"
 	"kvd/store"
 )
@@ -13,6 +14,7 @@ import (
 type Caller struct {
 	service *Service
 	grant   atomic.Pointer[auth.Grant]
+	source  raftfsm.Source
 }
 
 // NewCaller returns a caller with the rights of grant. It needs no closing.

@@ -37,18 +37,18 @@ func (s *Service) runJobs() {
 	}
 }
 
-// propose is Node.Propose, but calls done only once the jobs that the command has
-// left have ended. A client that hears of a deletion can then count on the room
-// that it frees, and cannot pile up jobs faster than they are done.
-func (s *Service) propose(command machine.Command, done func(machine.Result)) {
-	s.node.Propose(command, func(r machine.Result) {
+// awaitingJobs returns a proposal's callback that calls done only once the jobs that
+// the command has left have ended. A client that hears of a deletion can then count
+// on the room that it frees, and cannot pile up jobs faster than they are done.
+func (s *Service) awaitingJobs(done func(machine.Result)) func(machine.Result) {
+	return func(r machine.Result) {
 		if len(r.Jobs) == 0 {
 			done(r)
 			return
 		}
 		s.node.ExpectCommits()
 		s.afterJobs(r.Jobs, func() { done(r) })
-	})
+	}
 }
 
 // afterJobs calls done once none of the jobs is unfinished. It must be called on

@@ -18,20 +18,18 @@ const (
 // DiskStatus is the state of a node's disk.
 type DiskStatus = raftfsm.DiskStatus
 
-// proposeIfRoom proposes a command that writes size bytes of data, unless a disk
-// has no room for them. Then done gets ErrFull at once. A size of 0 always passes.
+// proposeIfRoom proposes a command that writes size bytes of data, behind the
+// caller's earlier ones. If a disk has no room for them, done gets ErrFull. A
+// size of 0 always passes.
 //
 // An overwrite counts in full, unlike under the quota, because the log and the
 // history grow by it.
-func (s *Service) proposeIfRoom(command machine.Command, size int64, done func(machine.Result)) {
-	if err := s.node.Admit(size); err != nil {
-		done(machine.Result{Err: err})
-		return
-	}
-	s.propose(command, func(r machine.Result) {
-		s.node.Finish(size)
-		done(r)
-	})
+func (c *Caller) proposeIfRoom(command machine.Command, size int64, done func(machine.Result)) {
+	// Check-ins and the deletes that release file locks must not wait for other
+	// clients' data. Other commands may depend on those of tickets, which have no caller.
+	_, independent := command.(machine.WriteFiles)
+	admission := raftfsm.Admission{Size: size, Source: &c.source, Independent: independent}
+	c.service.node.ProposeIfRoom(command, admission, c.service.awaitingJobs(done))
 }
 
 // writtenBytes returns the size of the files that ops set. Check-ins do not

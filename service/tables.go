@@ -18,7 +18,7 @@ func (w Writer) RegisterKeyspace(name string, done func(error)) {
 	if !w.service.hasKeyspace(name) {
 		size = int64(keyOverhead + len(name))
 	}
-	w.service.proposeIfRoom(machine.Register(name), size, func(r machine.Result) { done(r.Err) })
+	w.caller.proposeIfRoom(machine.Register(name), size, func(r machine.Result) { done(r.Err) })
 }
 
 func (s *Service) hasKeyspace(name string) (found bool) {
@@ -49,28 +49,19 @@ func (r Reader) CheckWatches(c *table.Commit) error {
 // fired, and with ErrLocksLost if locks were freed because the leader took this
 // node for dead. Whatever the result, locks are released. They may be nil.
 func (w Writer) Commit(c *table.Commit, locks *Locks, done func(error)) {
-	s := w.service
-	size := cellBytes(c)
-	err := c.Validate()
-	if err == nil {
-		err = s.node.Admit(size)
-	}
-	if err != nil {
+	if err := c.Validate(); err != nil {
 		if locks != nil {
 			locks.Release()
 		}
 		done(err)
 		return
 	}
-	finish := func(err error) {
-		s.node.Finish(size)
-		done(err)
-	}
 	if locks != nil {
-		locks.commit(c, finish)
+		locks.commit(c, done)
 		return
 	}
-	s.propose(machine.Commit{Commit: c}, func(r machine.Result) { finish(r.Err) })
+	report := func(r machine.Result) { done(r.Err) }
+	w.caller.proposeIfRoom(machine.Commit{Commit: c}, cellBytes(c), report)
 }
 
 // Subscribe hears the topics that are announced in a keyspace on any node. deliver

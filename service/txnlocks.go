@@ -1,6 +1,7 @@
 package service
 
 import (
+	"errors"
 	"sync"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 // transactions of every node. They end by Writer.Commit, Confirm or Release.
 type Locks struct {
 	service  *Service
+	caller   *Caller
 	keyspace string
 	began    int64
 
@@ -27,7 +29,7 @@ type Locks struct {
 // NewLocks costs nothing until Acquire. Call it when the transaction begins: of
 // the transactions in a deadlock, the one that began last is the victim.
 func (r Reader) NewLocks(keyspace string) *Locks {
-	return &Locks{service: r.service, keyspace: keyspace, began: time.Now().UnixNano()}
+	return &Locks{service: r.service, caller: r.caller, keyspace: keyspace, began: time.Now().UnixNano()}
 }
 
 // Acquire adds a lock to l, and calls done once it is held. If the request has to
@@ -89,10 +91,11 @@ func (l *Locks) commit(c *table.Commit, done func(error)) {
 		done(err)
 		return
 	}
-	s.node.Propose(machine.Commit{Commit: c, Txn: txn}, func(r machine.Result) {
+	command := machine.Commit{Commit: c, Txn: txn}
+	l.caller.proposeIfRoom(command, cellBytes(c), func(r machine.Result) {
 		switch {
 		case txn == 0: // no lock was ever asked for
-		case maybeNotApplied(r.Err):
+		case maybeNotApplied(r.Err), errors.Is(r.Err, kverr.ErrFull): // a full disk logs nothing
 			s.proposeUntilApplied(machine.Release(txn), s.tickets.endTxn)
 		default:
 			s.tickets.endTxn()

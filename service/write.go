@@ -21,7 +21,7 @@ func (w Writer) Write(ops []tree.Op, done func(store.Revision, error)) {
 		return
 	}
 	report := func(r machine.Result) { done(r.Rev, r.Err) }
-	w.service.proposeIfRoom(machine.WriteFiles(ops), writtenBytes(ops...), report)
+	w.caller.proposeIfRoom(machine.WriteFiles(ops), writtenBytes(ops...), report)
 }
 
 func validate(ops []tree.Op) error {
@@ -37,7 +37,7 @@ func validate(ops []tree.Op) error {
 
 // Noop takes a revision through one round of consensus, and changes nothing else.
 func (w Writer) Noop(done func(store.Revision, error)) {
-	w.service.node.Propose(machine.Tick{}, func(r machine.Result) { done(r.Rev, r.Err) })
+	w.caller.proposeIfRoom(machine.Tick{}, 0, func(r machine.Result) { done(r.Rev, r.Err) })
 }
 
 // Checkin writes the deadline of the named session. With cas tree.Missing it does
@@ -135,7 +135,8 @@ func (w Writer) LockFile(req Request, op tree.Op, done func(*FileLock, error)) {
 		s.proposeUntilApplied(machine.Withdraw(t.id), func() { s.tickets.forget(t.id) })
 	}
 	s.tickets.add(t)
-	s.proposeIfRoom(machine.LockFile{ID: t.id, Op: op}, writtenBytes(op), func(r machine.Result) {
+	request := machine.LockFile{ID: t.id, Op: op}
+	w.caller.proposeIfRoom(request, writtenBytes(op), func(r machine.Result) {
 		// Success only says that the request is in the queue. The ticket hears of the grant.
 		if r.Err != nil {
 			s.tickets.abandon(t, r.Err)

@@ -54,6 +54,24 @@ func (s *Store) IsCrowded() bool {
 	return s.frozen != nil && s.active.bytes > s.opts.LayerBytes/2
 }
 
+// HistoryBeyond returns about how much of the file a checkpoint frees once the
+// history has been cut to maxBytes (see View.HorizonKeeping).
+func (s *Store) HistoryBeyond(maxBytes int64) (bytes int64) {
+	_ = s.View(func(v *View) error { // fails only when the store is closed
+		defer s.fatalOnDamage()
+		key, data := v.readTx().Bucket(historyBucket).Cursor().First()
+		if key == nil {
+			return nil
+		}
+		afterOldest := v.pos.historyBytes - parseBlock(key, data).bytesAfter
+		if afterOldest > maxBytes {
+			bytes = int64(len(data)) + afterOldest - maxBytes
+		}
+		return nil
+	})
+	return bytes
+}
+
 // ReleaseOldSnapshots ends the snapshots that are older than the horizon, so
 // that the next checkpoint can free the history which they hold.
 func (s *Store) ReleaseOldSnapshots() { s.pins.releaseBefore(s.Position().Horizon) }

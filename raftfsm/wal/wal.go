@@ -141,6 +141,19 @@ func (l *Log) Trim(index uint64) error {
 	}
 }
 
+// TrimmableBytes returns the size of the files that Trim(index) would delete.
+func (l *Log) TrimmableBytes(index uint64) (bytes int64) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	for _, s := range l.segments[:len(l.segments)-1] {
+		if s.highestIndex > index {
+			break
+		}
+		bytes += s.size
+	}
+	return bytes
+}
+
 // detachOldest takes the oldest segment and its entries out of the log, and
 // returns it. It returns nil if Trim must keep that segment.
 func (l *Log) detachOldest(index uint64) *segment {
