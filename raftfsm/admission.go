@@ -115,11 +115,14 @@ func (g *writeGate) isNextLocked(a Admission) bool {
 // admitLocked counts a write as in flight if it fits, and fails if it is not going
 // to. A write that gets neither answer should wait.
 func (g *writeGate) admitLocked(size int64) (admitted bool, err error) {
+	if size == 0 {
+		return true, nil
+	}
 	left := g.room.now.writable - (g.finished - g.counted)
 	// This node cannot see what the others have in flight, so each takes only its share.
 	share := left / g.room.origins
 	switch {
-	case size == 0 || (g.inFlight+size <= left && g.inFlight <= share):
+	case g.inFlight+size <= left && g.inFlight <= share:
 		g.inFlight += size
 		return true, nil
 	case size > g.room.soon.writable:
