@@ -65,6 +65,7 @@ func (f *fsm) ApplyBatch(logs []*raft.Log) []any {
 // applyTurn applies the first entries, answers whoever waits for them, and returns the rest.
 func (f *fsm) applyTurn(entries []machine.Entry) (rest []machine.Entry) {
 	began := time.Now()
+	_ = failpoint.Hit("apply/turn") // it serves only to slow the turn
 	effects, err := f.machine.Apply(entries)
 	if err != nil {
 		f.fatal(fmt.Errorf("cannot apply the log in %s: %w", f.dir.LogPath(), err))

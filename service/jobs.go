@@ -3,6 +3,7 @@ package service
 import (
 	"sync"
 
+	"kvd/internal/failpoint"
 	"kvd/raftfsm/machine"
 	"kvd/store"
 )
@@ -29,12 +30,20 @@ func (s *Service) runJobs() {
 		case <-s.jobsDue:
 		}
 		for s.leads() && s.node.Machine().HasJobs() {
-			stepped := !s.node.Store().IsCrowded() && s.node.Do(s.ctx, machine.Step{}) == nil
+			stepped := s.step()
 			if !stepped && !s.pauseBeforeRetry() {
 				return
 			}
 		}
 	}
+}
+
+// step logs one Step and waits for it, unless the disk has yet to take the last ones.
+func (s *Service) step() bool {
+	if err := failpoint.Hit("jobs/before-step"); err != nil || s.node.Store().IsCrowded() {
+		return false
+	}
+	return s.node.Do(s.ctx, machine.Step{}) == nil
 }
 
 // awaitingJobs returns a proposal's callback that calls done only once the jobs that

@@ -127,21 +127,30 @@ func (c *Cursor) Next() bool {
 		if key == nil {
 			return false
 		}
+		m, isMasked := c.maskAt(key)
+		if isMasked && !m.value.written {
+			c.seekPast(m.keyRange)
+			continue
+		}
 		item, ok := v.rewind(newest, v.pos.Rev).item()
 		if !ok {
 			c.passInvisible(key, newest)
 			continue
 		}
-		m, hidden := v.hiddenBy(key, item.Rev)
-		if !hidden || c.sources[0].space == unversioned {
+		if !isMasked || item.Rev > m.value.rev {
 			c.key = key
 			c.item = item
 			return true
 		}
-		if !m.value.written {
-			c.seekPast(m.keyRange)
-		}
 	}
+}
+
+// maskAt returns the mask over key. Unversioned entries have none.
+func (c *Cursor) maskAt(key []byte) (mask, bool) {
+	if c.sources[0].space == unversioned {
+		return mask{}, false
+	}
+	return c.view.masks.at(asString(key))
 }
 
 // nextVersion moves to the next key that has a record, whatever the view's revision

@@ -4,14 +4,11 @@ import "slices"
 
 // A scan of a past revision reads the dead space, for the keys that were deleted
 // since. But the dead space also holds every earlier deletion in the history, and
-// at the head of a queue those are nearly all. So once a cursor has passed enough of
-// them to pay for it, it finds the few that it needs in the history instead.
-const (
-	// fewOldDeletions are never worth that.
-	fewOldDeletions = 16
-	// changesPerDeletion is how many changes can be read for the cost of passing one deletion.
-	changesPerDeletion = 4
-)
+// at the head of a queue those are nearly all. So once a cursor has passed more of
+// them than there are changes since, it finds the few that it needs in the history.
+
+// deletionsBetweenChecks is how often a cursor compares the two.
+const deletionsBetweenChecks = 16
 
 // passInvisible notes that the view has no value for the key that the cursor has just passed.
 func (c *Cursor) passInvisible(key []byte, newest version) {
@@ -20,8 +17,8 @@ func (c *Cursor) passInvisible(key []byte, newest version) {
 		return
 	}
 	c.oldDeletions++
-	isDue := c.oldDeletions%fewOldDeletions == 0
-	if isDue && c.oldDeletions*changesPerDeletion > v.historyCost(v.pos.Rev) {
+	isDue := c.oldDeletions%deletionsBetweenChecks == 0
+	if isDue && c.oldDeletions > v.historyCost(v.pos.Rev) {
 		c.narrowDead()
 		c.seekPast(keyRange{low: string(key), high: string(key) + "\x00"})
 	}

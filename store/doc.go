@@ -19,10 +19,15 @@
 // Store.writeLayer). After a crash the store opens at its last complete
 // checkpoint, and the caller replays its log from there.
 //
+// A batch has a Budget for the work that depends on what is stored, and leaves
+// the rest to a Job, which later batches carry on. A Deletion of any size is
+// still whole to readers at once, because a mask hides what the job has yet to sweep.
+//
 // # Reading
 //
 // A lookup tries the active layer, then the frozen one, then the file. A View
-// blocks the writer while it is open, so it must be short. A Snapshot pins a
+// blocks the writer while it is open, so it must be short. One that has to skip
+// many keys lets the writer go on by itself (see detach.go). A Snapshot pins a
 // revision without blocking anything, and a long read is many short views of
 // one snapshot.
 //

@@ -1,0 +1,152 @@
+package store
+
+import (
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"kvd/internal/testutil"
+)
+
+// A deletionTrial compares a store whose budgets are tiny with a map in which
+// every deletion is complete at once.
+type deletionTrial struct {
+	costRig
+	rng  *rand.Rand
+	path string
+
+	values    map[string]string
+	changedAt map[string]int // by key, the last step that changed it
+	revisions []Revision     // by step, the revision after it
+	pins      map[*Snapshot]map[string]string
+}
+
+func (tr *deletionTrial) key() string { return fmt.Sprintf("k%03d", tr.rng.IntN(150)) }
+
+func (tr *deletionTrial) change(b *Batch, d *Deletion) {
+	step := len(tr.revisions)
+	key := tr.key()
+	switch n := tr.rng.IntN(30); {
+	case n < 26:
+		tr.values[key] = fmt.Sprint(step)
+		tr.changedAt[key] = step
+		b.Put([]byte(key), []byte(tr.values[key]))
+	case n < 29:
+		delete(tr.values, key)
+		tr.changedAt[key] = step
+		d.Key([]byte(key))
+	default:
+		high := tr.key()
+		for other := range tr.values {
+			if key <= other && other < high {
+				delete(tr.values, other)
+				tr.changedAt[other] = step
+			}
+		}
+		d.Range([]byte(key), []byte(high))
+	}
+}
+
+func (tr *deletionTrial) step() {
+	tr.write(func(b *Batch) {
+		b.Budget = Budget{limited: true, left: tr.rng.IntN(12)}
+		if job, progress, ok := b.NextJob(); ok && tr.rng.IntN(2) == 0 {
+			b.Sweep(job, progress)
+			return
+		}
+		d := b.NewDeletion()
+		for range tr.rng.IntN(25) {
+			tr.change(b, &d)
+			b.Spill()
+		}
+		d.Finish()
+	})
+	tr.revisions = append(tr.revisions, tr.Position().Rev)
+}
+
+func (tr *deletionTrial) compare(snapshot *Snapshot, want map[string]string) {
+	testutil.Must(tr, snapshot.View(func(v *View) error {
+		got := map[string]string{}
+		for c := v.Scan(nil, nil, tr.rng.IntN(2) == 0); c.Next(); {
+			got[string(c.Key())] = string(c.Item().Value)
+		}
+		key := tr.key()
+		item, _ := v.Get([]byte(key))
+		if !maps.Equal(got, want) || string(item.Value) != want[key] {
+			return fmt.Errorf("at %d, with %s=%s:\n%v\nwant\n%v", v.Rev(), key, item.Value, got, want)
+		}
+		return nil
+	}))
+}
+
+// checkWatch allows a false alarm only where a range was deleted again before it was swept.
+func (tr *deletionTrial) checkWatch() {
+	since := max(0, len(tr.revisions)-1-tr.rng.IntN(6))
+	low := tr.rng.IntN(150)
+	w := Watch{Since: tr.revisions[since], Low: fmt.Appendf(nil, "k%03d", low)}
+	w.High = fmt.Appendf(nil, "k%03d", low+1+tr.rng.IntN(1+tr.rng.IntN(60)))
+	want := false
+	for key, step := range tr.changedAt {
+		want = want || (step > since && string(w.Low) <= key && key < string(w.High))
+	}
+	testutil.Must(tr, tr.View(func(v *View) error {
+		maskedSince := false
+		v.eachUndo(w.Since+1, func(_ Revision, u undo) bool {
+			maskedSince = maskedSince || len(u.key) == 0
+			return true
+		})
+		if got := v.AnyChanged([]Watch{w}); got != want && (want || !maskedSince) {
+			return fmt.Errorf("%s to %s since %d: changed is %v", w.Low, w.High, w.Since, got)
+		}
+		return nil
+	}))
+}
+
+func (tr *deletionTrial) open() {
+	tr.Store = testutil.Value(Open(tr.path, Options{LayerBytes: 24 << 10}))
+	tr.pins = map[*Snapshot]map[string]string{}
+}
+
+func TestDeletionsInStepsLookCompleteAtOnce(t *testing.T) {
+	for seed := range uint64(3) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			tr := &deletionTrial{
+				costRig: costRig{T: t}, rng: rand.New(rand.NewPCG(seed, 7)), path: filepath.Join(t.TempDir(), "store.db"),
+				values: map[string]string{}, changedAt: map[string]int{}, revisions: []Revision{0},
+			}
+			tr.open()
+			masked := 0
+			for i := range 400 {
+				tr.step()
+				masked += tr.masks.byLow.Len()
+				if i%100 == 99 {
+					testutil.Must(t, tr.Close())
+					tr.open()
+				}
+				tr.pins[tr.Pin()] = maps.Clone(tr.values)
+				for _, snapshot := range slices.SortedFunc(maps.Keys(tr.pins), func(a, b *Snapshot) int { return int(a.rev - b.rev) }) {
+					tr.compare(snapshot, tr.pins[snapshot])
+					if tr.rng.IntN(4) == 0 {
+						snapshot.Release()
+						delete(tr.pins, snapshot)
+					}
+				}
+				tr.checkWatch()
+			}
+			for found := true; found; {
+				_, found = tr.sweep()
+			}
+			var liveBytes int64
+			for key, value := range tr.values {
+				liveBytes += int64(len(key) + len(value))
+			}
+			if masked == 0 || !tr.masks.isEmpty() || tr.Position().LiveBytes != liveBytes {
+				t.Errorf("met %d masks, and ends with %d and %d live bytes, want %d", masked, tr.masks.byLow.Len(), tr.Position().LiveBytes, liveBytes)
+			}
+			testutil.Must(t, tr.Close())
+		})
+	}
+}
