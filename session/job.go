@@ -11,6 +11,7 @@ import (
 // out. They are part of the store's format.
 const (
 	jobEndSession = "e" // session -> a progress; deletes the files that it owned
+	jobExpire     = "x" // session -> a progress; repeats a fatal strike
 	jobGrant      = "g" // path -> nothing; serves the queue of a lock that is free
 	jobEvict      = "v" // origin -> a progress; fails the waiters of a node that is gone
 )
@@ -18,7 +19,7 @@ const (
 // progress says how far a job has got through the members of a group of entries.
 type progress struct {
 	// upTo leaves out what came after the job began: it is a revision for
-	// jobEndSession, and an arrival number for jobEvict.
+	// jobEndSession and jobExpire, and an arrival number for jobEvict.
 	upTo uint64
 	from string // the member at which to go on
 }
@@ -38,6 +39,9 @@ func (w *TreeWriter) Resume(b *store.Batch, fx *Effects, job store.Job, saved []
 	case jobEndSession:
 		w.removeOwned(b, fx, subject, decodeProgress(saved))
 		w.cascade(b, fx)
+	case jobExpire:
+		overdue := store.Revision(decodeProgress(saved).upTo)
+		w.Strike(b, fx, Strike{Name: subject, Cas: overdue, Count: FatalStrikes})
 	case jobGrant:
 		w.grant(b, fx, subject)
 	case jobEvict:

@@ -123,3 +123,33 @@ func TestEvictedWaitersGetNoLockWhileTheirJobRuns(t *testing.T) {
 	w.finishJobs(&fx)
 	expectOutcomes(t, &fx, kverr.ErrUnavailable, Ticket{"a", many + 1})
 }
+
+func TestEachOfManyExpiredSessionsGoesInOneStepWithItsFiles(t *testing.T) {
+	const sessions, files = 12, 300
+	w := newWorld(t)
+	var strikes []Strike
+	w.entry(func(b *store.Batch) {
+		for i := range sessions {
+			name := fmt.Sprint("s", i)
+			w.mustWrite(b, &Effects{}, set(Dir+"/"+name, "", ""))
+			strikes = append(strikes, Strike{Name: name, Cas: b.Rev(), Count: FatalStrikes})
+			for j := range files {
+				w.mustWrite(b, &Effects{}, set(fmt.Sprintf("/f/%d/%d", i, j), "", name))
+			}
+		}
+	})
+	var fx Effects
+	w.entry(func(b *store.Batch) {
+		for _, s := range strikes {
+			w.writer.Strike(b, &fx, s)
+		}
+	})
+	if len(fx.Events) != 4*(files+1) {
+		t.Fatalf("one entry made %d deletions, want those of four whole sessions", len(fx.Events))
+	}
+	w.entry(func(b *store.Batch) { w.mustWrite(b, &Effects{}, set(Dir+"/s9", "renewed", "")) })
+	w.finishJobs(&fx)
+	if len(fx.Events) != (sessions-1)*(files+1) {
+		t.Errorf("%d deletions in all, want every session but the renewed one", len(fx.Events))
+	}
+}

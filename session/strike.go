@@ -32,23 +32,40 @@ type Strike struct {
 }
 
 // Strike counts s against its session, and ends the session at FatalStrikes.
+//
+// If other commands have used much of the budget, that is left to a job. So a
+// session that is not large goes in one step with its files, however many expire.
 func (w *TreeWriter) Strike(b *store.Batch, fx *Effects, s Strike) {
+	job := store.Job(jobExpire + s.Name)
+	postponed := w.strike(b, fx, s)
+	if postponed {
+		b.PutJob(job, progress{upTo: uint64(s.Cas)}.encode())
+	} else {
+		b.EndJob(job)
+	}
+}
+
+func (w *TreeWriter) strike(b *store.Batch, fx *Effects, s Strike) (postponed bool) {
 	path, err := Path(s.Name)
 	if err != nil {
-		return
+		return false
 	}
 	file, _ := tree.Get(&b.View, path) // a directory is no session
 	if file.Rev == tree.Missing || file.Rev != s.Cas {
-		return
+		return false
 	}
 	key := strikesKey(s.Name)
 	total := strikesSoFar(&b.View, key, s.Cas) + s.Count
 	if total < FatalStrikes {
 		b.PutUnversioned(key, codec.AppendUints(nil, uint64(s.Cas), total))
-		return
+		return false
+	}
+	if b.Budget.IsLow() {
+		return true
 	}
 	w.remove(b, fx, path, file)
 	w.cascade(b, fx)
+	return false
 }
 
 // strikesSoFar returns the count at key, or 0 unless that is against the revision rev.

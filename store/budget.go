@@ -38,3 +38,7 @@ func (b *Budget) Take(bytes int) bool {
 // Refill leaves enough for a few small keys. It may be called once for each
 // part of a request, which keeps the work in proportion to the entry's size.
 func (b *Budget) Refill() { b.left = max(b.left, leastUnits) }
+
+// IsLow reports whether more than half of an entry's budget is used. Work that
+// should not be split can then wait for a later entry.
+func (b *Budget) IsLow() bool { return b.limited && b.left < entryUnits/2 }
