@@ -14,7 +14,7 @@ import (
 
 const (
 	// bystanderPause is the time from a reply to the bystander's next request. A stall
-	// can go unseen for this long.
+	// may have lasted this long, or twice as long if it stops only writes, before it is seen.
 	bystanderPause = 4 * time.Millisecond
 	bystanderFile  = "/bystander"
 )

@@ -26,7 +26,7 @@ const (
 // A cost is what was measured for one operation at one size.
 type cost struct {
 	cpu      time.Duration // of all nodes, for one run of the job
-	overhead time.Duration // what was taken off cpu for the bystander and the idle nodes
+	overhead time.Duration // what was taken off cpu as not being the job's
 	wait     time.Duration // the bystander's longest
 	busy     time.Duration // for how long the jobs ran
 	runs     int
@@ -86,9 +86,10 @@ func (c *cluster) measureCost(
 			break
 		}
 	}
-	// If the set-ups ran out, the bystander goes on alone for the rest of the window.
+	// If repeated set-ups ran out, the bystander goes on alone for the rest of the window.
 	if setUps > 1 && !m.hasFilled(window) {
-		waits, err := m.bystander.during(ctx, func() error { return sleep(ctx, window-m.total.busy) })
+		remaining := window - m.total.busy
+		waits, err := m.bystander.during(ctx, func() error { return sleep(ctx, remaining) })
 		if err != nil {
 			return cost{}, err
 		}

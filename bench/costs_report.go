@@ -12,7 +12,7 @@ import (
 const (
 	mostWaitGrowth = 2
 	waitLimit      = 100 * time.Millisecond
-	// waitFloor is the noise in a worst wait. A shorter wait at N is judged as if it were this long.
+	// waitFloor is the noise in a worst wait. A shorter wait at N counts as this long.
 	waitFloor = 5 * time.Millisecond
 )
 
@@ -47,7 +47,8 @@ func (r costRow) faults() []string {
 		faults = append(faults, "the CPU is too little to tell from the bystander's; raise -scale")
 	}
 	if growth > most {
-		faults = append(faults, fmt.Sprintf("the CPU grows %s times, past %g", figure(growth), most))
+		faults = append(faults,
+			fmt.Sprintf("the CPU grows %s times, past %g", figure(growth), most))
 	}
 	if r.large.wait > mostWaitGrowth*max(r.small.wait, waitFloor) {
 		faults = append(faults, fmt.Sprintf("the worst wait grows from %s to %s ms",
@@ -62,10 +63,11 @@ func (r costRow) faults() []string {
 
 // writeCosts prints the table and the rows that are outside the bounds, and fails if any is.
 func writeCosts(out io.Writer, nodes int, rows []costRow) error {
-	fmt.Fprintf(out, "Nodes: %d. From N to 10 N, CPU may grow %g times where the job is linear and "+
-		"%g times where it is constant.\nThe bystander's worst wait may grow %d times, from a noise "+
-		"floor of %v, and must stay under %v.\n\n", nodes,
-		mostCPUGrowth[jobs.Linear], mostCPUGrowth[jobs.Constant], mostWaitGrowth, waitFloor, waitLimit)
+	fmt.Fprintf(out, "Nodes: %d. Bounds from N to 10 N:\n", nodes)
+	fmt.Fprintf(out, "CPU may grow %g times for a linear job, and %g times for a constant one.\n",
+		mostCPUGrowth[jobs.Linear], mostCPUGrowth[jobs.Constant])
+	fmt.Fprintf(out, "The worst wait may grow %d times, from a noise floor of %v, to under %v.\n\n",
+		mostWaitGrowth, waitFloor, waitLimit)
 	header := []string{
 		"Operation", "N", "Job", "CPU at N, ms", "Times that at 10 N",
 		"Worst wait at N, ms", "At 10 N, ms",

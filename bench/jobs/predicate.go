@@ -64,7 +64,8 @@ func predicate(ctx context.Context, e *Env, n int) (Job, error) {
 	if err != nil {
 		return Job{}, err
 	}
-	result, err := exchange(socket, in, binaryFrame(extprot.Tuple(tagRegister, encodeString(e.name))))
+	register := binaryFrame(extprot.Tuple(tagRegister, encodeString(e.name)))
+	result, err := exchange(socket, in, register)
 	if err != nil {
 		return Job{}, err
 	}
@@ -73,7 +74,8 @@ func predicate(ctx context.Context, e *Env, n int) (Job, error) {
 	match := key(rows - 1)
 	var alternatives [][]byte
 	for i := range n {
-		equal := extprot.Tuple(tagEqual, encodeString(key(rows-1+n-1-i)))
+		toCome := n - 1 - i
+		equal := extprot.Tuple(tagEqual, encodeString(key(rows-1+toCome)))
 		test := extprot.Tuple(0, encodeString("c"), equal)
 		alternatives = append(alternatives, extprot.Tuple(0, extprot.List(test)))
 	}
