@@ -55,16 +55,30 @@ func tableQueue(take taker) func(context.Context, *Env, int) (Job, error) {
 	}
 }
 
-// headBehindDeletions is the read of a queue on its own, with no write's cost to hide behind.
-func headBehindDeletions(ctx context.Context, e *Env, n int) (Job, error) {
+// deleteHead stores n+1 rows, and deletes all but the last.
+func (e *Env) deleteHead(ctx context.Context, n int) error {
 	if err := e.storeRows(ctx, n+1); err != nil {
-		return Job{}, err
+		return err
 	}
-	err := inChunks(n, func(first, end int) error {
+	return inChunks(n, func(first, end int) error {
 		return e.ok(ctx, append(request{"KDEL", e.keyspace, table}, keys(first, end)...)...)
 	})
+}
+
+// headRead is the read of a queue on its own, with no write's cost to hide behind.
+func headRead(ctx context.Context, e *Env, n int) (Job, error) {
 	run := func(ctx context.Context) error { return e.firstKeyIs(ctx, e.keyspace, table, key(n)) }
-	return Job{Run: run, Repeatable: true}, err
+	return Job{Run: run, Repeatable: true}, e.deleteHead(ctx, n)
+}
+
+// headReadAtSnapshot takes its snapshot with the first read, so after the deletions.
+func headReadAtSnapshot(ctx context.Context, e *Env, n int) (Job, error) {
+	txn, err := e.number(ctx, "BEGIN", e.keyspace, "RR")
+	if err != nil {
+		return Job{}, err
+	}
+	run := func(ctx context.Context) error { return e.firstKeyIs(ctx, txn, table, key(n)) }
+	return Job{Run: run, Repeatable: true}, e.deleteHead(ctx, n)
 }
 
 func rangeDelete(ctx context.Context, e *Env, n int) (Job, error) {
