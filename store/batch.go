@@ -23,8 +23,8 @@ type Batch struct {
 
 	// A write usually follows a Get of the same key, so Get leaves its key and
 	// its live record here, which saves the write a second lookup.
-	cachedKey []byte
-	cached    record // nil if there is nothing to reuse
+	cachedKey []byte // empty if there is nothing to reuse
+	cached    record // nil if the key has no value
 }
 
 // Update calls write to apply the log up to index. It waits while both layers
@@ -88,9 +88,14 @@ func (s *Store) makeRoom() {
 
 // Get returns the item at key.
 func (b *Batch) Get(key []byte) (Item, bool) {
-	b.cachedKey = append(b.cachedKey[:0], key...)
-	b.cached = b.find(live, key)
+	b.remember(key, b.find(live, key))
 	return b.visible(key, version{rec: b.cached, live: true})
+}
+
+// remember fills the cache of one lookup, or empties it if key is nil.
+func (b *Batch) remember(key []byte, rec record) {
+	b.cachedKey = append(b.cachedKey[:0], key...)
+	b.cached = rec
 }
 
 // Put sets key to the concatenation of value and returns the new revision.
@@ -132,12 +137,15 @@ func (b *Batch) Skip() Revision { return b.takeRevision(undo{}) }
 // version to the history. It returns that version, and the header for the one
 // that replaces it.
 func (b *Batch) supersede(key []byte, deleted bool) (before version, next header) {
-	if b.cached != nil && bytes.Equal(b.cachedKey, key) {
-		before = version{rec: b.cached, live: true}
-	} else {
+	switch {
+	case !bytes.Equal(b.cachedKey, key):
 		before = b.newest(key)
+	case b.cached == nil:
+		before = version{rec: b.find(dead, key)}
+	default:
+		before = version{rec: b.cached, live: true}
 	}
-	b.cached = nil
+	b.remember(nil, nil)
 
 	var h header
 	if before.rec != nil {
@@ -174,7 +182,7 @@ func (b *Batch) RaiseHorizon(rev Revision) {
 }
 
 // Atomically calls write, and undoes its changes if it fails. write must not
-// call Spill, delete a range, or write into one that a mask hides.
+// call Spill, make an Edit, or write under a mask.
 func (b *Batch) Atomically(write func() error) error {
 	layerBefore := b.active.clone()
 	posBefore := b.pos
@@ -182,7 +190,7 @@ func (b *Batch) Atomically(write func() error) error {
 		b.store.active = layerBefore
 		b.useLayers()
 		b.pos = posBefore
-		b.cached = nil
+		b.remember(nil, nil)
 		return err
 	}
 	return nil
@@ -199,7 +207,7 @@ func (b *Batch) Spill() {
 		return
 	}
 	b.endTx()
-	b.cached = nil
+	b.remember(nil, nil)
 	began := s.opts.Now()
 	for s.frozen != nil {
 		s.changed.Wait()

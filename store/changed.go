@@ -53,7 +53,7 @@ func indexWatches(watches []Watch) *rangeMap[Revision] {
 	return watched
 }
 
-// anyMasked reports whether a range deletion has hidden a watched key that it has yet to sweep.
+// anyMasked reports whether a mask stands for a change to a watched key.
 func (v *View) anyMasked(watched *rangeMap[Revision]) (found bool) {
 	if v.masks.isEmpty() {
 		return false

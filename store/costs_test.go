@@ -57,8 +57,8 @@ func (r costRig) deleteFirst(prefix string, count int) {
 
 func (r costRig) deleteAll(prefix string) (work int) {
 	return r.write(func(b *Batch) {
-		d := b.NewDeletion()
-		d.Range([]byte(prefix), PrefixEnd([]byte(prefix)))
+		d := b.NewEdit()
+		d.DeleteRange([]byte(prefix), PrefixEnd([]byte(prefix)))
 		d.Finish()
 	})
 }
@@ -150,26 +150,29 @@ func TestShortJobDoesNotWaitForALongOne(t *testing.T) {
 	}
 }
 
-func TestDeletingLargeValuesTakesFromTheBudget(t *testing.T) {
+func TestReplacingLargeValuesTakesFromTheBudget(t *testing.T) {
 	r := newCostRig(t, Options{})
 	r.write(func(b *Batch) {
 		for i := range 3 {
 			b.Put(numbered("big", i), make([]byte, limits.Value))
 		}
 	})
-	r.write(func(b *Batch) {
-		d := b.NewDeletion()
-		for i := range 3 {
-			d.Key(numbered("big", i))
-		}
+	work := r.write(func(b *Batch) {
+		d := b.NewEdit()
+		d.Delete(numbered("big", 0))
+		d.Delete(numbered("big", 1))
+		d.Put(numbered("big", 2), []byte("v"))
 		d.Finish()
 	})
-	r.expectFirst(r.Pin(), "big", nil, 3*limits.Value)
+	if work > 2*limits.Value/workBytes {
+		t.Errorf("it took work %d, which is that of more than one value", work)
+	}
+	r.expectFirst(r.Pin(), "big", numbered("big", 2), 3*limits.Value)
 	steps := 0
 	for found := true; found; steps++ {
 		_, found = r.sweep()
 	}
-	if steps != 3 || r.Position().LiveBytes != 0 {
+	if steps != 3 || r.Position().LiveBytes != 10 {
 		t.Errorf("%d live bytes after %d steps, want one value for each of two steps", r.Position().LiveBytes, steps-1)
 	}
 }

@@ -11,6 +11,7 @@ type Cursor struct {
 	reverse   bool
 	sources   []source // live before dead, and newest first within a space
 	hasGaps   bool     // some layer has a gap in the range
+	unchecked bool     // the caller tests the checksums
 	// oldDeletions counts the keys that it has passed which were deleted before the
 	// view's revision. See narrowDead.
 	oldDeletions int
@@ -128,7 +129,7 @@ func (c *Cursor) Next() bool {
 			return false
 		}
 		m, isMasked := c.maskAt(key)
-		if isMasked && !m.value.written {
+		if isMasked && m.value.hidesAll() {
 			c.seekPast(m.keyRange)
 			continue
 		}
@@ -137,7 +138,10 @@ func (c *Cursor) Next() bool {
 			c.passInvisible(key, newest)
 			continue
 		}
-		if !isMasked || item.Rev > m.value.rev {
+		if isMasked {
+			item, ok = m.value.show(item)
+		}
+		if ok {
 			c.key = key
 			c.item = item
 			return true
@@ -224,7 +228,7 @@ func (c *Cursor) consume(key []byte) version {
 			continue
 		}
 		if newest.rec == nil {
-			if s.disk != nil {
+			if s.disk != nil && !c.unchecked {
 				mustBeIntact(key, s.rec)
 			}
 			newest = version{rec: s.rec, live: s.space != dead}

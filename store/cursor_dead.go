@@ -20,7 +20,7 @@ func (c *Cursor) passInvisible(key []byte, newest version) {
 	isDue := c.oldDeletions%deletionsBetweenChecks == 0
 	if isDue && c.oldDeletions > v.historyCost(v.pos.Rev) {
 		c.narrowDead()
-		c.seekPast(keyRange{low: string(key), high: string(key) + "\x00"})
+		c.seekPast(onlyKey(key))
 	}
 }
 

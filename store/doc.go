@@ -20,7 +20,7 @@
 // checkpoint, and the caller replays its log from there.
 //
 // A batch has a Budget for the work that depends on what is stored, and leaves
-// the rest to a Job, which later batches carry on. A Deletion of any size is
+// the rest to a Job, which later batches carry on. An Edit of any size is
 // still whole to readers at once, because a mask hides what the job has yet to sweep.
 //
 // # Reading

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"runtime/debug"
 
 	bolt "go.etcd.io/bbolt"
@@ -8,40 +9,50 @@ import (
 	"kvd/internal/codec"
 )
 
-// A mask is the part of a range deletion that did not fit a Budget. It hides every
-// version in its range that is older than itself, so to readers the deletion is
-// complete at once. Keys that are written later show as usual, and nobody waits
-// for the job that then deletes the hidden keys one by one (see Batch.Sweep).
+// A mask is a change that did not fit a Budget. It hides every version in its range
+// that is older than itself, so to readers a deletion is complete at once. A mask
+// over one key may show another value in its place. Keys that are written later
+// show as usual, and nobody waits for the job that then changes the hidden keys one
+// by one (see Batch.Sweep).
 //
 // The masks are unversioned entries, with a copy in memory. That copy never
 // changes once its batch is complete, and a snapshot keeps the one of its time.
 type mask = ranged[maskState]
 
 type maskState struct {
-	rev Revision // of the deletion
-	// written says that a key of the range has been written since. Until then
-	// a cursor can pass the whole range with one seek.
-	written bool
+	rev Revision // of the change
+	// written says that a key of the range has been written since.
+	written     bool
+	replaces    bool
+	replacement []byte
 }
 
 type maskMap = rangeMap[maskState]
 
-// hiddenBy returns the mask, if any, that hides the version of key that rev wrote.
-func (v *View) hiddenBy(key []byte, rev Revision) (mask, bool) {
-	m, ok := v.masks.at(asString(key))
-	return m, ok && rev < m.value.rev
+// hidesAll reports whether a cursor can pass the mask's whole range with one seek.
+func (m maskState) hidesAll() bool { return !m.written && !m.replaces }
+
+// show returns what readers see of an item under the mask.
+func (m maskState) show(item Item) (Item, bool) {
+	switch {
+	case item.Rev > m.rev:
+		return item, true
+	case m.replaces:
+		return Item{Value: m.replacement, Rev: m.rev}, true
+	}
+	return Item{}, false
 }
 
 // addMask takes a revision, and hides all that the range holds now.
-func (b *Batch) addMask(r keyRange) {
-	m := mask{keyRange: r, value: maskState{rev: b.Skip()}}
-	b.ownMasks().overwrite(m, b.saveMask)
+func (b *Batch) addMask(r keyRange, state maskState) {
+	state.rev = b.Skip()
+	b.ownMasks().overwrite(mask{keyRange: r, value: state}, b.saveMask)
 }
 
 // noteWrite must precede each write of a value.
 func (b *Batch) noteWrite(key []byte) {
 	m, ok := b.masks.at(asString(key))
-	if ok && !m.value.written {
+	if ok && m.value.hidesAll() {
 		m.value.written = true
 		b.ownMasks().put(m)
 		b.saveMask(m.low)
@@ -79,7 +90,8 @@ func (b *Batch) saveMask(low string) {
 	entry := codec.AppendBytes(nil, m.high)
 	entry = codec.AppendUints(entry, uint64(m.value.rev))
 	entry = codec.AppendBool(entry, m.value.written)
-	b.PutUnversioned(key, entry)
+	entry = codec.AppendBool(entry, m.value.replaces)
+	b.PutUnversioned(key, append(entry, m.value.replacement...))
 }
 
 // loadMasks reads the masks of a file that no store has open.
@@ -96,7 +108,8 @@ func loadMasks(db *bolt.DB) (masks *maskMap, err error) {
 			_, entry := record(rec).split()
 			in := codec.NewReader(entry)
 			r := keyRange{low: string(key[1:]), high: in.Text()}
-			state := maskState{rev: Revision(in.Uint()), written: in.Bool()}
+			state := maskState{rev: Revision(in.Uint()), written: in.Bool(), replaces: in.Bool()}
+			state.replacement = bytes.Clone(in.Rest())
 			masks.put(mask{keyRange: r, value: state})
 		}
 		return nil

@@ -5,6 +5,12 @@ import "github.com/tidwall/btree"
 // A keyRange is the keys with low <= key < high. An empty high is open.
 type keyRange struct{ low, high string }
 
+// onlyKey returns the range of one key.
+func onlyKey(key []byte) keyRange {
+	high := string(key) + "\x00"
+	return keyRange{low: high[:len(key)], high: high}
+}
+
 // endsAfter reports whether key is below the range's upper bound.
 func (r keyRange) endsAfter(key string) bool { return r.high == "" || key < r.high }
 

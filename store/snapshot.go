@@ -31,7 +31,7 @@ func (s *Store) Pin() *Snapshot {
 
 // PinAt returns a snapshot of a past revision, or ErrCompacted if it is before
 // the horizon, or ErrInvalidSnapshot if the store has not reached it. Masks have
-// no history, so the snapshot shows each key of a Deletion until it was swept.
+// no history, so the snapshot shows each key of an Edit as it was until its sweep.
 func (s *Store) PinAt(rev Revision) (*Snapshot, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()

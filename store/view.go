@@ -111,11 +111,11 @@ func (v *View) Get(key []byte) (Item, bool) {
 	return v.visible(key, v.rewind(newest, v.pos.Rev))
 }
 
-// visible returns the value of a version of key, unless a mask hides it.
+// visible returns the value of a version of key, as any mask shows it.
 func (v *View) visible(key []byte, ver version) (Item, bool) {
 	item, ok := ver.item()
-	if _, hidden := v.hiddenBy(key, item.Rev); hidden {
-		return Item{}, false
+	if m, isMasked := v.masks.at(asString(key)); ok && isMasked {
+		return m.value.show(item)
 	}
 	return item, ok
 }
@@ -155,11 +155,28 @@ func (v *View) findBelowActive(sp space, key []byte) record {
 		return rec
 	}
 	defer v.store.fatalOnDamage()
+	rec := v.seekFile(sp, key)
+	if rec != nil {
+		mustBeIntact(key, rec)
+	}
+	return rec
+}
+
+// peek is find without the test of the checksum, which reads all of a large value.
+func (v *View) peek(sp space, key []byte) record {
+	for _, l := range [...]*layer{v.active, v.frozen} {
+		if rec, found := l.get(sp, key); found {
+			return rec
+		}
+	}
+	return v.seekFile(sp, key)
+}
+
+func (v *View) seekFile(sp space, key []byte) record {
 	foundKey, rec := v.fileCursor(sp).Seek(key)
 	if !bytes.Equal(foundKey, key) {
 		return nil
 	}
-	mustBeIntact(key, rec)
 	return rec
 }
 

@@ -119,19 +119,19 @@ func (c *Commit) Apply(b *store.Batch, now int64) error {
 		return kverr.ErrConflict
 	}
 	key := make([]byte, 0, 128)
-	deletion := b.NewDeletion()
-	deleteSpan := func(span Span) { deletion.Range(span.Low, span.High) }
+	edit := b.NewEdit()
+	deleteSpan := func(span Span) { edit.DeleteRange(span.Low, span.High) }
 	for i := range c.Writes {
 		w := &c.Writes[i]
 		t := Table{Keyspace: c.Keyspace, Name: w.Table}
 		key = t.appendCellKey(key[:0], w.Key, w.Column)
 		switch w.Action {
 		case Put:
-			putCell(b, key, now, w.Value)
+			putCell(&edit, key, now, w.Value)
 		case PutStamped:
-			putCell(b, key, w.Timestamp, w.Value)
+			putCell(&edit, key, w.Timestamp, w.Value)
 		case DeleteCell:
-			deletion.Key(key)
+			edit.Delete(key)
 		case DeleteKey:
 			deleteSpan(t.Columns(w.Key, nil, nil))
 		case DeleteKeys:
@@ -141,12 +141,12 @@ func (c *Commit) Apply(b *store.Batch, now int64) error {
 		}
 		b.Spill()
 	}
-	deletion.Finish()
+	edit.Finish()
 	return nil
 }
 
-func putCell(b *store.Batch, key []byte, timestamp int64, value []byte) {
+func putCell(edit *store.Edit, key []byte, timestamp int64, value []byte) {
 	var stamp [timestampSize]byte
 	binary.BigEndian.PutUint64(stamp[:], uint64(timestamp))
-	b.Put(key, stamp[:], value)
+	edit.Put(key, stamp[:], value)
 }

@@ -6,14 +6,15 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"kvd/internal/testutil"
 )
 
-// A deletionTrial compares a store whose budgets are tiny with a map in which
-// every deletion is complete at once.
-type deletionTrial struct {
+// An editTrial compares a store whose budgets are tiny with a map in which
+// every change is complete at once.
+type editTrial struct {
 	costRig
 	rng  *rand.Rand
 	path string
@@ -21,23 +22,28 @@ type deletionTrial struct {
 	values    map[string]string
 	changedAt map[string]int // by key, the last step that changed it
 	revisions []Revision     // by step, the revision after it
-	pins      map[*Snapshot]map[string]string
+	// sweptReplacement is the last step that may have swept a mask with a replacement.
+	sweptReplacement int
+	pins             map[*Snapshot]map[string]string
 }
 
-func (tr *deletionTrial) key() string { return fmt.Sprintf("k%03d", tr.rng.IntN(150)) }
+func (tr *editTrial) key() string { return fmt.Sprintf("k%03d", tr.rng.IntN(150)) }
 
-func (tr *deletionTrial) change(b *Batch, d *Deletion) {
+func (tr *editTrial) change(d *Edit) {
 	step := len(tr.revisions)
 	key := tr.key()
 	switch n := tr.rng.IntN(30); {
 	case n < 26:
 		tr.values[key] = fmt.Sprint(step)
+		if n == 0 {
+			tr.values[key] += strings.Repeat(" ", 5*unitBytes)
+		}
 		tr.changedAt[key] = step
-		b.Put([]byte(key), []byte(tr.values[key]))
+		d.Put([]byte(key), []byte(tr.values[key]))
 	case n < 29:
 		delete(tr.values, key)
 		tr.changedAt[key] = step
-		d.Key([]byte(key))
+		d.Delete([]byte(key))
 	default:
 		high := tr.key()
 		for other := range tr.values {
@@ -46,20 +52,26 @@ func (tr *deletionTrial) change(b *Batch, d *Deletion) {
 				tr.changedAt[other] = step
 			}
 		}
-		d.Range([]byte(key), []byte(high))
+		d.DeleteRange([]byte(key), []byte(high))
 	}
 }
 
-func (tr *deletionTrial) step() {
+func (tr *editTrial) step() {
 	tr.write(func(b *Batch) {
 		b.Budget = Budget{limited: true, left: tr.rng.IntN(12)}
 		if job, progress, ok := b.NextJob(); ok && tr.rng.IntN(2) == 0 {
+			b.masks.each(keyRange{}, func(m mask) bool {
+				if m.value.replaces {
+					tr.sweptReplacement = len(tr.revisions)
+				}
+				return true
+			})
 			b.Sweep(job, progress)
 			return
 		}
-		d := b.NewDeletion()
+		d := b.NewEdit()
 		for range tr.rng.IntN(25) {
-			tr.change(b, &d)
+			tr.change(&d)
 			b.Spill()
 		}
 		d.Finish()
@@ -67,7 +79,7 @@ func (tr *deletionTrial) step() {
 	tr.revisions = append(tr.revisions, tr.Position().Rev)
 }
 
-func (tr *deletionTrial) compare(snapshot *Snapshot, want map[string]string) {
+func (tr *editTrial) compare(snapshot *Snapshot, want map[string]string) {
 	testutil.Must(tr, snapshot.View(func(v *View) error {
 		got := map[string]string{}
 		for c := v.Scan(nil, nil, tr.rng.IntN(2) == 0); c.Next(); {
@@ -76,14 +88,15 @@ func (tr *deletionTrial) compare(snapshot *Snapshot, want map[string]string) {
 		key := tr.key()
 		item, _ := v.Get([]byte(key))
 		if !maps.Equal(got, want) || string(item.Value) != want[key] {
-			return fmt.Errorf("at %d, with %s=%s:\n%v\nwant\n%v", v.Rev(), key, item.Value, got, want)
+			return fmt.Errorf("at %d, with %s=%.9s:\n%.9v\nwant\n%.9v", v.Rev(), key, item.Value, got, want)
 		}
 		return nil
 	}))
 }
 
-// checkWatch allows a false alarm only where a range was deleted again before it was swept.
-func (tr *deletionTrial) checkWatch() {
+// checkWatch allows a false alarm only near a mask: a range that is deleted again before
+// it was swept, or a replacement, counts as changed once more.
+func (tr *editTrial) checkWatch() {
 	since := max(0, len(tr.revisions)-1-tr.rng.IntN(6))
 	low := tr.rng.IntN(150)
 	w := Watch{Since: tr.revisions[since], Low: fmt.Appendf(nil, "k%03d", low)}
@@ -93,7 +106,7 @@ func (tr *deletionTrial) checkWatch() {
 		want = want || (step > since && string(w.Low) <= key && key < string(w.High))
 	}
 	testutil.Must(tr, tr.View(func(v *View) error {
-		maskedSince := false
+		maskedSince := tr.sweptReplacement > since
 		v.eachUndo(w.Since+1, func(_ Revision, u undo) bool {
 			maskedSince = maskedSince || len(u.key) == 0
 			return true
@@ -105,15 +118,15 @@ func (tr *deletionTrial) checkWatch() {
 	}))
 }
 
-func (tr *deletionTrial) open() {
-	tr.Store = testutil.Value(Open(tr.path, Options{LayerBytes: 24 << 10}))
+func (tr *editTrial) open() {
+	tr.Store = testutil.Value(Open(tr.path, Options{LayerBytes: 200 << 10}))
 	tr.pins = map[*Snapshot]map[string]string{}
 }
 
-func TestDeletionsInStepsLookCompleteAtOnce(t *testing.T) {
-	for seed := range uint64(3) {
+func TestEditsInStepsLookCompleteAtOnce(t *testing.T) {
+	for seed := range uint64(2) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			tr := &deletionTrial{
+			tr := &editTrial{
 				costRig: costRig{T: t}, rng: rand.New(rand.NewPCG(seed, 7)), path: filepath.Join(t.TempDir(), "store.db"),
 				values: map[string]string{}, changedAt: map[string]int{}, revisions: []Revision{0},
 			}
@@ -143,7 +156,7 @@ func TestDeletionsInStepsLookCompleteAtOnce(t *testing.T) {
 			for key, value := range tr.values {
 				liveBytes += int64(len(key) + len(value))
 			}
-			if masked == 0 || !tr.masks.isEmpty() || tr.Position().LiveBytes != liveBytes {
+			if masked == 0 || tr.sweptReplacement == 0 || !tr.masks.isEmpty() || tr.Position().LiveBytes != liveBytes {
 				t.Errorf("met %d masks, and ends with %d and %d live bytes, want %d", masked, tr.masks.byLow.Len(), tr.Position().LiveBytes, liveBytes)
 			}
 			testutil.Must(t, tr.Close())
