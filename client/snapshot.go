@@ -11,9 +11,9 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
-// Snapshot is the file tree at one revision, for up to an hour. It lives on one
-// node: if that is lost, its methods fail with ErrUnavailable. It is safe for
-// concurrent use, and must be closed.
+// Snapshot is the file tree at one revision, for up to an hour, or less if very
+// much is overwritten meanwhile. It lives on one node: if that is lost, its
+// methods fail with ErrUnavailable. It is safe for concurrent use, and must be closed.
 type Snapshot struct {
 	client  *Client
 	link    *link // borrowed until Close

@@ -64,7 +64,7 @@ func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
 }
 
 // View runs fn once, in a transaction that cannot write and that sees one state
-// of the keyspace for up to an hour.
+// of the keyspace for up to an hour, or less if very much is overwritten meanwhile.
 func (k *Keyspace) View(ctx context.Context, fn func(*Tx) error) error {
 	var tx *Tx
 	borrowed, err := k.client.borrow(ctx, func(l *link) (err error) {
