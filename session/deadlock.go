@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"kvd/internal/kverr"
+	"kvd/store"
 )
 
 // firstAllowance is how many visits each search may make at its first attempt.
@@ -24,7 +25,7 @@ const firstAllowance = 8
 // whose abort would not end it. Aborting the youngest lets the oldest always get
 // through. An abort passes locks on, which makes more suspects, and a suspect
 // may be in several cycles, so it is searched from again until it is in none.
-func (tl *TxnLocks) breakDeadlocks(fx *Effects, suspects []*txn) {
+func (tl *TxnLocks) breakDeadlocks(b *store.Batch, fx *Effects, suspects []*txn) {
 	for len(suspects) > 0 {
 		cycle := tl.shortestCycle(suspects[0])
 		if cycle == nil {
@@ -32,7 +33,7 @@ func (tl *TxnLocks) breakDeadlocks(fx *Effects, suspects []*txn) {
 			continue
 		}
 		victim := slices.MaxFunc(cycle, compareStarts)
-		advanced := tl.end(fx, victim, kverr.ErrDeadlock)
+		advanced := tl.end(b, fx, victim, kverr.ErrDeadlock)
 		suspects = append(suspects, advanced...)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"kvd/internal/kverr"
+	"kvd/store"
 )
 
 // TxnLocks is the table of shared and exclusive locks that transactions hold
@@ -13,7 +14,8 @@ import (
 // never wait behind its queue. The zero value is an empty table.
 //
 // To queue, grant or drop one request takes logarithmic time, however many
-// transactions hold the lock or wait for it.
+// transactions hold the lock or wait for it. A command that has more of those to do
+// than its batch's budget allows leaves the rest to a job.
 type TxnLocks struct {
 	// Transactions and locks are kept in the order of the saved state.
 	txns  map[string]*btree.Map[uint64, *txn] // by origin and id; no tree is empty
@@ -49,9 +51,10 @@ type Request struct {
 
 // Acquire grants or queues a request, and reports whether it has to wait.
 // Either way an Outcome ends its ticket.
-func (tl *TxnLocks) Acquire(fx *Effects, r Request) (queued bool) {
+func (tl *TxnLocks) Acquire(b *store.Batch, fx *Effects, r Request) (queued bool) {
 	ticket := Ticket{Origin: r.Txn.Origin, ID: r.ID}
-	if !r.First && !tl.Has(r.Txn) {
+	isNew := r.First && tl.findTxn(r.Txn) == nil
+	if !isNew && !tl.Has(&b.View, r.Txn) {
 		fx.Outcomes = append(fx.Outcomes, Outcome{Ticket: ticket, Err: kverr.ErrLocksLost})
 		return false
 	}
@@ -70,14 +73,20 @@ func (tl *TxnLocks) Acquire(fx *Effects, r Request) (queued bool) {
 	if s.holds() {
 		ofHolders = append(ofHolders, c)
 	}
-	advanced := tl.serveQueue(fx, l, ofHolders)
+	advanced := tl.serveQueue(b, fx, l, ofHolders)
 	t.markHoldsWaiting()
-	tl.breakDeadlocks(fx, append(advanced, t))
+	tl.breakDeadlocks(b, fx, append(advanced, t))
 	return c.isQueued()
 }
 
 // Has reports whether the transaction still has its locks.
-func (tl *TxnLocks) Has(id Ticket) bool { return tl.findTxn(id) != nil }
+func (tl *TxnLocks) Has(v *store.View, id Ticket) bool {
+	if tl.findTxn(id) == nil {
+		return false
+	}
+	_, ended := v.JobProgress(releaseJob(id))
+	return !ended
+}
 
 // Origins returns the nodes that have transactions in the table.
 func (tl *TxnLocks) Origins() map[string]bool {
@@ -89,40 +98,20 @@ func (tl *TxnLocks) Origins() map[string]bool {
 }
 
 // Release ends a transaction. Its waiting requests fail with ErrLocksLost.
-func (tl *TxnLocks) Release(fx *Effects, id Ticket) {
-	t := tl.findTxn(id)
-	if t == nil {
+func (tl *TxnLocks) Release(b *store.Batch, fx *Effects, id Ticket) {
+	if !tl.Has(&b.View, id) {
 		return
 	}
-	advanced := tl.end(fx, t, kverr.ErrLocksLost)
-	tl.breakDeadlocks(fx, advanced)
+	advanced := tl.end(b, fx, tl.findTxn(id), kverr.ErrLocksLost)
+	tl.breakDeadlocks(b, fx, advanced)
 }
 
 // Evict ends every transaction of a node that is gone, in the order of their ids.
-func (tl *TxnLocks) Evict(fx *Effects, origin string) {
-	for tl.txns[origin] != nil {
-		_, t, _ := tl.txns[origin].Min()
-		tl.Release(fx, t.Ticket)
+func (tl *TxnLocks) Evict(b *store.Batch, fx *Effects, origin string) {
+	if ofOrigin := tl.txns[origin]; ofOrigin != nil {
+		last, _, _ := ofOrigin.Max()
+		tl.evictBetween(b, fx, origin, 0, last)
 	}
-}
-
-// end removes t, fails its queued claims with cause, and passes its locks on.
-// It returns the transactions that advanced by that; see serveQueue.
-func (tl *TxnLocks) end(fx *Effects, t *txn, cause error) (advanced []*txn) {
-	tl.removeTxn(t)
-	for _, s := range t.waitingStakes() {
-		for c := range s.wait.claims.all() {
-			tl.finish(fx, c, cause)
-		}
-	}
-	for _, s := range t.stakes {
-		s.drop()
-		advanced = append(advanced, tl.serveQueue(fx, s.lock, nil)...)
-		if s.lock.holders.len == 0 {
-			tl.locks.Delete(s.lock)
-		}
-	}
-	return advanced
 }
 
 func (tl *TxnLocks) findTxn(id Ticket) *txn {
@@ -156,6 +145,13 @@ func (tl *TxnLocks) removeTxn(t *txn) {
 	if ofOrigin.Len() == 0 {
 		delete(tl.txns, t.Origin)
 	}
+}
+
+func (tl *TxnLocks) findLock(name lockName) (l *lock, found bool) {
+	if tl.locks == nil {
+		return nil, false
+	}
+	return tl.locks.Get(&lock{lockName: name})
 }
 
 // ensureLock returns the lock, which it adds if it is new.

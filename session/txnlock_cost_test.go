@@ -3,11 +3,14 @@ package session
 import (
 	"fmt"
 	"testing"
+
+	"kvd/store"
 )
 
 // crowd drives a table with transactions that are numbered by age.
 type crowd struct {
 	TxnLocks
+	batch    *store.Batch
 	fx       Effects
 	requests uint64
 }
@@ -25,13 +28,13 @@ func (c *crowd) ask(first, end int, name string, exclusive bool) {
 		if name == "" {
 			r.Name = fmt.Sprint("own", i)
 		}
-		c.Acquire(&c.fx, r)
+		c.Acquire(c.batch, &c.fx, r)
 	}
 }
 
 func (c *crowd) release(first, end int) {
 	for i := first; i < end; i++ {
-		c.Release(&c.fx, Ticket{ID: uint64(i)})
+		c.Release(c.batch, &c.fx, Ticket{ID: uint64(i)})
 	}
 }
 
@@ -99,21 +102,67 @@ var crowds = map[string]func(c *crowd, n int){
 }
 
 func TestALockRequestCostsTheSameInAnyCrowd(t *testing.T) {
-	for name, gather := range crowds {
-		visitsPerRequest := func(n int) float64 {
-			var c crowd
-			gather(&c, n)
-			c.release(0, 3*n)
-			if len(c.fx.Outcomes) != int(c.requests) || c.countLocks() > 0 {
-				t.Fatalf("%s: %d of %d requests ended", name, len(c.fx.Outcomes), c.requests)
+	inBatch(t, func(b *store.Batch) {
+		for name, gather := range crowds {
+			visitsPerRequest := func(n int) float64 {
+				c := crowd{batch: b}
+				gather(&c, n)
+				c.release(0, 3*n)
+				if len(c.fx.Outcomes) != int(c.requests) || c.countLocks() > 0 {
+					t.Fatalf("%s: %d of %d requests ended", name, len(c.fx.Outcomes), c.requests)
+				}
+				return float64(c.visits) / float64(c.requests)
 			}
-			return float64(c.visits) / float64(c.requests)
+			small := visitsPerRequest(100)
+			large := visitsPerRequest(1000)
+			if large > 1.5*small {
+				t.Errorf("%s: %.1f visits a request among 100, %.1f among 1,000", name, small, large)
+			}
 		}
-		small := visitsPerRequest(100)
-		large := visitsPerRequest(1000)
-		if large > 1.5*small {
-			t.Errorf("%s: %.1f visits a request among 100, and %.1f among 1,000", name, small, large)
+	})
+}
+
+// longTurns each prepare a command that frees or grants n locks, and return it.
+var longTurns = map[string]func(c *crowd, n int) (command func()){
+	"releasing many locks": func(c *crowd, n int) func() {
+		for i := range n {
+			c.ask(0, 1, fmt.Sprint(i), exclusively)
 		}
+		return func() { c.release(0, 1) }
+	},
+	"evicting many transactions": func(c *crowd, n int) func() {
+		c.ask(0, n, "", exclusively)
+		return func() { c.Evict(c.batch, &c.fx, "") }
+	},
+	"granting a shared lock to many": func(c *crowd, n int) func() {
+		c.ask(0, 1, "hot", exclusively)
+		c.ask(1, n, "hot", shared)
+		return func() { c.release(0, 1) }
+	},
+}
+
+func TestLongWorkOnLocksGoesInSteps(t *testing.T) {
+	const n, units = 1000, 100
+	for name, prepare := range longTurns {
+		inBatch(t, func(b *store.Batch) {
+			c := crowd{batch: b}
+			turn := prepare(&c, n)
+			left := func() int { return c.countLocks() + int(c.requests) - len(c.fx.Outcomes) }
+			for more := true; more; {
+				before := left()
+				b.Budget = budgetOf(units)
+				turn()
+				if done := before - left(); done > units+1 {
+					t.Fatalf("%s: one turn dealt with %d", name, done)
+				}
+				job, progress, found := b.NextJob()
+				turn = func() { c.Resume(b, &c.fx, job, progress) }
+				more = found
+			}
+			if left() > 1 {
+				t.Errorf("%s: %d locks or requests are left", name, left())
+			}
+		})
 	}
 }
 
@@ -121,20 +170,24 @@ func BenchmarkLockCrowds(b *testing.B) {
 	for name, gather := range crowds {
 		for _, n := range []int{10_000, 100_000} {
 			b.Run(fmt.Sprint(name, "/", n), func(b *testing.B) {
-				for b.Loop() {
-					var c crowd
-					gather(&c, n)
-					c.release(0, 3*n)
-				}
+				inBatch(b, func(batch *store.Batch) {
+					for b.Loop() {
+						c := crowd{batch: batch}
+						gather(&c, n)
+						c.release(0, 3*n)
+					}
+				})
 			})
 		}
 	}
 }
 
 func BenchmarkSavingLocks(b *testing.B) {
-	var c crowd
-	c.ask(0, 100_000, "", exclusively)
-	for b.Loop() {
-		c.AppendState(nil)
-	}
+	inBatch(b, func(batch *store.Batch) {
+		c := crowd{batch: batch}
+		c.ask(0, 100_000, "", exclusively)
+		for b.Loop() {
+			c.AppendState(nil)
+		}
+	})
 }

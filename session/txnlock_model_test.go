@@ -14,6 +14,7 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
+	"kvd/store"
 )
 
 var lockSeeds = flag.Uint64("lock-seeds", 150, "random histories to compare with the lock model")
@@ -242,6 +243,10 @@ func randomRequests(rng *rand.Rand) func() Request {
 }
 
 func TestTxnLocksMatchTheModelOfVersion1(t *testing.T) {
+	inBatch(t, func(b *store.Batch) { compareWithModel(t, b) })
+}
+
+func compareWithModel(t *testing.T, b *store.Batch) {
 	deadlocks := 0
 	for seed := range *lockSeeds {
 		rng := rand.New(rand.NewPCG(seed, 13))
@@ -256,16 +261,16 @@ func TestTxnLocksMatchTheModelOfVersion1(t *testing.T) {
 			known := locks.findTxn(r.Txn)
 			switch choice := rng.IntN(100); {
 			case choice < 1:
-				locks.Evict(&fx, r.Txn.Origin)
+				locks.Evict(b, &fx, r.Txn.Origin)
 				want.evict(r.Txn.Origin)
 			case choice < 3:
 				saved := codec.NewReader(want.state())
 				locks.ReadState(&saved)
 			case choice < 18:
-				locks.Release(&fx, r.Txn)
+				locks.Release(b, &fx, r.Txn)
 				want.release(r.Txn)
 			case pipelines || known == nil || !known.isWaiting():
-				if queued := locks.Acquire(&fx, r); queued != want.acquire(r) {
+				if queued := locks.Acquire(b, &fx, r); queued != want.acquire(r) {
 					t.Fatalf("seed %d, step %d: queued is %v", seed, step, queued)
 				}
 			}

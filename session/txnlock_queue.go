@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/tidwall/btree"
+
+	"kvd/store"
 )
 
 // A queue holds the claims that wait for one lock, by position. Upgrades, which
@@ -34,6 +36,8 @@ type wait struct {
 	link      link[stake]  // in txn.waiting
 	upgrading bool         // it counts in queue.upgraders
 }
+
+func comparePositions(a, b *claim) int { return cmp.Compare(a.position, b.position) }
 
 func (c *claim) isQueued() bool { return c.link.isLinked() }
 
@@ -159,7 +163,9 @@ func (s *stake) endWait() {
 // serveQueue returns the transactions that advanced, by a grant or by being at
 // the front. Others may now wait for them that did not before, so each of them
 // may be in a new deadlock.
-func (tl *TxnLocks) serveQueue(fx *Effects, l *lock, ofHolders []*claim) (advanced []*txn) {
+func (tl *TxnLocks) serveQueue(
+	b *store.Batch, fx *Effects, l *lock, ofHolders []*claim,
+) (advanced []*txn) {
 	// A new holder may have further claims in the queue, so a grant means another pass.
 	for l.queue != nil {
 		advanced = append(advanced, tl.serveUpgrades(fx, l)...)
@@ -167,7 +173,7 @@ func (tl *TxnLocks) serveQueue(fx *Effects, l *lock, ofHolders []*claim) (advanc
 			tl.serveHolder(fx, c)
 			advanced = append(advanced, c.stake.txn)
 		}
-		admitted := tl.admitHolders(fx, l)
+		admitted := tl.admitHolders(b, fx, l)
 		if len(admitted) == 0 {
 			break
 		}
@@ -178,7 +184,7 @@ func (tl *TxnLocks) serveQueue(fx *Effects, l *lock, ofHolders []*claim) (advanc
 				ofHolders = slices.AppendSeq(ofHolders, s.wait.claims.all())
 			}
 		}
-		slices.SortFunc(ofHolders, func(a, b *claim) int { return cmp.Compare(a.position, b.position) })
+		slices.SortFunc(ofHolders, comparePositions)
 	}
 	return advanced
 }
@@ -220,11 +226,13 @@ func (tl *TxnLocks) serveHolder(fx *Effects, c *claim) {
 }
 
 // admitHolders grants claims from the front of the queue for as long as each makes
-// a new holder, and returns those holders.
-func (tl *TxnLocks) admitHolders(fx *Effects, l *lock) (admitted []*stake) {
-	for l.queue != nil {
-		_, c, _ := l.queue.claims.Min()
-		if !l.accepts(c.stake, c.exclusive) {
+// a new holder, and returns those holders. The first holder of a free lock takes
+// no budget, so a lock with a queue is always held.
+func (tl *TxnLocks) admitHolders(b *store.Batch, fx *Effects, l *lock) (admitted []*stake) {
+	for c := l.nextHolder(); c != nil; c = l.nextHolder() {
+		paid := l.holders.len == 0 || b.Budget.Take(0)
+		if !paid {
+			b.PutJob(admitJob(l.lockName), nil)
 			break
 		}
 		c.stake.hold(c.exclusive)
@@ -232,4 +240,16 @@ func (tl *TxnLocks) admitHolders(fx *Effects, l *lock) (admitted []*stake) {
 		admitted = append(admitted, c.stake)
 	}
 	return admitted
+}
+
+// nextHolder returns the first claim of the queue if it can make a new holder, or nil.
+func (l *lock) nextHolder() *claim {
+	if l.queue == nil {
+		return nil
+	}
+	_, c, _ := l.queue.claims.Min()
+	if !l.accepts(c.stake, c.exclusive) {
+		return nil
+	}
+	return c
 }

@@ -41,9 +41,9 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 		m.writes = c.Writes
 		r.Err = m.commit(b, h, &c, h.ticket(txn))
 	case kindAcquire:
-		r.Queued = m.txnLocks.Acquire(fx, readAcquire(in, h.Origin))
+		r.Queued = m.txnLocks.Acquire(b, fx, readAcquire(in, h.Origin))
 	case kindRelease:
-		m.txnLocks.Release(fx, h.ticket(in.Uint()))
+		m.txnLocks.Release(b, fx, h.ticket(in.Uint()))
 	case kindAnnounce:
 		m.infos[h.Origin] = readInfo(in)
 		m.updateDiscoveryFiles(b)
@@ -117,10 +117,10 @@ func register(b *store.Batch, name string, quota int64) error {
 
 func (m *Machine) commit(b *store.Batch, h *Header, c *table.Commit, txn session.Ticket) error {
 	if txn.ID != 0 {
-		if !m.txnLocks.Has(txn) {
+		if !m.txnLocks.Has(&b.View, txn) {
 			return kverr.ErrLocksLost
 		}
-		defer m.txnLocks.Release(&m.fx.Effects, txn)
+		defer m.txnLocks.Release(b, &m.fx.Effects, txn)
 	}
 	if err := c.Validate(); err != nil {
 		return err
@@ -141,5 +141,5 @@ func (m *Machine) commit(b *store.Batch, h *Header, c *table.Commit, txn session
 // evict frees the queue places and the transaction locks of a node's clients.
 func (m *Machine) evict(b *store.Batch, origin string) {
 	m.treeWriter.Evict(b, &m.fx.Effects, origin)
-	m.txnLocks.Evict(&m.fx.Effects, origin)
+	m.txnLocks.Evict(b, &m.fx.Effects, origin)
 }

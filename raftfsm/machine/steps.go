@@ -2,6 +2,7 @@ package machine
 
 import (
 	"kvd/internal/version"
+	"kvd/session"
 	"kvd/store"
 )
 
@@ -36,9 +37,12 @@ func (m *Machine) step(b *store.Batch) {
 		if !ok {
 			return
 		}
-		if job[0] == store.SweepJob {
+		switch {
+		case job[0] == store.SweepJob:
 			b.Sweep(job, progress)
-		} else {
+		case session.IsTxnLockJob(job):
+			m.txnLocks.Resume(b, &m.fx.Effects, job, progress)
+		default:
 			m.treeWriter.Resume(b, &m.fx.Effects, job, progress)
 		}
 		if _, unfinished := b.JobProgress(job); unfinished {
