@@ -95,8 +95,18 @@ func (c *call) writerIfAllowed() *service.Writer {
 // Reader implements txn.Call.
 func (c *call) Reader() service.Reader { return c.reader }
 
+// waitingCost stands for a call and what it waits in, beyond what package wire
+// charges for any request, in bytes.
+const waitingCost = 384
+
 // Wait implements txn.Call.
-func (c *call) Wait() error { return c.pending.Wait() }
+func (c *call) Wait() error {
+	if err := c.conn.Hold(waitingCost); err != nil {
+		return err
+	}
+	c.pending.OnEnd(func() { c.conn.Unhold(waitingCost) })
+	return c.pending.Wait()
+}
 
 // Done implements txn.Call.
 func (c *call) Done(result any, err error) {

@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"errors"
 
-	"kvd/internal/kverr"
-	"kvd/internal/limits"
 	"kvd/proto/obig/obdump"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
@@ -25,9 +23,14 @@ func dump(c *call) {
 		chunk := obdump.NewChunk()
 		empty := len(chunk)
 		for full := false; !full && len(at.Tables) > 0; {
+			if at.More && len(at.Tables) == 1 {
+				if err := listTables(src, &at, string(at.Tables[0])+"\x00"); err != nil {
+					return err
+				}
+			}
 			err := src.View(func(v *store.View) error {
 				chunk, full = dumpTable(v, src.Keyspace(), &at, chunk)
-				return nil
+				return c.conn.Context().Err()
 			})
 			if err != nil {
 				return err
@@ -56,9 +59,7 @@ func (c *call) dumpStart(src txn.Source) (at obdump.Cursor, err error) {
 	case c.names != nil:
 		at.Tables = c.names
 	default:
-		names := &tableNames{}
-		err = runScan(src, src.Tables(), names, names.check)
-		at.Tables = names.list
+		err = listTables(src, &at, "")
 	}
 	for _, name := range at.Tables {
 		if err := table.CheckName(string(name)); err != nil {
@@ -89,29 +90,40 @@ func dumpTable(v *store.View, keyspace string, at *obdump.Cursor, chunk []byte) 
 			Timestamp: cell.Timestamp,
 		})
 	}
-	*at = obdump.Cursor{Tables: at.Tables[1:]}
+	*at = obdump.Cursor{Tables: at.Tables[1:], More: at.More}
 	return chunk, false
 }
 
-// tableNames is the txn.Sink that gathers as many tables as a cursor can carry
-// back in a request.
-type tableNames struct {
-	list [][]byte
-	size int
+// tablesListed is how many tables a dump of all tables lists at a time. The cursor
+// travels with each chunk, so a list of them all would make the dump quadratic.
+const tablesListed = 1024
+
+// listTables adds to the cursor the next tables, whose names are at least first.
+func listTables(src txn.Source, at *obdump.Cursor, first string) error {
+	var names tableNames
+	scan := src.TablesFrom(first)
+	done := false
+	for !done && !names.Full() {
+		err := src.View(func(v *store.View) error {
+			done = scan.Step(v, &names)
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	at.Tables = append(at.Tables, names...)
+	at.More = !done
+	return nil
 }
 
-func (n *tableNames) BeginRow(name []byte) {
-	n.list = append(n.list, bytes.Clone(name))
-	n.size += len(name) + decodedItem
-}
+// tableNames is the txn.Sink that gathers the names of tables.
+type tableNames [][]byte
 
-func (*tableNames) Cell(txn.Cell) {}
-func (*tableNames) EndRow()       {}
-func (*tableNames) Full() bool    { return false }
-
-func (n *tableNames) check() error {
-	return kverr.CheckSize("the list of tables to dump", n.size, limits.Frame)
-}
+func (n *tableNames) BeginRow(name []byte) { *n = append(*n, bytes.Clone(name)) }
+func (*tableNames) Cell(txn.Cell)          {}
+func (*tableNames) EndRow()                {}
+func (n *tableNames) Full() bool           { return len(*n) >= tablesListed }
 
 // load stores the cells of the chunk in name.
 func load(c *call, w service.Writer) {

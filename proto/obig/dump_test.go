@@ -87,6 +87,7 @@ func TestDumpGivesBackWhatWasLoaded(t *testing.T) {
 	for name, file := range map[string][]byte{
 		"empty":                        nil,
 		"chunks that span tables":      makeDump(5000, 700, 20),
+		"more tables than are listed":  makeDump(2*tablesListed+1, 1, 50),
 		"a table's end fills a chunk":  makeDump(6, 2, obdump.ChunkSize/2),
 		"larger than one transaction":  makeDump(limits.TxnWrites>>20+3, 10, 1<<20),
 		"the last cell fills a chunk ": makeDump(1, 1, obdump.ChunkSize),
@@ -97,5 +98,17 @@ func TestDumpGivesBackWhatWasLoaded(t *testing.T) {
 		if !bytes.Equal(again.Bytes(), file) {
 			t.Errorf("%s: loaded %d bytes, dumped %d others", name, len(file), again.Len())
 		}
+	}
+}
+
+func TestDumpCursorDoesNotGrowWithTheNumberOfTables(t *testing.T) {
+	t.Parallel()
+	addr := startNode(t)
+	loadFile(dialBinary(t, addr), "ks", makeDump(3*tablesListed, 1, 200))
+	c := dialText(t, addr)
+	reply := c.call("DUMP %s nil", c.handle("KSREGISTER ks"))
+	cursor, err := obdump.ParseCursor(reply.Elements[1])
+	if err != nil || len(cursor.Tables) > tablesListed {
+		t.Errorf("the cursor has %d tables, and the error %v", len(cursor.Tables), err)
 	}
 }

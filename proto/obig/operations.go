@@ -85,7 +85,7 @@ var (
 
 	opProperty         = &operation{handle: noHandle, read: describe}
 	opStats            = &operation{read: func(c *call) { c.Done(c.conn.tables.Stats(), nil) }}
-	opListTransactions = &operation{read: inquire(func(_ *call, open []txn.Info) any { return open })}
+	opListTransactions = &operation{read: inquire(listTransactions)}
 	opChangedTables    = &operation{read: inquire(changedTables)}
 	// The store frees space by itself.
 	opCompact = &operation{write: func(c *call, _ service.Writer) { c.Done(nil, nil) }}
@@ -146,23 +146,22 @@ func measure(c *call) {
 }
 
 // inquire answers with something about the keyspace's open transactions.
-func inquire(result func(*call, []txn.Info) any) func(*call) {
+func inquire(ask func(c *call, keyspace string) (any, error)) func(*call) {
 	return func(c *call) {
 		c.readPinned(func(src txn.Source) error {
-			open, err := txn.Transactions(c.conn.Context(), c.reader, src.Keyspace())
-			c.produce(func(out *wire.Out) { c.reply(out, result(c, open), err) })
+			result, err := ask(c, src.Keyspace())
+			c.produce(func(out *wire.Out) { c.reply(out, result, err) })
 			return nil
 		})
 	}
 }
 
-func changedTables(c *call, open []txn.Info) any {
-	for _, t := range open {
-		if t.ID == c.number {
-			return t.Tables
-		}
-	}
-	return []string{}
+func listTransactions(c *call, keyspace string) (any, error) {
+	return txn.Transactions(c.conn.Context(), c.reader, keyspace)
+}
+
+func changedTables(c *call, keyspace string) (any, error) {
+	return c.conn.tables.ChangedTables(c.conn.Context(), c.reader, keyspace, c.number)
 }
 
 // describe knows one property. LevelDB's, which obigstore passes on, are unknown.

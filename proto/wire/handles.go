@@ -8,7 +8,7 @@ import (
 )
 
 // handleCost stands for a handle's table entry and what it names, in bytes.
-const handleCost = 128
+const handleCost = 192
 
 // Handles numbers things that a connection owns, such as snapshots. Ids count up
 // from 1, fit in an int32 and are never reused. It is safe for concurrent use.

@@ -65,7 +65,7 @@ func FuzzDump(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if c, err := ParseCursor(data); err == nil {
 			if again, err := ParseCursor(c.Encode()); err != nil || !reflect.DeepEqual(again, c) {
-				t.Fatalf("cursor %q reads back as %q, %v", c, again, err)
+				t.Fatalf("cursor %+v reads back as %+v, %v", c, again, err)
 			}
 		}
 		if chunk, err := ReadChunk(bytes.NewReader(data)); err == nil {

@@ -3,8 +3,6 @@ package txn
 import (
 	"bytes"
 
-	"github.com/tidwall/btree"
-
 	"kvd/store"
 	"kvd/store/table"
 )
@@ -16,14 +14,6 @@ type Cell struct {
 	Missing   bool // only Column is set
 }
 
-func pendingCell(w *table.Write) Cell {
-	return Cell{
-		Cell:      table.Cell{Key: w.Key, Column: w.Column, Value: w.Value, Timestamp: w.Timestamp},
-		Unstamped: w.Action == table.Put,
-		Missing:   w.Action == table.DeleteCell,
-	}
-}
-
 // layered is a table with pending writes, if any, laid over it.
 type layered struct {
 	table.Table
@@ -32,8 +22,8 @@ type layered struct {
 
 func (l layered) get(v *store.View, key, column []byte) Cell {
 	if l.over != nil {
-		if w, found := l.over.cells.Get(string(l.CellKey(key, column))); found {
-			return pendingCell(w)
+		if w, found := l.over.cells.get(l.CellKey(key, column)); found {
+			return w.cell()
 		}
 	}
 	cell, found := l.Get(v, key, column)
@@ -50,15 +40,13 @@ type cursor struct {
 	stored   table.Cells
 	onStored bool // stored is on a cell that next has not yet returned
 
-	over       *pending
-	pending    btree.MapIter[string, *table.Write]
-	pendingKey []byte // nil at the end
+	over    *pending
+	pending *node[*pendingWrite] // the next one; nil at the end
 }
 
 func (l layered) scan(v *store.View, span table.Span, reverse bool) cursor {
 	c := cursor{span: span, reverse: reverse, stored: l.Scan(v, span, reverse), over: l.over}
 	if c.over != nil {
-		c.pending = c.over.cells.Iter()
 		if reverse {
 			c.seekPending(span.High)
 		} else {
@@ -78,22 +66,18 @@ func (c *cursor) seek(storeKey []byte) {
 }
 
 func (c *cursor) seekPending(storeKey []byte) {
-	found := c.pending.Seek(string(storeKey))
-	switch {
-	case c.reverse && found:
-		found = c.pending.Prev()
-	case c.reverse:
-		found = c.pending.Last()
+	if c.reverse {
+		c.settlePending(c.over.cells.before(storeKey))
+	} else {
+		c.settlePending(c.over.cells.atOrAfter(storeKey))
 	}
-	c.settlePending(found)
 }
 
-func (c *cursor) settlePending(found bool) {
-	c.pendingKey = nil
-	if found {
-		if key := c.pending.Key(); key >= string(c.span.Low) && key < string(c.span.High) {
-			c.pendingKey = []byte(key)
-		}
+// settlePending moves to n, or to the end if n is outside the span.
+func (c *cursor) settlePending(n *node[*pendingWrite]) {
+	c.pending = nil
+	if n != nil && bytes.Compare(n.key, c.span.Low) >= 0 && bytes.Compare(n.key, c.span.High) < 0 {
+		c.pending = n
 	}
 }
 
@@ -102,22 +86,21 @@ func (c *cursor) next() (Cell, []byte) {
 	if !c.onStored {
 		c.onStored = c.stored.Next()
 	}
-	if c.onStored && (c.pendingKey == nil || c.before(c.stored.Key(), c.pendingKey)) {
+	n := c.pending
+	if c.onStored && (n == nil || c.before(c.stored.Key(), n.key)) {
 		c.onStored = false
 		return Cell{Cell: c.stored.Cell()}, c.stored.Key()
 	}
-	key := c.pendingKey
-	if key == nil {
+	if n == nil {
 		return Cell{}, nil
 	}
-	c.onStored = c.onStored && !bytes.Equal(c.stored.Key(), key)
-	cell := pendingCell(c.pending.Value())
+	c.onStored = c.onStored && !bytes.Equal(c.stored.Key(), n.key)
 	if c.reverse {
-		c.settlePending(c.pending.Prev())
+		c.settlePending(c.over.cells.before(n.key))
 	} else {
-		c.settlePending(c.pending.Next())
+		c.settlePending(c.over.cells.after(n.key))
 	}
-	return cell, key
+	return n.value.cell(), n.key
 }
 
 func (c *cursor) before(a, b []byte) bool {

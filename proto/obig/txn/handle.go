@@ -30,6 +30,8 @@ type keyspace struct {
 	open map[*outermost]struct{}
 }
 
+func (k *keyspace) cost() int { return keyspaceCost + stringCost(k.name) }
+
 // InTransaction reports whether h is a transaction handle.
 func (h *Handle) InTransaction() bool { return h.tx != nil }
 
@@ -43,10 +45,23 @@ func (h *Handle) Close() {
 	k.mu.Lock()
 	open := slices.Collect(maps.Keys(k.open))
 	k.mu.Unlock()
+	// One goroutine aborts all the idle transactions, of which there may be very many.
+	var idle []*outermost
 	for _, o := range open {
-		o.queue.run(k.Session, o.top.abort)
+		mustDrain := o.queue.push(o.top.abort)
+		if mustDrain {
+			idle = append(idle, o)
+		}
+	}
+	if len(idle) > 0 {
+		k.spawn(func() {
+			for _, o := range idle {
+				o.queue.drain()
+			}
+		})
 	}
 	k.hub.close(k)
+	k.budget.Unhold(k.cost())
 }
 
 // Fail aborts the outermost transaction of a transaction handle, before any

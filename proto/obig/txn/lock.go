@@ -1,7 +1,6 @@
 package txn
 
 import (
-	"slices"
 	"sync/atomic"
 
 	"kvd/internal/kverr"
@@ -27,6 +26,7 @@ type lockRequest struct {
 	call   Call // nil once it is answered
 	names  [][]byte
 	mode   lockMode
+	place  int // in tx.locking
 }
 
 // Lock takes the locks, in order, for the outermost transaction. If the cluster
@@ -46,6 +46,7 @@ func (h *Handle) Lock(w service.Writer, names [][]byte, isShared bool, call Call
 			call.Done(nil, err)
 			return
 		}
+		r.place = len(h.tx.locking)
 		h.tx.locking = append(h.tx.locking, r)
 		r.proceed()
 	})
@@ -58,6 +59,10 @@ func (h *Handle) Lock(w service.Writer, names [][]byte, isShared bool, call Call
 func (r *lockRequest) proceed() {
 	o := r.tx.root
 	for r.call != nil && len(r.names) > 0 {
+		if o.isClosed() {
+			o.top.abort() // a long list would keep the connection from closing
+			return
+		}
 		name := string(r.names[0])
 		r.names = r.names[1:]
 		c, err := o.claim(name)
@@ -67,6 +72,11 @@ func (r *lockRequest) proceed() {
 		}
 		if c.held >= r.mode {
 			continue
+		}
+		// A claim stays queued even if its request is cancelled, so it has its own charge.
+		if err := o.hold(claimCost); err != nil {
+			r.finish(err)
+			return
 		}
 		decided := r.acquire(name, c)
 		if !decided {
@@ -118,6 +128,10 @@ func (r *lockRequest) acquire(name string, c *claim) (decided bool) {
 // not the ErrHandle with which an abort answers waiting requests.
 func (r *lockRequest) settle(c *claim, err error) {
 	o := r.tx.root
+	if !o.top.ended {
+		o.held -= claimCost
+		o.budget.Unhold(claimCost)
+	}
 	if err != nil {
 		call := r.call
 		r.call = nil
@@ -143,7 +157,11 @@ func (r *lockRequest) finish(err error) {
 	r.call.Done(nil, err)
 	r.call = nil
 	t := r.tx
-	t.locking = slices.DeleteFunc(t.locking, func(other *lockRequest) bool { return other == r })
+	last := len(t.locking) - 1
+	t.locking[r.place] = t.locking[last]
+	t.locking[r.place].place = r.place
+	t.locking[last] = nil
+	t.locking = t.locking[:last]
 	if len(t.locking) == 0 && t.committing != nil {
 		t.committing()
 	}
@@ -154,6 +172,7 @@ func (r *lockRequest) cancel() {
 	if r.call != nil {
 		r.call.Done(nil, ErrHandle)
 		r.call = nil
+		r.names = nil // they share the request's memory, which is no longer charged
 	}
 }
 
@@ -161,7 +180,12 @@ func (o *outermost) claim(name string) (*claim, error) {
 	if c := o.claims[name]; c != nil {
 		return c, nil
 	}
-	if err := o.hold(len(name) + itemCost); err != nil {
+	// The name is kept here and in the lock table, and there with its keyspace.
+	cost := lockCost + 2*stringCost(name) + stringCost(o.name)
+	if o.claims == nil {
+		cost += firstLockCost
+	}
+	if err := o.hold(cost); err != nil {
 		return nil, err
 	}
 	o.mu.Lock()

@@ -97,6 +97,12 @@ func (s *Session) Close() {
 	s.workers.Wait()
 }
 
+func (s *Session) isClosed() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.closed
+}
+
 func (s *Session) spawn(work func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -118,7 +124,12 @@ func (s *Session) OpenKeyspace(name string, creator *service.Writer, call Call) 
 			call.Done(nil, err)
 			return
 		}
-		id, err := s.handles.Add(&Handle{space: &keyspace{Session: s, name: name}})
+		k := &keyspace{Session: s, name: name}
+		if err := s.budget.Hold(k.cost()); err != nil {
+			call.Done(nil, err)
+			return
+		}
+		id, err := s.handles.Add(&Handle{space: k})
 		if err != nil {
 			call.Done(nil, err)
 			return

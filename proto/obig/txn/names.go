@@ -15,10 +15,14 @@ type nameScan struct {
 func Keyspaces() Scanner { return &nameScan{list: table.Keyspaces} }
 
 // Tables lists the keyspace's tables that have a committed cell, ascending.
-func (s Source) Tables() Scanner {
-	return &nameScan{list: func(v *store.View, from string, yield func(string) bool) {
+func (s Source) Tables() Scanner { return s.TablesFrom("") }
+
+// TablesFrom is Tables for the names from first on.
+func (s Source) TablesFrom(first string) Scanner {
+	list := func(v *store.View, from string, yield func(string) bool) {
 		table.Tables(v, s.keyspace, from, yield)
-	}}
+	}
+	return &nameScan{from: first, list: list}
 }
 
 func (s *nameScan) Step(v *store.View, sink Sink) bool {

@@ -1,14 +1,12 @@
 package txn
 
 import (
+	"container/list"
 	"errors"
-	"maps"
 	"slices"
-	"sync"
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
-	"kvd/service"
 )
 
 // ErrTopicsLost answers an Await in place of topics that could not be queued.
@@ -65,7 +63,7 @@ func (h *Handle) Await(call Call) {
 	round := startRound(call.Reader())
 	h.inTurn(call, func() {
 		_, err := round.wait()
-		k.hub.mu.Lock()
+		k.hub.catchUpAndLock()
 		defer k.hub.mu.Unlock()
 		if err == nil && !k.listener.hasNews() {
 			err = call.Wait()
@@ -74,27 +72,12 @@ func (h *Handle) Await(call Call) {
 			call.Done(nil, err)
 			return
 		}
-		k.listener.waiters = append(k.listener.waiters, waiter{call, h.tx})
+		k.listener.addWaiter(call, h.tx)
 		k.serveWaiters()
 	})
 }
 
-// hub routes the topics of every commit in the cluster to this node's handles.
-type hub struct {
-	mu        sync.Mutex // also guards every listener
-	keyspaces map[string]*subscribers
-	serial    uint64 // of the topic being delivered
-	queued    int    // bytes, in all queues
-}
-
-// subscribers holds the subscriptions to one keyspace.
-type subscribers struct {
-	handles     map[Subscription]map[*keyspace]struct{}
-	prefixSizes map[int]int // how many subscribed prefixes have each length
-	cancel      func()
-}
-
-// listener is the part of a keyspace handle that receives topics.
+// listener is the part of a keyspace handle that receives topics. hub.mu guards it.
 type listener struct {
 	subscriptions map[Subscription]struct{}
 	queue         []string
@@ -102,8 +85,8 @@ type listener struct {
 	// lost says that topics are missing after the queue. More are dropped until an
 	// Await has reported that.
 	lost    bool
-	last    uint64 // the serial of the latest topic, which several subscriptions may match
-	waiters []waiter
+	last    uint64    // the serial of the latest topic, which several subscriptions may match
+	waiters list.List // of waiter, oldest first
 	closed  bool
 }
 
@@ -111,140 +94,30 @@ func (l *listener) hasNews() bool { return len(l.queue) > 0 || l.lost || l.close
 
 type waiter struct {
 	call Call
-	tx   *transaction // whose abort cancels it, if any
+	of   awaits // nil on a keyspace handle
 }
 
-func (h *hub) subscribe(reader service.Reader, k *keyspace, sub Subscription) error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	l := &k.listener
-	if _, already := l.subscriptions[sub]; already || l.closed {
-		return nil
-	}
-	if err := k.budget.Hold(len(sub.Topic) + 2*itemCost); err != nil {
-		return err
-	}
-	if l.subscriptions == nil {
-		l.subscriptions = map[Subscription]struct{}{}
-	}
-	l.subscriptions[sub] = struct{}{}
-	subs := h.keyspaces[k.name]
-	if subs == nil {
-		subs = &subscribers{
-			handles:     map[Subscription]map[*keyspace]struct{}{},
-			prefixSizes: map[int]int{},
-		}
-		deliver := func(topics []string) { h.deliver(subs, topics) }
-		subs.cancel = reader.Subscribe(k.name, deliver, func() { h.gap(subs) })
-		h.keyspaces[k.name] = subs
-	}
-	if subs.handles[sub] == nil {
-		subs.handles[sub] = map[*keyspace]struct{}{}
-		if sub.Prefix {
-			subs.prefixSizes[len(sub.Topic)]++
-		}
-	}
-	subs.handles[sub][k] = struct{}{}
-	return nil
-}
+// awaits holds the waiters that the abort of a transaction cancels. hub.mu guards
+// its contents.
+type awaits map[*list.Element]struct{}
 
-func (h *hub) unsubscribe(k *keyspace, sub Subscription) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if _, subscribed := k.listener.subscriptions[sub]; subscribed {
-		h.drop(k, sub)
-	}
-}
-
-func (h *hub) drop(k *keyspace, sub Subscription) {
-	delete(k.listener.subscriptions, sub)
-	k.budget.Unhold(len(sub.Topic) + 2*itemCost)
-	subs := h.keyspaces[k.name]
-	delete(subs.handles[sub], k)
-	if len(subs.handles[sub]) > 0 {
+// addWaiter queues an Await that came on t, or on the keyspace handle if t is nil.
+func (l *listener) addWaiter(call Call, t *transaction) {
+	if t == nil {
+		l.waiters.PushBack(waiter{call: call})
 		return
 	}
-	delete(subs.handles, sub)
-	if len(subs.handles) == 0 {
-		delete(h.keyspaces, k.name)
-		subs.cancel()
+	if t.awaits == nil {
+		t.awaits = awaits{}
 	}
-	if size := len(sub.Topic); sub.Prefix {
-		subs.prefixSizes[size]--
-		if subs.prefixSizes[size] == 0 {
-			delete(subs.prefixSizes, size)
-		}
-	}
+	place := l.waiters.PushBack(waiter{call: call, of: t.awaits})
+	t.awaits[place] = struct{}{}
 }
 
-func (h *hub) close(k *keyspace) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	for sub := range k.listener.subscriptions {
-		h.drop(k, sub)
-	}
-	k.dequeue(len(k.listener.queue))
-	k.listener.closed = true
-	k.listener.lost = false
-	k.serveWaiters()
-}
-
-func (h *hub) cancelWaiters(k *keyspace, t *transaction) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	k.listener.waiters = slices.DeleteFunc(k.listener.waiters, func(w waiter) bool {
-		if w.tx == t {
-			w.call.Done(nil, ErrHandle)
-		}
-		return w.tx == t
-	})
-}
-
-// deliver queues all the topics of one commit before it answers any Await, so that
-// they arrive together. Each topic gets a serial number, by which a handle with several
-// matching subscriptions queues it once, and is woken once for the commit.
-func (h *hub) deliver(subs *subscribers, topics []string) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	var woken []*keyspace
-	first := h.serial + 1
-	offer := func(topic string, sub Subscription) {
-		for k := range subs.handles[sub] {
-			if k.listener.last < first {
-				woken = append(woken, k)
-			}
-			if k.listener.last != h.serial {
-				k.listener.last = h.serial
-				k.enqueue(topic)
-			}
-		}
-	}
-	for _, topic := range topics {
-		h.serial++
-		offer(topic, Subscription{Topic: topic})
-		for size := range subs.prefixSizes {
-			if size <= len(topic) {
-				offer(topic, Subscription{topic[:size], true})
-			}
-		}
-	}
-	for _, k := range woken {
-		k.serveWaiters()
-	}
-}
-
-// gap tells every listener that the node may have skipped topics.
-func (h *hub) gap(subs *subscribers) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	listening := map[*keyspace]struct{}{}
-	for _, handles := range subs.handles {
-		maps.Copy(listening, handles)
-	}
-	for k := range listening {
-		k.listener.lost = true
-		k.serveWaiters()
-	}
+func (l *listener) removeWaiter(place *list.Element) Call {
+	w := l.waiters.Remove(place).(waiter)
+	delete(w.of, place)
+	return w.call
 }
 
 func (k *keyspace) enqueue(topic string) {
@@ -279,10 +152,8 @@ func (k *keyspace) dequeue(n int) []string {
 
 func (k *keyspace) serveWaiters() {
 	l := &k.listener
-	for len(l.waiters) > 0 && l.hasNews() {
-		call := l.waiters[0].call
-		l.waiters[0] = waiter{}
-		l.waiters = l.waiters[1:]
+	for l.waiters.Len() > 0 && l.hasNews() {
+		call := l.removeWaiter(l.waiters.Front())
 		if len(l.queue) == 0 && l.lost {
 			l.lost = false
 			call.Done(nil, ErrTopicsLost)

@@ -1,84 +1,140 @@
 package txn
 
-import (
-	"bytes"
+import "kvd/store/table"
 
-	"github.com/tidwall/btree"
-
-	"kvd/store/table"
-)
-
-// itemCost stands for the structures around a pending write, a watch, a lock or
-// a topic, in bytes.
-const itemCost = 192
-
-// pending is what a transaction and its ancestors have done so far. The trees
-// are copy-on-write, so a child starts from a clone of its parent's, and ends by
-// replacing it or by being dropped.
+// pending is what a transaction and its ancestors have done so far. It never
+// changes once a transaction has adopted it: an edit makes the next version. So a
+// child starts with its parent's, and ends by replacing it or by being dropped.
 type pending struct {
-	cells  btree.Map[string, *table.Write] // puts and cell deletes, by store key
-	tables btree.Set[string]
-	topics btree.Set[string]
+	cells   tree[*pendingWrite] // puts and cell deletes, by store key
+	topics  tree[struct{}]
+	version uint64
 
 	writeBytes, topicBytes int
-	cost                   int // the memory that all of it takes
+	cost                   int // the memory that its entries take
 }
 
-func (p *pending) clone() *pending {
-	c := *p
-	c.cells = *p.cells.Copy()
-	c.tables = *p.tables.Copy()
-	c.topics = *p.topics.Copy()
-	return &c
+// nothingPending is the first version of every transaction.
+var nothingPending = &pending{}
+
+// pendingWrite is a table.Write in a form that takes less memory.
+type pendingWrite struct {
+	data      []byte // the store key, table, key, column and value
+	timestamp int64
+	// Where the parts of data begin. The limits on names keep these below 64 KiB.
+	table, key, column, value uint16
+	action                    table.Action
 }
 
-func writeCost(storeKey string, w *table.Write) int { return len(storeKey) + w.Size() + itemCost }
-
-// write records a copy of w, so as not to keep its request's memory alive, and
-// returns the copy's cost.
-func (p *pending) write(keyspace string, w table.Write) int {
-	key := string(table.Table{Keyspace: keyspace, Name: w.Table}.CellKey(w.Key, w.Column))
-	w.Key = bytes.Clone(w.Key)
-	w.Column = bytes.Clone(w.Column)
-	w.Value = bytes.Clone(w.Value)
-	if old, replaced := p.cells.Set(key, &w); replaced {
-		p.uncount(key, old)
+// newPendingWrite copies a valid w, so as not to keep its request's memory alive.
+func newPendingWrite(keyspace string, w *table.Write) *pendingWrite {
+	storeKey := storeKeyOf(keyspace, w)
+	p := &pendingWrite{
+		data:      concat(storeKey, []byte(w.Table), w.Key, w.Column, w.Value),
+		timestamp: w.Timestamp,
+		action:    w.Action,
 	}
-	p.tables.Insert(w.Table)
-	p.writeBytes += w.Size()
-	p.cost += writeCost(key, &w)
-	return writeCost(key, &w)
+	p.table = uint16(len(storeKey))
+	p.key = p.table + uint16(len(w.Table))
+	p.column = p.key + uint16(len(w.Key))
+	p.value = p.column + uint16(len(w.Column))
+	return p
 }
 
-// forget drops any pending write to the cell of w.
-func (p *pending) forget(keyspace string, w *table.Write) {
-	key := string(table.Table{Keyspace: keyspace, Name: w.Table}.CellKey(w.Key, w.Column))
-	if old, found := p.cells.Delete(key); found {
-		p.uncount(key, old)
+func storeKeyOf(keyspace string, w *table.Write) []byte {
+	return table.Table{Keyspace: keyspace, Name: w.Table}.CellKey(w.Key, w.Column)
+}
+
+func (w *pendingWrite) storeKey() []byte  { return w.data[:w.table:w.table] }
+func (w *pendingWrite) tableName() []byte { return w.data[w.table:w.key] }
+func (w *pendingWrite) cost() int         { return cap(w.data) + writeCost }
+
+// size is the Size of the table.Write.
+func (w *pendingWrite) size() int {
+	var empty table.Write
+	return len(w.data[w.table:]) + empty.Size()
+}
+
+func (w *pendingWrite) cell() Cell {
+	return Cell{
+		Cell: table.Cell{
+			Key:       w.data[w.key:w.column:w.column],
+			Column:    w.data[w.column:w.value:w.value],
+			Value:     w.data[w.value:],
+			Timestamp: w.timestamp,
+		},
+		Unstamped: w.action == table.Put,
+		Missing:   w.action == table.DeleteCell,
 	}
 }
 
-func (p *pending) uncount(storeKey string, w *table.Write) {
-	p.writeBytes -= w.Size()
-	p.cost -= writeCost(storeKey, w)
+// write records w, and returns its cost.
+func (p *pending) write(d *draft, w *pendingWrite) int {
+	old := p.cells.set(d, w.storeKey(), w)
+	if old != nil {
+		p.uncount(old)
+	}
+	p.writeBytes += w.size()
+	p.cost += w.cost()
+	return w.cost()
+}
+
+// forget drops any pending write to a cell.
+func (p *pending) forget(d *draft, storeKey []byte) {
+	if old, found := p.cells.get(storeKey); found {
+		p.cells.remove(d, storeKey)
+		p.uncount(old)
+	}
+}
+
+func (p *pending) uncount(w *pendingWrite) {
+	p.writeBytes -= w.size()
+	p.cost -= w.cost()
 }
 
 // notify records a topic and returns its cost.
-func (p *pending) notify(topic string) int {
-	if p.topics.Contains(topic) {
+func (p *pending) notify(d *draft, topic string) int {
+	key := concat([]byte(topic))
+	if _, found := p.topics.get(key); found {
 		return 0
 	}
-	p.topics.Insert(topic)
+	p.topics.set(d, key, struct{}{})
 	p.topicBytes += len(topic) + 1
-	p.cost += len(topic) + itemCost
-	return len(topic) + itemCost
+	p.cost += cap(key) + nodeCost
+	return cap(key) + nodeCost
 }
 
+func (p *pending) nodes() int { return p.cells.len + p.topics.len }
+
 func (p *pending) writes() []table.Write {
-	writes := make([]table.Write, 0, p.cells.Len())
-	p.cells.Scan(func(_ string, w *table.Write) bool {
-		writes = append(writes, *w)
-		return true
+	writes := make([]table.Write, 0, p.cells.len)
+	var name string // the writes to one table share it
+	p.cells.root.each(func(n *node[*pendingWrite]) {
+		w := n.value
+		if name != string(w.tableName()) {
+			name = string(w.tableName())
+		}
+		c := w.cell()
+		writes = append(writes, table.Write{
+			Action: w.action, Table: name,
+			Key: c.Key, Column: c.Column, Value: c.Value, Timestamp: c.Timestamp,
+		})
 	})
 	return writes
+}
+
+// topicList returns the topics, sorted.
+func (p *pending) topicList() (topics []string) {
+	p.topics.root.each(func(n *node[struct{}]) { topics = append(topics, string(n.key)) })
+	return topics
+}
+
+// tables returns the names of the tables that have a pending write, sorted.
+func (p *pending) tables(keyspace string) (names []string) {
+	for n := p.cells.atOrAfter(nil); n != nil; {
+		t := table.Table{Keyspace: keyspace, Name: string(n.value.tableName())}
+		names = append(names, t.Name)
+		n = p.cells.atOrAfter(t.Keys(nil, nil).High)
+	}
+	return names
 }

@@ -97,24 +97,53 @@ func (r *registry) remove(o *outermost) {
 }
 
 func (r *registry) answer(keyspace []byte) ([]byte, error) {
-	r.mu.Lock()
-	open := slices.Collect(maps.Values(r.open))
-	r.mu.Unlock()
 	var infos []Info
-	for _, o := range open {
-		if o.name == string(keyspace) {
-			infos = append(infos, o.describe())
-		}
+	for _, o := range r.inKeyspace(string(keyspace)) {
+		infos = append(infos, o.describe())
 	}
 	var body bytes.Buffer
 	err := gob.NewEncoder(&body).Encode(infos)
 	return body.Bytes(), err
 }
 
+func (r *registry) inKeyspace(name string) (open []*outermost) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, o := range r.open {
+		if o.name == name {
+			open = append(open, o)
+		}
+	}
+	return open
+}
+
+// ChangedTables returns the tables in which an outermost transaction of the keyspace
+// has pending writes, sorted. It asks the other nodes only if the id is not this node's.
+func (m *Manager) ChangedTables(
+	ctx context.Context, reader service.Reader, keyspace string, id int64,
+) ([]string, error) {
+	m.registry.mu.Lock()
+	o := m.registry.open[id]
+	m.registry.mu.Unlock()
+	if o != nil && o.name == keyspace {
+		o.mu.Lock()
+		p := o.top.pending
+		o.mu.Unlock()
+		return p.tables(keyspace), nil
+	}
+	open, err := Transactions(ctx, reader, keyspace)
+	for _, t := range open {
+		if t.ID == id {
+			return t.Tables, nil
+		}
+	}
+	return nil, err
+}
+
 func (o *outermost) describe() Info {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	info := Info{ID: o.top.id, Began: o.began, Tables: o.top.pending.tables.Keys()}
+	info := Info{ID: o.top.id, Began: o.began, Tables: o.top.pending.tables(o.name)}
 	for _, name := range slices.Sorted(maps.Keys(o.claims)) {
 		c := o.claims[name]
 		if c.wanted != unlocked {

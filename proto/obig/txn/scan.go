@@ -69,6 +69,12 @@ type scan struct {
 	cells  int64    // yielded in the row
 	unread [][]byte // names whose values the row still needs
 
+	// While the row is being judged, tests is what is left of one list of the
+	// predicate, and otherLists are those to try if a test fails.
+	judging    bool
+	tests      []Test
+	otherLists [][]Test
+
 	work int
 }
 
@@ -115,11 +121,11 @@ func (s Source) Scan(q *Query) Scanner {
 func (s *scan) Step(v *store.View, sink Sink) bool {
 	s.work = 0
 	for {
-		complete := s.readValues(v, sink)
+		complete := s.judge(v, sink) && s.readValues(v, sink)
 		if !complete {
 			return false
 		}
-		if s.inPass {
+		if s.inPass && (s.byRange || s.wanted) {
 			finished := s.sweep(v, sink)
 			if !finished {
 				return false
@@ -134,9 +140,9 @@ func (s *scan) Step(v *store.View, sink Sink) bool {
 		if s.mustPause(sink) {
 			return false
 		}
-		s.startRow(v, sink, s.list[0])
+		s.startRow(sink, s.list[0])
 		s.list = s.list[1:]
-		s.inPass = s.wanted
+		s.inPass = s.shape != Values
 		if s.inPass {
 			s.span = s.Columns(s.key, s.selected[0].low, s.selected[len(s.selected)-1].high)
 		}
@@ -156,14 +162,19 @@ func (s *scan) sweep(v *store.View, sink Sink) bool {
 		if storeKey == nil {
 			break
 		}
-		s.work += len(cell.Value) / bytesPerWork
+		s.work += (len(storeKey) + len(cell.Value)) / bytesPerWork
 		if !s.inRow || !bytes.Equal(cell.Key, s.key) {
 			s.endRow(sink)
 			if s.rowsLeft <= 0 {
 				break
 			}
 			if !cell.Missing {
-				s.startRow(v, sink, cell.Key)
+				s.startRow(sink, cell.Key)
+			}
+			judged := s.judge(v, sink)
+			if !judged {
+				s.pauseBefore(storeKey)
+				return false
 			}
 		} else if !s.wanted {
 			// Seeking only at a row's second cell spares narrow rows the cost.
@@ -221,6 +232,15 @@ func (s *scan) pause(visited, sought []byte) {
 	}
 }
 
+// pauseBefore cuts from span everything before a cell that is yet to be visited.
+func (s *scan) pauseBefore(storeKey []byte) {
+	if s.reverse {
+		s.span.High = After(storeKey)
+	} else {
+		s.span.Low = bytes.Clone(storeKey)
+	}
+}
+
 func (s *scan) rowEnd() []byte {
 	row := s.Columns(s.key, nil, nil)
 	if s.reverse {
@@ -229,16 +249,59 @@ func (s *scan) rowEnd() []byte {
 	return row.High
 }
 
-// startRow makes key the current row, and tests it against the predicate.
-func (s *scan) startRow(v *store.View, sink Sink, key []byte) {
+// startRow makes key the current row. If there is a predicate, the row has yet to
+// be judged.
+func (s *scan) startRow(sink Sink, key []byte) {
 	s.inRow = true
 	s.key = append(s.key[:0], key...)
 	s.cells = 0
-	s.wanted = s.passes(v)
-	if s.wanted && (s.shape == Values || s.shape == Exists) {
+	s.work += len(key) / bytesPerWork
+	if s.where == nil {
+		s.acceptRow(sink)
+		return
+	}
+	s.otherLists = s.where.AnyOf
+	s.tryNextList()
+}
+
+// judge goes on testing the current row against the predicate, and reports whether
+// there is a verdict. It always makes one test, so that the scan moves on.
+func (s *scan) judge(v *store.View, sink Sink) bool {
+	for s.judging {
+		if len(s.tests) == 0 {
+			s.judging = false
+			s.acceptRow(sink)
+			break
+		}
+		test := &s.tests[0]
+		s.tests = s.tests[1:]
+		cell := s.column(v, test.Column)
+		if cell.Missing || !test.admits(cell.Value) {
+			s.tryNextList()
+		}
+		s.work++
+		if s.judging && s.mustPause(sink) {
+			return false
+		}
+	}
+	return true
+}
+
+// tryNextList turns to the predicate's next list. If there is none, the row has failed.
+func (s *scan) tryNextList() {
+	s.judging = len(s.otherLists) > 0
+	if s.judging {
+		s.tests = s.otherLists[0]
+		s.otherLists = s.otherLists[1:]
+	}
+}
+
+// acceptRow lets the current row yield cells.
+func (s *scan) acceptRow(sink Sink) {
+	s.wanted = s.shape != Values
+	if s.shape == Values || s.shape == Exists {
 		s.beginRow(sink)
 		s.unread = s.names
-		s.wanted = s.shape == Exists
 	}
 }
 
@@ -279,19 +342,6 @@ func (s *scan) readValues(v *store.View, sink Sink) bool {
 
 func (s *scan) column(v *store.View, name []byte) Cell {
 	cell := s.get(v, s.key, name)
-	s.work += len(cell.Value) / bytesPerWork
+	s.work += (len(s.key) + len(name) + len(cell.Value)) / bytesPerWork
 	return cell
-}
-
-// passes reports whether the current row satisfies the predicate.
-func (s *scan) passes(v *store.View) bool {
-	if s.where == nil {
-		return true
-	}
-	fails := func(t Test) bool {
-		s.work++
-		cell := s.column(v, t.Column)
-		return cell.Missing || !t.admits(cell.Value)
-	}
-	return slices.ContainsFunc(s.where.AnyOf, func(all []Test) bool { return !slices.ContainsFunc(all, fails) })
 }

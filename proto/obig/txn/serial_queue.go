@@ -12,13 +12,21 @@ type serialQueue struct {
 }
 
 func (q *serialQueue) run(s *Session, f func()) {
+	mustDrain := q.push(f)
+	if mustDrain {
+		s.spawn(q.drain)
+	}
+}
+
+// push adds f, and reports whether the queue was idle. If so, the caller must see
+// to it that drain is called.
+func (q *serialQueue) push(f func()) (mustDrain bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.funcs = append(q.funcs, f)
-	if !q.active {
-		q.active = true
-		s.spawn(q.drain)
-	}
+	mustDrain = !q.active
+	q.active = true
+	return mustDrain
 }
 
 func (q *serialQueue) idle() bool {

@@ -23,7 +23,7 @@ type outermost struct {
 	locks      *service.Locks
 	watches    []table.Watch
 	watchBytes int
-	held       int // of the budget, for watches and locks
+	held       int // of the budget, for watches, locks and claims
 
 	// Other goroutines read claims and top.pending, so the serial queue changes
 	// them under mu.
@@ -34,8 +34,8 @@ type outermost struct {
 // transaction is one level of nesting. The levels form a chain, because a
 // transaction has at most one open child.
 //
-// A child starts with a copy of its parent's pending writes. Its commit replaces
-// the parent's writes with its own, and its abort drops the copy. Only the commit
+// A child starts with its parent's pending writes. Its commit replaces
+// the parent's writes with its own, and its abort drops its own. Only the commit
 // of the outermost level sends writes to the cluster. Locks and watches belong to
 // the outermost level, so they outlast the child that asked for them.
 type transaction struct {
@@ -51,10 +51,11 @@ type transaction struct {
 	snapshot atomic.Pointer[store.Snapshot]
 
 	pending *pending
-	held    int // of the budget, for the part of pending that no ancestor shares
+	held    charges
 
 	parked     []parked       // requests that wait for the child to end
-	locking    []*lockRequest // waiting for a lock
+	locking    []*lockRequest // waiting for a lock, in no order
+	awaits     awaits         // nil until its first Await
 	committing func()         // set by a commit, which runs it once locking is empty
 	commitCall Call
 	ended      bool
@@ -72,8 +73,12 @@ type parked struct {
 }
 
 func (k *keyspace) begin(repeatable bool, call Call) {
+	if err := k.budget.Hold(outermostCost); err != nil {
+		call.Done(nil, err)
+		return
+	}
 	o := &outermost{keyspace: k, began: time.Now(), locks: call.Reader().NewLocks(k.name)}
-	o.top = &transaction{root: o, depth: 1, pending: &pending{}}
+	o.top = &transaction{root: o, depth: 1, pending: nothingPending}
 	k.meter.add([counters]int64{transactions: 1})
 	k.mu.Lock()
 	if k.open == nil {
@@ -89,12 +94,16 @@ func (t *transaction) beginChild(repeatable bool, call Call) {
 		call.Done(nil, err)
 		return
 	}
+	if err := t.root.budget.Hold(childCost); err != nil {
+		call.Done(nil, err)
+		return
+	}
 	t.child = &transaction{
 		root:     t.root,
 		parent:   t,
 		depth:    t.depth + 1,
 		isolated: t.isolated,
-		pending:  t.clonePending(),
+		pending:  t.pending,
 	}
 	t.child.open(repeatable, call)
 }
@@ -124,7 +133,7 @@ func (t *transaction) prepareRead(reader service.Reader) *round {
 
 func (t *transaction) read(r *round, read func(Source) error) error {
 	src := Source{keyspace: t.root.name, over: t.pending}
-	if t.pending.cells.Len() == 0 {
+	if t.pending.cells.len == 0 {
 		src.over = nil
 	}
 	if t.isolated == nil {
@@ -177,7 +186,7 @@ func (t *transaction) commit(w *service.Writer, call Call) {
 
 func (t *transaction) commitChild(call Call) {
 	t.parent.adopt(t.pending, t.held)
-	t.held = 0
+	t.held = charges{}
 	t.end()
 	call.Done(nil, nil)
 	t.parent.resume()
@@ -192,7 +201,7 @@ func (t *transaction) commitOutermost(w *service.Writer, call Call) {
 // submitPending sends the transaction to the cluster and waits for the outcome.
 func (o *outermost) submitPending(w *service.Writer) error {
 	pending := o.top.pending
-	c := &table.Commit{Keyspace: o.name, Writes: pending.writes(), Topics: pending.topics.Keys()}
+	c := &table.Commit{Keyspace: o.name, Writes: pending.writes(), Topics: pending.topicList()}
 	if len(c.Writes) > 0 {
 		c.Watches = o.watches
 	}
@@ -234,7 +243,7 @@ func (t *transaction) abort() {
 	}
 	t.locking = nil
 	t.commitCall = nil
-	t.root.hub.cancelWaiters(t.root.keyspace, t)
+	t.root.hub.cancel(t.root.keyspace, t.awaits)
 	t.end()
 	if t.parent != nil {
 		t.parent.resume()
@@ -256,18 +265,22 @@ func (t *transaction) end() {
 	o := t.root
 	t.ended = true
 	o.handles.Remove(t.handle)
-	t.adopt(&pending{}, 0)
+	t.adopt(nothingPending, charges{})
 	if snapshot := t.snapshot.Load(); snapshot != nil {
 		snapshot.Release()
 	}
 	if t.parent != nil {
 		t.parent.child = nil
+		o.budget.Unhold(childCost)
 		return
 	}
 	o.locks.Release()
-	o.budget.Unhold(o.held)
+	o.budget.Unhold(outermostCost + o.held)
 	o.registry.remove(o)
 	o.keyspace.mu.Lock()
 	defer o.keyspace.mu.Unlock()
 	delete(o.open, o)
+	if len(o.open) == 0 {
+		o.open = nil // an empty map keeps the memory of its largest size
+	}
 }

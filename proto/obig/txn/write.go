@@ -27,33 +27,46 @@ func await(start func(done func(error))) error {
 	return <-result
 }
 
-// edit is a change to a transaction's pending state. It works on a clone, so
-// that a request refused half way leaves no trace.
+// edit is a change to a transaction's pending state. It works on the next version,
+// so that a request refused half way leaves no trace.
 type edit struct {
 	*pending
+	draft draft
 	tx    *transaction
-	added int // cost, charged to the budget as it grows
+	added charges // to the budget, as it grows
 	err   error
 }
 
-func (t *transaction) edit() *edit { return &edit{pending: t.clonePending(), tx: t} }
-
-func (t *transaction) clonePending() *pending {
-	t.root.mu.Lock()
-	defer t.root.mu.Unlock()
-	return t.pending.clone()
+// charges is what a transaction holds of the budget for its pending state, in bytes.
+type charges struct {
+	entries int // that no ancestor shares
+	copies  int // of its ancestors' nodes
 }
 
+func (c charges) total() int { return c.entries + c.copies }
+
+func (t *transaction) edit() *edit {
+	next := *t.pending
+	next.version++
+	e := &edit{pending: &next, draft: draft{version: next.version}, tx: t}
+	if t.parent != nil {
+		e.draft.kept = t.parent.pending.version
+	}
+	return e
+}
+
+// charge checks the limits, and pays for new entries and for the nodes copied so far.
 func (e *edit) charge(cost int) {
 	e.err = kverr.CheckSize("size of a transaction's writes", e.writeBytes, limits.TxnWrites)
 	if e.err == nil {
 		e.err = e.tx.root.checkWatchesAndTopics(e.topicBytes)
 	}
+	added := charges{entries: e.added.entries + cost, copies: e.draft.copies * nodeCost}
 	if e.err == nil {
-		e.err = e.tx.root.budget.Hold(cost)
+		e.err = e.tx.root.budget.Hold(added.total() - e.added.total())
 	}
 	if e.err == nil {
-		e.added += cost
+		e.added = added
 	}
 }
 
@@ -62,30 +75,34 @@ func (e *edit) add(w table.Write) {
 		e.err = w.Validate()
 	}
 	if e.err == nil {
-		cost := e.write(e.tx.root.name, w)
+		cost := e.write(&e.draft, newPendingWrite(e.tx.root.name, &w))
 		e.charge(cost)
 	}
 }
 
 func (e *edit) finish() error {
 	if e.err != nil {
-		e.tx.root.budget.Unhold(e.added)
+		e.tx.root.budget.Unhold(e.added.total())
 	} else {
 		e.tx.adopt(e.pending, e.added)
 	}
 	return e.err
 }
 
-// adopt makes p the transaction's state, and takes over the held bytes of the budget
-// that were charged for it. A transaction never holds more than its whole state costs,
-// so the charge for a write that has since been overwritten is given back here.
-func (t *transaction) adopt(p *pending, held int) {
+// adopt makes p the transaction's state, and takes over what was charged for it. A
+// transaction never holds more than its whole state costs, nor for more copies than its
+// parent has nodes. So the charge for what has since been replaced is given back here.
+func (t *transaction) adopt(p *pending, added charges) {
 	t.root.mu.Lock()
 	t.pending = p
 	t.root.mu.Unlock()
-	held += t.held
-	t.held = min(held, p.cost)
-	t.root.budget.Unhold(held - t.held)
+	before := t.held.total() + added.total()
+	t.held.entries = min(t.held.entries+added.entries, p.cost)
+	if t.parent != nil {
+		shared := min(t.parent.pending.nodes(), p.nodes())
+		t.held.copies = min(t.held.copies+added.copies, shared*nodeCost)
+	}
+	t.root.budget.Unhold(before - t.held.total())
 }
 
 func (t *transaction) write(writes []table.Write) error {
@@ -98,7 +115,7 @@ func (t *transaction) write(writes []table.Write) error {
 
 func (t *transaction) notify(topic string) error {
 	e := t.edit()
-	cost := e.notify(topic)
+	cost := e.notify(&e.draft, topic)
 	e.charge(cost)
 	return e.finish()
 }
@@ -132,17 +149,15 @@ func (t *transaction) deleteKeys(reader service.Reader, q *Query) error {
 }
 
 func (t *transaction) load(w service.Writer, writes []table.Write) error {
-	c := &table.Commit{Keyspace: t.root.name, Writes: writes}
-	err := await(func(done func(error)) { t.root.submit(w, c, nil, done) })
-	if err != nil {
-		return err
-	}
-	if t.pending.cells.Len() == 0 {
-		return nil
-	}
+	// The edit comes first, since it may be refused and the commit cannot be undone.
 	e := t.edit()
-	for i := range writes {
-		e.forget(t.root.name, &writes[i])
+	for i := 0; i < len(writes) && e.cells.len > 0; i++ {
+		e.forget(&e.draft, storeKeyOf(t.root.name, &writes[i]))
+	}
+	e.charge(0)
+	if e.err == nil {
+		c := &table.Commit{Keyspace: t.root.name, Writes: writes}
+		e.err = await(func(done func(error)) { t.root.submit(w, c, nil, done) })
 	}
 	return e.finish()
 }
@@ -152,6 +167,10 @@ func (o *outermost) checkWatchesAndTopics(added int) error {
 	return kverr.CheckSize("size of a transaction's watches and topics", size, limits.TxnWrites)
 }
 
+// watchOverhead is what a watch counts towards the limit on a transaction's watches,
+// beside its bounds.
+const watchOverhead = 192
+
 // watch adds n watches, all or none, from the newest revision on.
 func (o *outermost) watch(r *round, n int, spanAt func(int) (table.Span, error)) error {
 	state, err := r.wait()
@@ -159,23 +178,27 @@ func (o *outermost) watch(r *round, n int, spanAt func(int) (table.Span, error))
 		return err
 	}
 	now := state.Rev()
-	watches := o.watches
-	size := 0
+	var watches []table.Watch
+	size, cost := 0, 0
 	for i := range n {
 		span, err := spanAt(i)
 		if err != nil {
 			return err
 		}
-		size += len(span.Low) + len(span.High) + itemCost
+		size += len(span.Low) + len(span.High) + watchOverhead
 		if err := o.checkWatchesAndTopics(size); err != nil {
 			return err
 		}
+		bounds := concat(span.Low, span.High)
+		cost += cap(bounds) + watchCost
+		low := len(span.Low)
+		span = table.Span{Low: bounds[:low:low], High: bounds[low:]}
 		watches = append(watches, table.Watch{Span: span, Since: now})
 	}
-	if err := o.hold(size); err != nil {
+	if err := o.hold(cost); err != nil {
 		return err
 	}
-	o.watches = watches
+	o.watches = append(o.watches, watches...)
 	o.watchBytes += size
 	return nil
 }
