@@ -15,6 +15,9 @@ import (
 const (
 	// batchBytes is the size at which a batch is closed. One command may take it far past this.
 	batchBytes = 256 << 10
+	// batchCommands closes a batch of tiny commands, such as the releases of a closing
+	// connection's transactions. An entry is applied in one turn.
+	batchCommands = 2048
 	// window is how many batches may be in flight. Writes that arrive meanwhile share the next.
 	window = 2
 	// queueBytes bounds the writes that wait. Past it they are refused as unavailable.
@@ -157,7 +160,7 @@ func (p *proposer) enqueue(
 	sizeBefore := len(b.commands)
 	b.commands = command.Append(b.commands)
 	b.callbacks = append(b.callbacks, done)
-	b.closed = len(b.commands) >= batchBytes
+	b.closed = len(b.commands) >= batchBytes || len(b.callbacks) >= batchCommands
 	p.queuedBytes += len(b.commands) - sizeBefore
 	return sendable, nil
 }

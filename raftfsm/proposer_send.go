@@ -186,7 +186,9 @@ func (p *proposer) mergeLocked(i int) {
 	end := i + 1
 	for ; end < len(p.batches); end++ {
 		next := p.batches[end]
-		if next.began.After(p.lastReceipt) || len(b.commands)+len(next.commands) > batchBytes {
+		tooLarge := len(b.commands)+len(next.commands) > batchBytes
+		tooMany := len(b.callbacks)+len(next.callbacks) > batchCommands
+		if next.began.After(p.lastReceipt) || tooLarge || tooMany {
 			break
 		}
 		b.commands = append(b.commands, next.commands...)

@@ -175,6 +175,15 @@ func TestFullBatchTakesNoMoreWrites(t *testing.T) {
 	})
 }
 
+func TestBatchTakesOnlySoManyTinyWrites(t *testing.T) {
+	withProposer(t, "", func(t *testing.T, r *proposerRig) {
+		r.write(slices.Repeat([]string{"a"}, batchCommands)...)
+		r.write("b")
+		r.leadership.elect("self")
+		r.expectSent("self 1* aaaaaaaa", "self 2 b")
+	})
+}
+
 func TestNewLeaderIsSentTheUnappliedBatchesUnchanged(t *testing.T) {
 	withProposer(t, "old", func(t *testing.T, r *proposerRig) {
 		proposed := time.Now()

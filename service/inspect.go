@@ -15,8 +15,8 @@ import (
 // the store, which they can still read without a quorum.
 
 const (
-	// namesShown bounds the files named for a session, and the waiters or holders
-	// named for a lock.
+	// namesShown bounds the files named for a session, and the waiters
+	// named for a file lock.
 	namesShown = 8
 	// waitersCounted keeps the view of the lock queues short.
 	waitersCounted = 10_000

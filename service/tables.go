@@ -67,7 +67,8 @@ func (w Writer) Commit(c *table.Commit, locks *Locks, done func(error)) {
 // Subscribe hears the topics that are announced in a keyspace on any node. deliver
 // is called once for each commit, before a later call of Latest completes. gap says
 // that topics may have been missed, as the node was cut off or installed a snapshot.
-// Neither may block or change topics. After cancel, a call may still be under way.
+// Neither may block. deliver may keep topics, but not change them. After cancel, a
+// call may still be under way.
 func (r Reader) Subscribe(keyspace string, deliver func(topics []string), gap func()) (cancel func()) {
 	r.service.node.ExpectCommits()
 	return r.service.topics.add(keyspace, &subscriber{deliver, gap})

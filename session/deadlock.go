@@ -11,6 +11,8 @@ import (
 // firstAllowance is how many visits each search may make at its first attempt.
 const firstAllowance = 8
 
+var directions = []func(*search) []*txn{(*search).backward, (*search).forward}
+
 // breakDeadlocks aborts transactions, with ErrDeadlock, until none of the
 // suspects is in a deadlock.
 //
@@ -59,7 +61,7 @@ func (tl *TxnLocks) shortestCycle(t *txn) []*txn {
 		return nil
 	}
 	for allowance := firstAllowance; ; allowance *= 2 {
-		for _, direction := range []func(*search) []*txn{(*search).backward, (*search).forward} {
+		for _, direction := range directions {
 			s := search{suspect: t, allowance: allowance}
 			cycle := direction(&s)
 			tl.visits += min(s.visits, allowance)

@@ -31,7 +31,8 @@
 //
 // TxnLocks is a separate table of shared and exclusive locks on names, which
 // table transactions hold until they end. It detects deadlocks as they form. It
-// lives in memory, and is saved with each checkpoint.
+// lives in memory, and is saved with each checkpoint. Only its unfinished jobs
+// are in the store.
 //
 // # Waiting
 //

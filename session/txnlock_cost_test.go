@@ -116,7 +116,7 @@ func TestALockRequestCostsTheSameInAnyCrowd(t *testing.T) {
 			small := visitsPerRequest(100)
 			large := visitsPerRequest(1000)
 			if large > 1.5*small {
-				t.Errorf("%s: %.1f visits a request among 100, %.1f among 1,000", name, small, large)
+				t.Errorf("%s: visits a request grow from %.1f to %.1f", name, small, large)
 			}
 		}
 	})

@@ -275,13 +275,15 @@ func compareWithModel(t *testing.T, b *store.Batch) {
 				}
 			}
 			if !slices.Equal(fx.Outcomes, want.outcomes) {
-				t.Fatalf("seed %d, step %d: got %v, want %v", seed, step, fx.Outcomes, want.outcomes)
+				t.Fatalf("seed %d, step %d: %v, want %v", seed, step, fx.Outcomes, want.outcomes)
 			}
 			if !bytes.Equal(locks.AppendState(nil), want.state()) {
 				t.Fatalf("seed %d, step %d: the saved states differ", seed, step)
 			}
-			if slices.ContainsFunc(fx.Outcomes, func(o Outcome) bool { return o.Err == kverr.ErrDeadlock }) {
-				deadlocks++
+			for _, o := range fx.Outcomes {
+				if o.Err == kverr.ErrDeadlock {
+					deadlocks++
+				}
 			}
 		}
 	}
@@ -308,14 +310,15 @@ func TestBothSearchesFindTheCycleOfTheModel(t *testing.T) {
 				cycle = append(cycle, member.Ticket)
 			}
 			slices.SortFunc(cycle, compareTickets)
-			for i, direction := range []func(*search) []*txn{(*search).backward, (*search).forward} {
+			for i, direction := range directions {
 				var got []Ticket
-				for _, member := range direction(&search{suspect: locks.findTxn(id), allowance: math.MaxInt}) {
+				s := search{suspect: locks.findTxn(id), allowance: math.MaxInt}
+				for _, member := range direction(&s) {
 					got = append(got, member.Ticket)
 				}
 				slices.SortFunc(got, compareTickets)
 				if !slices.Equal(got, cycle) {
-					t.Fatalf("seed %d: search %d from %v finds %v, want %v", seed, i, id, got, cycle)
+					t.Fatalf("seed %d, search %d from %v: %v, want %v", seed, i, id, got, cycle)
 				}
 			}
 		}

@@ -162,7 +162,7 @@ func runRandomTxns(
 		}
 	}
 	if len(waiting)+locks.countLocks() > 0 {
-		t.Fatalf("seed %d: %d requests and %d locks are left", seed, len(waiting), locks.countLocks())
+		t.Fatalf("seed %d: %d requests and %d locks left", seed, len(waiting), locks.countLocks())
 	}
 	return outcomes
 }

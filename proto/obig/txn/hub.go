@@ -58,10 +58,7 @@ func (h *hub) post(n notice) {
 	h.backlogMu.Lock()
 	defer h.backlogMu.Unlock()
 	if len(h.backlog) == 0 {
-		go func() {
-			h.catchUpAndLock()
-			defer h.mu.Unlock()
-		}()
+		go h.catchUp()
 	} else if h.backlogBytes+size > maxBacklog {
 		n.topics = nil
 		size = topicOverhead
@@ -72,6 +69,11 @@ func (h *hub) post(n notice) {
 	n.to.gapIsDue = n.topics == nil
 	h.backlog = append(h.backlog, n)
 	h.backlogBytes += size
+}
+
+func (h *hub) catchUp() {
+	h.catchUpAndLock()
+	h.mu.Unlock()
 }
 
 // catchUpAndLock takes mu and routes the backlog.
@@ -206,13 +208,15 @@ func (h *hub) route(n notice) {
 					k.enqueue(topic)
 				}
 			}
-			takers[sub] = slices.DeleteFunc(handles, func(k *keyspace) bool { return k.listener.lost })
+			takers[sub] = slices.DeleteFunc(handles, (*keyspace).hasLostTopics)
 		}
 	}
 	for _, k := range woken {
 		k.serveWaiters()
 	}
 }
+
+func (k *keyspace) hasLostTopics() bool { return k.listener.lost }
 
 // matching returns the subscriptions that match a topic.
 func (s *subscribers) matching(topic string) (matches []Subscription) {
