@@ -57,6 +57,7 @@ func (c *client) access(call filecmd.Call, secret []byte) {
 		return
 	}
 	c.caller.AddGrant(grant)
+	c.files.Recognize()
 	call.Succeed(filecmd.Item{})
 }
 

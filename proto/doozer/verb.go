@@ -47,6 +47,7 @@ func (v verb[R]) start(r R, files *filecmd.Conn, call filecmd.Call, given fields
 	case v.write != nil:
 		v.write(r, writing)
 	default:
+		files.Recognize()
 		v.open(r)
 	}
 	return nil

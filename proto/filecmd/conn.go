@@ -44,14 +44,24 @@ type WriteCall struct {
 // may read. Front-ends admit a call before they look at its arguments, so that a
 // client without the right learns nothing else.
 func (c *Conn) AdmitRead(call Call) (ReadCall, error) {
+	c.Recognize()
 	reader, err := c.caller.Reader()
 	return ReadCall{Call: call, conn: c, reader: reader}, err
 }
 
 // AdmitWrite is AdmitRead for a call that writes, locks or checks in.
 func (c *Conn) AdmitWrite(call Call) (WriteCall, error) {
+	c.Recognize()
 	writer, err := c.caller.Writer()
 	return WriteCall{Call: call, conn: c, writer: writer}, err
+}
+
+// Recognize is wire.Conn.Recognize if the client has any right. Admitting a call does
+// this by itself, so it is for a login, and for the requests that need no right.
+func (c *Conn) Recognize() {
+	if _, err := c.caller.Reader(); err == nil {
+		c.conn.Recognize()
+	}
 }
 
 // AwaitWatches blocks until the connection's earlier watches are in force. Every

@@ -134,14 +134,47 @@ func (p *Port) track(conn net.Conn, state http.ConnState) {
 	if len(p.idleSince) <= p.cfg.connections {
 		return
 	}
-	idlest := conn
-	for other, since := range p.idleSince {
-		if !since.IsZero() && since.Before(p.idleSince[idlest]) {
-			idlest = other
+	p.closeIdlest()
+}
+
+// idlest returns the connection that has been idle longest, or nil. The caller holds p.mu.
+func (p *Port) idlest() (idlest net.Conn) {
+	for conn, since := range p.idleSince {
+		if !since.IsZero() && (idlest == nil || since.Before(p.idleSince[idlest])) {
+			idlest = conn
 		}
+	}
+	return idlest
+}
+
+// LongestIdle returns for how long the idlest connection has been idle, if any is.
+// Between requests every connection is a stranger, since each request logs in anew.
+func (p *Port) LongestIdle() (idle time.Duration, ok bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	idlest := p.idlest()
+	if idlest == nil {
+		return 0, false
+	}
+	return time.Since(p.idleSince[idlest]), true
+}
+
+// CloseIdlest closes that connection, and reports whether there was one.
+func (p *Port) CloseIdlest() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.closeIdlest()
+}
+
+// closeIdlest is CloseIdlest for a caller that holds p.mu.
+func (p *Port) closeIdlest() bool {
+	idlest := p.idlest()
+	if idlest == nil {
+		return false
 	}
 	delete(p.idleSince, idlest)
 	closeAtOnce(idlest)
+	return true
 }
 
 // closeAtOnce leaves out TLS's goodbye, which can wait for the client.

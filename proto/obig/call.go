@@ -75,6 +75,9 @@ func (c *call) run(op *operation, badArguments error) (err error) {
 	case op.handle == liveHandle && c.target == nil:
 		return txn.ErrHandle
 	case op.write != nil:
+		if err := c.pending.PaceWrite(); err != nil {
+			return err
+		}
 		op.write(c, writer)
 	default:
 		op.read(c)

@@ -34,6 +34,9 @@ func New(svc *service.Service, roles *auth.Roles) wire.Protocol {
 		if err != nil {
 			return err
 		}
+		if grant.CanRead() {
+			wc.Recognize()
+		}
 		c := newConn(wc, svc.NewCaller(grant), tables)
 		if binary {
 			return c.serveBinary()

@@ -114,6 +114,7 @@ func (s *server) login(call filecmd.Call, words [][]byte) {
 		return
 	}
 	s.caller.SetGrant(grant)
+	s.files.Recognize()
 	call.Succeed(filecmd.Item{})
 }
 

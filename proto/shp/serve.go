@@ -156,6 +156,7 @@ func (s *server) initialise(call filecmd.Call, m *message) error {
 		return err
 	}
 	s.files = filecmd.NewConn(s.conn, s.service.NewCaller(grant))
+	s.files.Recognize()
 	s.reports = reports
 	s.binary = binary
 	if grant.CanRead() { // strangers keep the handshake's small limit

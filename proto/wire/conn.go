@@ -2,12 +2,14 @@ package wire
 
 import (
 	"bufio"
+	"container/list"
 	"context"
 	"crypto/tls"
 	"fmt"
 	"net"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"kvd/internal/kverr"
 )
@@ -30,6 +32,11 @@ type Conn struct {
 	readStalled, writeStalled atomic.Int64
 	writes                    atomic.Int64 // completed ones, by which drain sees progress
 
+	recognized atomic.Bool // it is no stranger
+	// These are guarded by server.mu.
+	strangerPlace *list.Element // in server.strangers, unless it has left
+	idleSince     time.Duration
+
 	// These belong to the reader.
 	source    source
 	reader    *bufio.Reader
@@ -45,6 +52,7 @@ type Conn struct {
 	tags     map[Tag]*Request
 	running  int
 	waiting  int
+	backlog  backlog
 	draining bool // nothing more will be read
 	closed   bool // nothing more will be written
 	released bool // the OnClose hooks have run

@@ -28,4 +28,7 @@
 // touch needs no lock.
 //
 // What connections buffer is bounded for the server as a whole; budget.go says how.
+// A protocol has two more duties. It calls Conn.Recognize once a client has shown a
+// right, so that it keeps its place (strangers.go). And it calls Request.PaceWrite
+// before a write, so that a pipeline does not hold up other clients (backlog.go).
 package wire

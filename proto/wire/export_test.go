@@ -3,7 +3,10 @@ package wire
 // The tests are in package wire_test because they use wiretest, which imports wire.
 // This file gives them the internals that they check.
 
-const Allowance = allowance
+const (
+	Allowance    = allowance
+	BacklogBytes = backlogBytes
+)
 
 func DefaultLimits() Limits { return Limits{}.withDefaults() }
 
@@ -17,6 +20,13 @@ func (s *Server) OutputContended() bool { return s.output.contended() }
 func (s *Server) ConnectionCount() int { return len(s.connections()) }
 
 func (r *Request) Conn() *Conn { return r.conn }
+
+// Running returns how many requests have begun, and neither ended nor begun to wait.
+func (c *Conn) Running() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.running
+}
 
 func (c *Conn) Draining() bool {
 	c.mu.Lock()

@@ -10,6 +10,7 @@ import (
 
 	"kvd/internal/testutil"
 	"kvd/proto/wire"
+	"kvd/proto/wire/wiretest"
 )
 
 func put(n int) string { return fmt.Sprintf("PUT %d\n%s", n, strings.Repeat("v", n)) }
@@ -30,6 +31,54 @@ func TestConnectionLimit(t *testing.T) {
 	first.Close()
 	testutil.Eventually(t, "a place is free", func() bool { return y.ConnectionCount() == 1 })
 	ping(y.dial())
+}
+
+func TestTheIdlestStrangerGivesWayToANewConnection(t *testing.T) {
+	y := startToy(t, wire.Limits{Connections: 4})
+	known := ping(y.dial())
+	knocking, silent := y.dial(), y.connect()
+	knocked := y.dial().Ask("KNOCK", "ok")
+	knocking.Ask("KNOCK", "ok")
+	for _, stranger := range []*wiretest.Peer{silent, knocked, knocking} {
+		ping(y.dial())
+		stranger.ExpectClosed()
+	}
+	y.connect().ExpectClosed()
+	ping(known)
+	if n := y.dropped("stranger"); n != 3 {
+		t.Errorf("%d strangers were counted as dropped, want 3", n)
+	}
+}
+
+func write(n int) string { return fmt.Sprintf("WRITE %d\n%s", n, strings.Repeat("v", n)) }
+
+func TestReadingPausesBehindLargeWritesUntilTheirOutcome(t *testing.T) {
+	for name, release := range map[string]func(*wire.Request){
+		"answered": func(r *wire.Request) { answer(r, nil) },
+		"answered out of turn": func(r *wire.Request) {
+			r.Pause()
+			answer(r, nil)
+		},
+		"waiting": func(r *wire.Request) { testutil.Must(t, r.Wait()) },
+	} {
+		y := startToy(t, wire.Limits{})
+		y.dial().SendRaw(write(wire.BacklogBytes) + write(1) + write(1) + write(1))
+		first, _ := <-y.parked, <-y.parked
+		testutil.Eventually(t, "the third is read", func() bool { return first.Conn().Running() >= 3 })
+		ping(y.dial())
+		if len(y.parked) > 0 {
+			t.Fatalf("%s: a third write began", name)
+		}
+		release(first)
+		_, _ = <-y.parked, <-y.parked
+	}
+}
+
+func TestSmallWritesAreNotPaced(t *testing.T) {
+	y := startToy(t, wire.Limits{})
+	most := wire.DefaultLimits().Running
+	y.dial().SendRaw(strings.Repeat(write(200), most))
+	testutil.Eventually(t, "all have begun", func() bool { return len(y.parked) == most })
 }
 
 func TestFrameLimit(t *testing.T) {

@@ -28,6 +28,7 @@ type Request struct {
 	// Guarded by conn.mu.
 	prev, next *Request
 	cost       int // charged to input while running, and to held while waiting
+	inBacklog  int // the bytes with which it counts in the connection's backlog, or 0
 	tag        Tag
 	tagged     bool
 	waiting    bool
@@ -42,6 +43,7 @@ type Request struct {
 // if the connection closes. The frame's bytes stay charged until the request ends.
 func (c *Conn) Begin(verb string) (*Request, error) {
 	c.readStalled.Store(0)
+	c.noteRequest()
 	if err := c.Charge(requestCost); err != nil {
 		return nil, err
 	}
@@ -151,6 +153,9 @@ func (r *Request) Wait() error {
 	if err := c.Hold(r.cost); err != nil {
 		return err
 	}
+	if !r.paused { // a paused request waits only for its turn to answer
+		r.leaveBacklog()
+	}
 	r.stopRunning()
 	r.waiting = true
 	c.waiting++
@@ -209,6 +214,7 @@ func (r *Request) Finish(failed bool) {
 	r.ended = true
 	r.untag()
 	r.unlink()
+	r.leaveBacklog()
 	if r.waiting {
 		c.waiting--
 		c.Unhold(r.cost)

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"container/list"
 	"context"
 	"errors"
 	"log/slog"
@@ -27,6 +28,7 @@ type Server struct {
 	mu        sync.Mutex
 	listeners []net.Listener
 	conns     map[*Conn]struct{}
+	strangers list.List // of *Conn, the longest idle first
 }
 
 // NewServer returns a server with no listeners. Shutdown stops it.
@@ -134,7 +136,11 @@ func (s *Server) admit(socket net.Conn, p Protocol, m *protocolMetrics) {
 		socket.Close()
 		return
 	}
-	if len(s.conns) >= s.cfg.Limits.Connections {
+	hasRoom := len(s.conns) < s.cfg.Limits.Connections
+	if !hasRoom {
+		hasRoom = s.closeIdlest() // which stays in conns for the moment that it takes to end
+	}
+	if !hasRoom {
 		socket.Close()
 		m.dropped("connection_limit")
 		s.warn("refusing connections: at the limit", "limit", s.cfg.Limits.Connections)
@@ -142,6 +148,8 @@ func (s *Server) admit(socket net.Conn, p Protocol, m *protocolMetrics) {
 	}
 	c := newConn(s, socket, m)
 	s.conns[c] = struct{}{}
+	c.strangerPlace = s.strangers.PushBack(c)
+	c.idleSince = now()
 	m.connections.Inc()
 	s.wg.Go(func() {
 		c.run(p)
@@ -149,6 +157,7 @@ func (s *Server) admit(socket net.Conn, p Protocol, m *protocolMetrics) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		delete(s.conns, c)
+		s.strangers.Remove(c.strangerPlace)
 	})
 }
 

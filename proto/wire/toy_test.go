@@ -90,7 +90,7 @@ func (y *toy) serve(c *wire.Conn) error {
 		line, err := c.ReadLine(20000)
 		verb, arg, _ := strings.Cut(string(line), " ")
 		n, _ := strconv.Atoi(arg)
-		if verb == "PUT" {
+		if verb == "PUT" || verb == "WRITE" {
 			_, err = c.Next(n)
 		}
 		if err != nil {
@@ -115,7 +115,14 @@ func flood(out *wire.Out) (more bool) {
 
 func (y *toy) handle(c *wire.Conn, r *wire.Request, handles *wire.Handles[int], verb string, n int) {
 	tag := wire.Tag{Number: uint64(n)}
+	if verb != "KNOCK" { // which stands for a request that needs no right
+		c.Recognize()
+	}
 	switch verb {
+	case "WRITE":
+		if err := r.PaceWrite(); err == nil {
+			y.parked <- r
+		}
 	case "PARK":
 		y.parked <- r
 	case "GET", "GRAB": // n bytes, with and without asking for room

@@ -46,6 +46,9 @@ func (c *Conn) SetGoodbye(text string) { c.goodbye = text }
 
 func (c *Conn) post(t task) {
 	c.mu.Lock()
+	if t.request != nil {
+		t.request.leaveBacklog()
+	}
 	if r := t.request; r != nil && r.paused {
 		r.parked = append(r.parked, t.produce)
 		c.mu.Unlock()

@@ -21,6 +21,7 @@ func (s *Server) listenHTTP(l net.Listener) {
 		}
 	}
 	s.http = httpapi.Listen(l, httpapi.PortConfig{TLS: s.security.tls(), Hosts: hosts, Log: s.log})
+	s.strangers.add(s.http)
 }
 
 // startAPI runs even if the port is off, since other nodes ask the API for its state.

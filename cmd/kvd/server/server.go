@@ -36,6 +36,7 @@ type Server struct {
 
 	listeners [portCount]net.Listener // nil if off
 	public    [portCount]string       // empty if off
+	strangers strangers
 
 	service *service.Service
 	clients *wire.Server
@@ -85,6 +86,7 @@ func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
 		return err
 	}
 	s.clients = wire.NewServer(wire.Config{TLS: s.security.tls(), Metrics: s.metrics, Log: s.log})
+	s.strangers.add(s.clients)
 	for port, protocol := range s.protocols() {
 		if l := s.listeners[port]; l != nil {
 			s.clients.Serve(l, protocol)
@@ -109,7 +111,7 @@ func (s *Server) listen() error {
 		case err != nil:
 			return fmt.Errorf("--%s: %w", flag, err)
 		}
-		s.listeners[port] = spareDescriptors(l, Port(port), s.log)
+		s.listeners[port] = spareDescriptors(l, Port(port), &s.strangers, s.log)
 		s.public[port] = s.plan.public(Port(port), l.Addr())
 	}
 	return nil
