@@ -138,14 +138,3 @@ func (s State) Get(path string, show func(tree.File)) (rev store.Revision, err e
 	})
 	return rev, err
 }
-
-// Stat returns a file's revision and size, or tree.Directory and the number of a
-// directory's entries, or zeros for a missing path.
-func (s State) Stat(path string) (cas store.Revision, size int, err error) {
-	snapshot, err := s.Pin()
-	if err != nil {
-		return 0, 0, err
-	}
-	defer snapshot.Release()
-	return tree.Stat(snapshot, path)
-}

@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"kvd/internal/testutil"
 	"kvd/proto/wire"
 	"kvd/service/auth"
 	"kvd/service/servicetest"
@@ -72,4 +73,28 @@ func TestRemovingARoleEndsItsWatch(t *testing.T) {
 		tag:1 verb:ACCESS value:"w" => tag:1
 		verb:SET path:"/a" rev:0    => rev:...`)
 	reader.Expect("tag:2 flags:3 " + denied)
+}
+
+func TestOnlyClientsWithoutRightsGiveWayToNewConnections(t *testing.T) {
+	t.Parallel()
+	backend := servicetest.Start(t)
+	roles := testutil.Value(auth.Load(auth.Config{RWSecret: "w", ROSecret: "r"}))
+	closed := serve(t, backend, roles, wire.Limits{Connections: 2})
+	member := closed.v08().Script(`tag:1 verb:ACCESS value:"r" => tag:1`)
+	stranger := closed.v08().Script(`
+		verb:REV           => rev:...
+		verb:GET path:"/a" => ` + denied)
+	closed.v08().Script(`verb:REV => rev:...`)
+	stranger.ExpectClosed()
+	member.Script(`verb:REV => rev:...`)
+
+	// Without roles everyone has rights, and any request shows that.
+	open := serve(t, backend, auth.Open(), wire.Limits{Connections: 3})
+	asked := open.v08().Script(`verb:REV => rev:...`)
+	read := open.v08().Script(`verb:GET path:"/a" => rev:0 value:`)
+	silent := open.v08()
+	open.v08().Script(`verb:REV => rev:...`)
+	silent.ExpectClosed()
+	asked.Script(`verb:REV => rev:...`)
+	read.Script(`verb:REV => rev:...`)
 }

@@ -18,6 +18,7 @@ import (
 	"kvd/service/auth"
 	"kvd/service/servicetest"
 	"kvd/store"
+	"kvd/store/tree"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -254,6 +255,58 @@ func TestStreamsLoseNothingWhenThereIsNoRoom(t *testing.T) {
 			if got := p.Reply(); !strings.HasSuffix(got, want) {
 				t.Fatalf("%s: entry %d is %.40s", request, n, got)
 			}
+		}
+	}
+}
+
+func TestStatCountsALargeDirectoryBetweenOtherReplies(t *testing.T) {
+	t.Parallel()
+	const entries = 3000
+	s := servicetest.Start(t)
+	ops := make([]tree.Op, entries)
+	for i := range ops {
+		ops[i].Path = fmt.Sprint("/d/", i)
+	}
+	writer := testutil.Value(s.NewCaller(auth.Open().Anonymous()).Writer())
+	testutil.Value(service.Await(t.Context(), func(done func(store.Revision, error)) {
+		writer.Write(ops, done)
+	}))
+
+	// "GATE /shut" stops the writer until the reader has come to "GATE /open".
+	opened := make(chan struct{})
+	gate := &Command{Args: []Field{Path}, read: func(c ReadCall, a arguments) {
+		if a.path == "/shut" {
+			c.Request.Post(func(*wire.Out) { <-opened })
+		} else {
+			close(opened)
+		}
+		c.Succeed(Item{})
+	}}
+	p := wiretest.Connect(t, serveLines(t, s, auth.Open().Anonymous(), gate), wiretest.Lines("\n"))
+	p.Ask("a SNAP", "a ok ... 1").Send("b GATE /shut", "c STAT /d 1", "d GATE /open")
+	p.Expect("b ok", "d ok", fmt.Sprint("c ok -2 ", entries))
+}
+
+func TestALargeWriteWaitsForTheOnesBeforeIt(t *testing.T) {
+	t.Parallel()
+	s := servicetest.Start(t)
+	var first store.Revision // only the reader touches it
+	const writes = 8
+	applied := make(chan store.Revision, writes) // how many were, when each was proposed
+	big := &Command{write: func(c WriteCall, _ arguments) {
+		state := c.writer.Reader().Local()
+		if first == 0 {
+			first = state.Rev()
+		}
+		testutil.Must(t, c.Request.Charge(1<<20))
+		c.Write(tree.Op{Path: "/a", Cas: tree.Clobber})
+		applied <- state.Rev() - first
+	}}
+	p := wiretest.Connect(t, serveLines(t, s, auth.Open().Anonymous(), big), wiretest.Lines("\n"))
+	p.SendRaw(strings.Repeat("a BIG\n", writes))
+	for i := range writes {
+		if got := int(<-applied); got < i-1 {
+			t.Fatalf("write %d was proposed when only %d had been applied", i+1, got)
 		}
 	}
 }

@@ -94,15 +94,6 @@ func (c ReadCall) sendFile(out *wire.Out, state service.State, path string, ifMi
 	}
 }
 
-// Stat answers with a file's Cas and Len, with tree.Directory and the number of
-// entries, or with zeros.
-func (c ReadCall) Stat(path string, at At) {
-	c.withState(at, func(out *wire.Out, state service.State) {
-		cas, size, err := state.Stat(path)
-		c.finish(out, Item{Cas: cas, Len: size}, err)
-	})
-}
-
 // Snap answers with the ID and Rev of a new snapshot.
 func (c ReadCall) Snap() {
 	c.withState(At{}, func(out *wire.Out, state service.State) {

@@ -75,8 +75,10 @@ func (c *call) run(op *operation, badArguments error) (err error) {
 	case op.handle == liveHandle && c.target == nil:
 		return txn.ErrHandle
 	case op.write != nil:
-		if err := c.pending.PaceWrite(); err != nil {
-			return err
+		if c.target != nil && !c.target.InTransaction() { // a transaction only collects writes
+			if err := c.pending.PaceWrite(); err != nil {
+				return err
+			}
 		}
 		op.write(c, writer)
 	default:

@@ -166,3 +166,11 @@ func TestLoginAndLosingTheRole(t *testing.T) {
 	writer.Send(c("set", "/a", 0, "secret")).ExpectRegexp(okNumber)
 	p.ExpectRegexp(`v ended "4" 403 ".+"`)
 }
+
+func TestALoginKeepsItsPlaceAmongTheConnections(t *testing.T) {
+	addr := start(t, wire.Limits{Connections: 1})
+	p := dial(t, addr)
+	p.Send(c("login", "guest", "guest")).ExpectRegexp(ok)
+	dial(t, addr).ExpectClosed()
+	p.Send(c("rev")).ExpectRegexp(okNumber)
+}

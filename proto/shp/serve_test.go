@@ -276,3 +276,12 @@ func TestLoginAndLosingTheRole(t *testing.T) {
 	writer.ask("!SET|p/a|r0|vsecret", `+200 OK|r\d+`)
 	p.expect("!END|ww|e403 .*")
 }
+
+func TestAClientKeepsItsPlaceAmongTheConnectionsFromINIT(t *testing.T) {
+	addr := start(t, wire.Config{Limits: wire.Limits{Connections: 1}})
+	greeted := connect(t, addr)
+	p := dial(t, addr)
+	greeted.ExpectClosed()
+	wiretest.Connect(t, addr, new(codec)).ExpectClosed()
+	p.ask("!NOOP", "+200 OK")
+}

@@ -17,9 +17,9 @@ package wire
 // so half-read frames can fill the pool and then all wait for each other, and a
 // single frame or reply can be larger than the whole pool. The overdraft prevents
 // this: one account at a time may borrow past the limit, as much as it needs, until
-// its frame is read or its reply is sent. The bytes of that frame stay borrowed until
-// its request is answered, so the next overdraft may start only when the pool is
-// back within its limit. Overdrafts therefore exceed the limit by at most one frame
+// its frame is read or its reply is sent. The bytes stay borrowed for a while longer, a
+// frame's until its request is answered, so the next overdraft may start only when the
+// pool is back within its limit. Overdrafts therefore exceed the limit by at most one frame
 // or reply. If any accounts are waiting, only the oldest may start an overdraft, so
 // a stream of small requests cannot starve a large one.
 //

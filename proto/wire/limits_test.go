@@ -219,6 +219,20 @@ func TestStalledClientsGiveWayToThoseWhoWait(t *testing.T) {
 	}
 }
 
+func TestAStreamKeepsItsRoomFromOneValueToTheNext(t *testing.T) {
+	y := startToy(t, wire.Limits{OutputBytes: wire.Allowance, StallTime: time.Hour})
+	reader := y.dial().SendRaw(fmt.Sprintf("LIST %d\n", overSocketBuffers))
+	testutil.Eventually(t, "the stream has room", func() bool { return y.OutputInUse() > 0 })
+	y.dial().SendRaw(fmt.Sprintf("GET %d\n", overSocketBuffers)) // and never reads
+	testutil.Eventually(t, "the other waits", y.OutputContended)
+	reader.Skip(3 * (overSocketBuffers + 1))
+	testutil.Eventually(t, "the other has its turn", func() bool { return y.produced.Load() == 1 })
+}
+
+func TestRepliesPassAStreamThatSendsNothing(t *testing.T) {
+	ping(startToy(t, wire.Limits{}).dial().Send("SPIN"))
+}
+
 func TestOutputMadeWithoutAskingIsBoundedToo(t *testing.T) {
 	y := startToy(t, wire.Limits{OutputBytes: overSocketBuffers / 2, StallTime: time.Hour})
 	for i := range int64(4) {

@@ -3,10 +3,14 @@ package wire
 import (
 	"slices"
 	"sync"
+	"time"
 )
 
 // chunk is how much output is gathered before it is sent, if more is coming.
 const chunk = 16 << 10
+
+// turnTime is how long a busy writer gathers less than a chunk before it sends that.
+const turnTime = 2 * time.Millisecond
 
 // buffers keeps idle connections from owning an output buffer.
 var buffers = sync.Pool{New: func() any { return new([allowance]byte) }}
@@ -19,6 +23,10 @@ type Out struct {
 	pooled  *[allowance]byte
 	charged int // to the connection's output account
 	wanted  int // the argument of a call of Room that failed, or zero
+
+	// These are on the clock of now.
+	turnBegan time.Duration // when the writer woke, or last sent
+	roomSince time.Duration // when charged last rose from zero
 }
 
 // Full reports that a stream has appended enough for one turn.
@@ -39,29 +47,65 @@ func (o *Out) Room(n int) bool {
 			o.wanted = n
 			return false
 		}
-		o.charged = size
+		o.setCharged(size)
 	}
 	o.Buf = slices.Grow(o.Buf, n+64) // the extra bytes are for the framing
 	return true
+}
+
+func (o *Out) setCharged(n int) {
+	if o.charged == 0 {
+		o.roomSince = now()
+	}
+	o.charged = n
 }
 
 // Flush sends Buf now and waits until the client has taken it. The writer does
 // this by itself; a producer calls it only between the pieces of one huge reply,
 // never inside a view of the store. An error means the connection is closed.
 func (o *Out) Flush() error {
+	err := o.send()
+	o.giveRoomBack()
+	return err
+}
+
+// endTurn is Flush for a writer that has more to do. For a while it keeps the room that
+// it has borrowed, and the buffer. Otherwise a stream of large values would queue for
+// each one, behind clients that each take StallTime to be found out.
+func (o *Out) endTurn() error {
+	c := o.conn
+	err := o.send()
+	if now()-o.roomSince > c.Limits().StallTime/4 {
+		o.giveRoomBack()
+	}
+	c.server.yield()
+	o.turnBegan = now()
+	return err
+}
+
+// send empties Buf.
+func (o *Out) send() error {
 	c := o.conn
 	if extra := len(o.Buf) - o.charged; extra > 0 && len(o.Buf) > allowance {
 		// A producer appended these bytes without asking for Room.
 		c.output.force(extra)
-		o.charged += extra
+		o.setCharged(len(o.Buf))
 		c.server.relieveOutput()
 	}
 	err := c.send(o.Buf)
+	c.output.endOverdraft()
+	o.Buf = o.Buf[:0]
+	if o.charged == 0 {
+		o.Buf = o.pooled[:0]
+	}
+	return err
+}
+
+// giveRoomBack repays the output account. Buf must be empty.
+func (o *Out) giveRoomBack() {
 	if o.charged > 0 {
-		c.output.give(o.charged)
-		c.output.endOverdraft()
+		o.conn.output.give(o.charged)
 		o.charged = 0
 	}
 	o.Buf = o.pooled[:0]
-	return err
 }

@@ -148,6 +148,22 @@ func (y *toy) handle(c *wire.Conn, r *wire.Request, handles *wire.Handles[int], 
 			wake := r.Stream(flood)
 			wake()
 		}
+	case "SPIN": // a stream that never finds anything to send
+		wake := r.Stream(func(*wire.Out) (more bool) { return true })
+		wake()
+	case "LIST": // three values of n bytes
+		left := 3
+		wake := r.Stream(func(out *wire.Out) (more bool) {
+			if out.Room(n + 1) {
+				out.Buf = append(append(out.Buf, make([]byte, n)...), '\n')
+				left--
+			}
+			if left == 0 {
+				r.Finish(false)
+			}
+			return left > 0
+		})
+		wake()
 	case "CANCEL":
 		c.Cancel(tag)
 		answer(r, nil)

@@ -66,7 +66,8 @@ func (c *Conn) post(t task) {
 }
 
 // writeLoop runs producers until the connection closes or has drained. It sends their
-// output when a chunk is full or the queue is empty, so queued replies share a write.
+// output when a chunk is full, a turn is over or the queue is empty, so queued replies
+// share a write.
 func (c *Conn) writeLoop() {
 	out := &Out{conn: c}
 	var batch []task
@@ -108,16 +109,17 @@ func (o *Out) run(batch []task) error {
 	if o.pooled == nil {
 		o.pooled = buffers.Get().(*[allowance]byte)
 		o.Buf = o.pooled[:0]
+		o.turnBegan = now()
 	}
 	for _, t := range batch {
 		if err := o.produce(t); err != nil {
 			return err
 		}
-		if o.Full() {
-			if err := o.Flush(); err != nil {
+		// A stream can work for long and append nothing. Other replies must not wait for that.
+		if o.Full() || now()-o.turnBegan > turnTime {
+			if err := o.endTurn(); err != nil {
 				return err
 			}
-			o.conn.server.yield()
 		}
 	}
 	return nil
@@ -148,6 +150,6 @@ func (o *Out) awaitRoom() error {
 	if err := o.conn.awaitRoom(&o.conn.output, n); err != nil {
 		return err
 	}
-	o.charged = n
+	o.setCharged(n)
 	return nil
 }

@@ -79,17 +79,24 @@ func (l *sparingListener) Accept() (net.Conn, error) {
 		}
 		limit := descriptorLimit() // an operator can change it at any time
 		reserve := min(l.spare, limit/2)
+		if descriptorOf(c)+reserve < limit {
+			return c, nil
+		}
+		l.warn(limit)
 		for c != nil && descriptorOf(c)+reserve >= limit {
 			c = l.displaceStranger(c)
 		}
 		if c != nil {
 			return c, nil
 		}
-		if time.Since(l.warned) > warnInterval {
-			l.warned = time.Now()
-			l.log.Warn("refusing connections: short of file descriptors; raise ulimit -n",
-				"addr", l.Addr().String(), "limit", limit)
-		}
+	}
+}
+
+func (l *sparingListener) warn(limit uint64) {
+	if time.Since(l.warned) > warnInterval {
+		l.warned = time.Now()
+		l.log.Warn("closing or refusing connections: short of file descriptors; raise ulimit -n",
+			"addr", l.Addr().String(), "limit", limit)
 	}
 }
 
