@@ -165,8 +165,9 @@ func (c *cursor) touchedEntries(now *store.Snapshot) (map[string]bool, error) {
 
 // createdOrDeleted returns the files that were created or deleted after one revision
 // and up to another.
-func createdOrDeleted(now *store.Snapshot, after, last store.Revision) (paths []string, err error) {
-	err = now.View(func(v *store.View) error {
+func createdOrDeleted(now *store.Snapshot, after, last store.Revision) ([]string, error) {
+	var paths []string
+	err := now.View(func(v *store.View) error {
 		return v.ChangesAfter(after, func(change store.Change) bool {
 			path, isFile := tree.PathOf(change.Key)
 			overwritten := change.Existed && !change.Deleted

@@ -32,7 +32,9 @@ func (c ReadCall) look(state service.State, path string) (Item, *service.Listing
 	defer snapshot.Release()
 	state = c.reader.AtSnapshot(snapshot)
 	var item Item
-	_, err = state.Get(path, func(file tree.File) { item = Item{Cas: file.Rev, Len: len(file.Value)} })
+	_, err = state.Get(path, func(file tree.File) {
+		item = Item{Cas: file.Rev, Len: len(file.Value)}
+	})
 	if !errors.Is(err, kverr.ErrIsDir) {
 		return item, nil, err
 	}

@@ -240,3 +240,12 @@ func TestFullBudgetCanBeEmptied(t *testing.T) {
 	c.want("COMMIT "+tx, "+OK")
 	c.want("SPUT "+c.handle("BEGIN "+h)+" t 1 k 1 c "+strings.Repeat("v", 1<<19)+" nil", "+OK")
 }
+
+func TestALoginKeepsItsPlaceAmongTheConnections(t *testing.T) {
+	t.Parallel()
+	addr := serve(t, servicetest.Start(t), wire.Limits{Connections: 1}, auth.Open())
+	c := dialText(t, addr)
+	c.handle("KSREGISTER ks")
+	dial(t, addr).ExpectClosed()
+	c.handle("KSREGISTER ks")
+}

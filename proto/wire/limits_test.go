@@ -64,7 +64,7 @@ func TestReadingPausesBehindLargeWritesUntilTheirOutcome(t *testing.T) {
 		y := startToy(t, wire.Limits{})
 		y.dial().SendRaw(write(wire.BacklogBytes) + write(1) + write(1) + write(1))
 		first, _ := <-y.parked, <-y.parked
-		testutil.Eventually(t, "the third is read", func() bool { return first.Conn().Running() >= 3 })
+		testutil.Eventually(t, "a third is read", func() bool { return first.Conn().Running() > 2 })
 		ping(y.dial())
 		if len(y.parked) > 0 {
 			t.Fatalf("%s: a third write began", name)

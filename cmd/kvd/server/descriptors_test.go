@@ -52,7 +52,7 @@ func TestANewSocketTakesTheDescriptorOfTheIdlestStranger(t *testing.T) {
 	client, server := connect()
 	moved := l.displaceStranger(server)
 	if moved == nil || idlest.conn != nil || recent.conn == nil {
-		t.Fatalf("the socket is %v, the idlest stranger %v, the other %v", moved, idlest.conn, recent.conn)
+		t.Fatalf("moved: %v; idlest: %v; recent: %v", moved, idlest.conn, recent.conn)
 	}
 	testutil.Value(io.WriteString(moved, "hello"))
 	moved.Close()
