@@ -2,6 +2,7 @@ package integration
 
 import (
 	"fmt"
+	"math"
 	"testing"
 
 	"kvd/integration/internal/harness"
@@ -30,8 +31,8 @@ func expectCrash(t *testing.T, n *harness.Node, point string) {
 	}
 }
 
-// Each point is tried at its first hit, its second and so on, until the node is
-// ready first. The node under test is the last of its cluster.
+// Each point is tried at its first hit. With -long it is tried at its second and so on,
+// until the node is ready first. The node under test is the last of its cluster.
 func TestCrashAtAnyStepOfTheFirstStartLeavesANodeThatStarts(t *testing.T) {
 	t.Parallel()
 	points := []string{
@@ -58,8 +59,9 @@ func TestCrashAtAnyStepOfTheFirstStartLeavesANodeThatStarts(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
+			lastHit := harness.Sized(1, math.MaxInt)
 			for _, point := range start.points {
-				for hit, crashed := 1, true; crashed && !t.Failed(); hit++ {
+				for hit, crashed := 1, true; crashed && hit <= lastHit && !t.Failed(); hit++ {
 					c := start.prepare(t)
 					n := c.Nodes[len(c.Nodes)-1]
 					n.Start(fmt.Sprintf("%s=crash@%d", point, hit))
@@ -90,7 +92,8 @@ func TestCrashAtAnyStepOfACheckpointOrTrimLosesNothing(t *testing.T) {
 		{"store/before-write", 1}, {"store/after-write", 2}, {"checkpoint/partial", 8},
 		{"votes/before-write", 1}, {"votes/after-write", 1}, {"log/trimming", 2}, {"log/trimmed", 1},
 	} {
-		for hit := 1; hit <= step.hits; hit++ {
+		firstHit := harness.Sized(step.hits, 1)
+		for hit := firstHit; hit <= step.hits; hit++ {
 			w.start(n, 2)
 			n.Failpoint(fmt.Sprintf("%s=crash@%d", step.point, hit))
 			expectCrash(t, n, step.point)
@@ -108,7 +111,7 @@ func TestCrashAtAnyStepOfASnapshotInstallLosesNothing(t *testing.T) {
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()})
 	w := newWriters(t, 2000)
-	for _, point := range installSteps {
+	for _, point := range harness.Sized(installSteps[1:3], installSteps) {
 		n := c.Follower()
 		n.Kill()
 		w.start(c.Leader(), 1)

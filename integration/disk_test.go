@@ -99,6 +99,9 @@ func TestDamagedFileIsReportedByName(t *testing.T) {
 			return bytes.ReplaceAll(data, []byte("CurrentTerm\x00\x00"), []byte("CurrentTerm\x00\x01"))
 		},
 	}
+	for _, name := range harness.Sized([]string{"emptied", "overwritten"}, nil) {
+		delete(damages, name)
+	}
 	intact := n.Dir
 	mustRun(t, 0, "is whole", "verify", intact)
 	for _, file := range []string{"node.json", "store.db", "raft.db", segment(oldest + 1), segment(newest)} {

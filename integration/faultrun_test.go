@@ -45,7 +45,7 @@ func TestShortFaultRun(t *testing.T) {
 		t.Run(fmt.Sprintf("seed=%d,part=%d", seed, i+1), run.test)
 	}
 	mixed := faultRun{seed: seed + clusters, nodes: 3, mixed: true}
-	mixed.plan = slices.Concat(mixedFaults, draw(random, faults, 3))
+	mixed.plan = slices.Concat(mixedFaults, draw(random, faults, harness.Sized(1, 3)))
 	t.Run(fmt.Sprintf("seed=%d,mixed", seed), mixed.test)
 }
 
@@ -126,7 +126,7 @@ func TestFaultRunCatchesStaleReads(t *testing.T) {
 	clients := workload.Start(t, c, firstSeed())
 	clients.AwaitProgress()
 	c.Net.Isolate(c.Follower())
-	clients.AwaitRequests(300)
+	clients.AwaitRequests(harness.Sized(200, 300))
 	c.Net.Heal()
 	verdict := fmt.Sprint(clients.Finish())
 	for _, subject := range []string{"files: /k/", "cells: /k/"} {

@@ -50,7 +50,7 @@ func TestOverwritesLevelOff(t *testing.T) {
 	// bbolt grows in steps of 16 MiB, and a checkpoint may be under way.
 	slack := map[string]int64{"heap": 8 << 20, "store.db": 20 << 20, "log": 12 << 20}
 	c := harness.Start(t, harness.Options{
-		Nodes: 2, Flags: []string{"--history", "200", "--pprof"},
+		Nodes: harness.Sized(1, 2), Flags: []string{"--history", "200", "--pprof"},
 		Failpoints: []string{"layer-bytes=1000000", "segment-bytes=1000000", "trailing-bytes=1000000", "snapshot-bytes=1000000"},
 	})
 	leader := c.Leader()

@@ -156,7 +156,9 @@ func TestClientLinksNothingOfTheServer(t *testing.T) {
 func TestOnlyTheClientPassesForAnAPI(t *testing.T) {
 	t.Parallel()
 	for dir, p := range readPackages(t) {
-		importable := p.name != "main" && !slices.Contains(strings.Split(dir, "/"), "internal")
+		isInternal := slices.Contains(strings.Split(dir, "/"), "internal")
+		isInModule := topFolder(dir) != "bench"
+		importable := p.name != "main" && isInModule && !isInternal
 		if importable && dir != "client" && !strings.Contains(p.doc, notAnAPI) {
 			t.Errorf("the doc of %s does not say that it is %q", dir, notAnAPI)
 		}

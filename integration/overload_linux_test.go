@@ -21,7 +21,7 @@ func BenchmarkOverload(b *testing.B) {
 	for _, sent := range []int{1 << 10, 1 << 20} {
 		b.Run(fmt.Sprint("sent=", sent), func(b *testing.B) {
 			n := startSingleNode(b)
-			overload(b, n, sent)
+			overload(b, n, 1000, sent)
 			time.Sleep(10 * time.Second) // several rounds of filling the buffers and evicting
 			for b.Loop() {
 				checkServes(b, n)

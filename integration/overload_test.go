@@ -44,10 +44,9 @@ func checkServes(t testing.TB, n *harness.Node) {
 	n.WaitReady()
 }
 
-// overload opens 1,000 connections that announce the largest frame, send so many
-// bytes of it and stall, and 1,000 that ask for the largest value and never read.
-func overload(t testing.TB, n *harness.Node, sent int) {
-	const each = 1000
+// overload opens each connections that announce the largest frame, send so many
+// bytes of it and stall, and as many that ask for the largest value and never read.
+func overload(t testing.TB, n *harness.Node, each, sent int) {
 	big := talk.Request{Verb: "SET", Path: "/big", Value: strings.Repeat("x", limits.Value)}
 	if _, err := talk.Text.Dial(t, n, talk.Login{}).Do(big); err != nil {
 		t.Fatal(err)
@@ -74,7 +73,7 @@ func overload(t testing.TB, n *harness.Node, sent int) {
 func TestStalledSendersAndReadersDoNotStopANormalClient(t *testing.T) {
 	t.Parallel()
 	n := startSingleNode(t)
-	overload(t, n, 1024)
+	overload(t, n, harness.Sized(100, 1000), 1024)
 	checkServes(t, n)
 	n.WaitLog("closing a stalled connection")
 	checkServes(t, n)

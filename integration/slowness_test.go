@@ -68,7 +68,7 @@ func TestFollowerWithASlowDiskCatchesUpInFewAppends(t *testing.T) {
 	leader := c.Leader()
 	slow := c.Follower()
 	slow.Kill()
-	const entries = 1000
+	entries := harness.Sized(400, 1000)
 	writeThrough(t, leader, entries)
 	slow.Start("log/before-write=100ms")
 	slow.WaitReady()
@@ -76,7 +76,7 @@ func TestFollowerWithASlowDiskCatchesUpInFewAppends(t *testing.T) {
 	_, count, _ := strings.Cut(metrics, `kvd_fsync_seconds_count{file="log"} `)
 	var syncs int
 	testutil.Value(fmt.Sscan(count, &syncs))
-	if syncs > entries/50 {
+	if syncs > 20 {
 		t.Errorf("%d entries took %d syncs", entries, syncs)
 	}
 }

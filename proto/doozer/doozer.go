@@ -8,7 +8,7 @@
 // The package is a part of the kvd server and no supported API.
 package doozer
 
-//go:generate go run ./gen streampb/stream.proto v08pb/v08.proto
+//go:generate go run -tags protogen ./gen streampb/stream.proto v08pb/v08.proto
 
 import (
 	"errors"

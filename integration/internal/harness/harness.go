@@ -26,6 +26,17 @@ const parallelTests = "10"
 
 var buildDir string
 
+var long = flag.Bool("long", false, "run every variant of each test, and at full size")
+
+// Sized returns the second value under the flag -long, which CI sets, and
+// otherwise the first. A short test must still meet its kind of fault.
+func Sized[T any](short, full T) T {
+	if *long {
+		return full
+	}
+	return short
+}
+
 // Main is the whole TestMain of a package that uses the harness.
 func Main(m *testing.M) {
 	flag.Parse()

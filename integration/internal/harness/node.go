@@ -37,7 +37,7 @@ type Node struct {
 	Seed []string
 	// Flags come last, so they override the rest.
 	Flags, Env []string
-	// Failpoints are settings of package failpoint.
+	// Failpoints are settings of package failpoint/inject.
 	Failpoints []string
 
 	cluster *Cluster

@@ -199,7 +199,7 @@ func (p *Process) WaitLog(text string) {
 	})
 }
 
-// Failpoint applies a setting of package failpoint. It returns once that is in
+// Failpoint applies a setting of package failpoint/inject. It returns once that is in
 // force or the process has exited.
 func (p *Process) Failpoint(setting string) {
 	p.t.Helper()

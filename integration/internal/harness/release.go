@@ -35,7 +35,8 @@ var buildRelease = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	binary := filepath.Join(buildDir, "kvd-release")
-	return binary, runIn(source, "go", "build", "-tags=faults",
+	// Its own packages compile much faster without optimization, and the rest are cached.
+	return binary, runIn(source, "go", "build", "-tags=faults", "-gcflags=kvd/...=-N -l -dwarf=false",
 		"-buildvcs=false", "-ldflags=-w", "-o", binary, "./cmd/kvd")
 })
 

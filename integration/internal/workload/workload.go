@@ -20,8 +20,8 @@ import (
 )
 
 const (
-	// thinkTime is the longest pause between one client's requests.
-	thinkTime = 20 * time.Millisecond
+	// ballastKind names the clients whose writes bring on checkpoints, snapshots and trims.
+	ballastKind = "ballast"
 	// redialTime is the pause after a failure.
 	redialTime = 50 * time.Millisecond
 )
@@ -72,7 +72,7 @@ func Start(t testing.TB, c *harness.Cluster, seed uint64) *Workload {
 	for _, n := range c.Nodes {
 		w.onDoozer("file writer", n, w.fileRequests(writeShare))
 		w.onDoozer("file reader", n, w.fileRequests(0))
-		w.onDoozer("ballast", n, w.ballast)
+		w.onDoozer(ballastKind, n, w.ballast)
 		w.onTables("cell writer", n, w.cellRequests(writeShare))
 		w.onTables("cell reader", n, w.cellRequests(0))
 		w.onTables(lockBank, n, w.transfer(lockBank))
@@ -95,6 +95,15 @@ type actor struct {
 	*rand.Rand
 }
 
+// thinkTime returns the longest pause between the requests of one client of a kind.
+func thinkTime(kind string) time.Duration {
+	const busy, calm = 20 * time.Millisecond, 160 * time.Millisecond
+	if kind == ballastKind {
+		return harness.Sized(3*busy, busy)
+	}
+	return harness.Sized(calm, busy)
+}
+
 // repeat starts a client that runs step until the workload stops, and then finish.
 func (w *Workload) repeat(kind, where string, step func(actor) error, finish func()) {
 	w.started++
@@ -103,7 +112,7 @@ func (w *Workload) repeat(kind, where string, step func(actor) error, finish fun
 	w.clients.Go(func() {
 		defer finish()
 		for w.ctx.Err() == nil {
-			pause := time.Duration(a.Int64N(int64(thinkTime)))
+			pause := time.Duration(a.Int64N(int64(thinkTime(kind))))
 			if err := step(a); err == nil {
 				w.count(kind, 1)
 			} else {

@@ -1,5 +1,8 @@
+//go:build protogen
+
 // Command gen turns the .proto files it is given into Go, beside each. It is
 // protoc and protoc-gen-go as libraries, at the versions that go.mod pins.
+// Those are slow to compile, so its build tag keeps it out of ./...
 package main
 
 import (

@@ -1,3 +1,5 @@
+//go:build protogen
+
 package main
 
 import (

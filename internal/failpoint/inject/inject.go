@@ -1,7 +1,6 @@
 //go:build faults
 
-// Package failpoint marks the places where a fault test may crash, stall or
-// fail a node. Without the build tag "faults" it does nothing.
+// Package inject makes the failpoints of a binary that links it act on a test's settings.
 //
 // A setting is NAME=ACTION, or NAME=ACTION@N to act from the Nth hit on:
 //
@@ -19,7 +18,7 @@
 // lines on the descriptor that FAILPOINT_FD names. The process ends when that
 // descriptor does, so that it cannot outlive its test. Each of those lines, and
 // the first effect of each setting, is reported on stderr.
-package failpoint
+package inject
 
 import (
 	"bufio"
@@ -31,6 +30,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"kvd/internal/failpoint"
 )
 
 // A point is the current setting of one failpoint.
@@ -43,7 +44,11 @@ type point struct {
 
 var points sync.Map // by name
 
+// injector implements failpoint.Injector.
+type injector struct{}
+
 func init() {
+	failpoint.Install(injector{})
 	for setting := range strings.FieldsSeq(os.Getenv("FAILPOINTS")) {
 		set(setting)
 	}
@@ -98,8 +103,7 @@ func crash() {
 	select {}
 }
 
-// Hit marks a place. The caller treats an error as one from its disk.
-func Hit(name string) error {
+func (injector) Hit(name string) error {
 	found, ok := points.Load(name)
 	if !ok || found.(*point).action == "off" {
 		return nil
@@ -131,8 +135,7 @@ func Hit(name string) error {
 	return nil
 }
 
-// Tune returns a size, which a fault test may shrink to reach rare paths quickly.
-func Tune(name string, normal int) int {
+func (injector) Tune(name string, normal int) int {
 	if found, ok := points.Load(name); ok {
 		return number(found.(*point).action)
 	}

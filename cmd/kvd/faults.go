@@ -1,0 +1,5 @@
+//go:build faults
+
+package main
+
+import _ "kvd/internal/failpoint/inject" // lets the tests inject faults
