@@ -98,6 +98,7 @@ func TestAcknowledgedWritesSurviveTheDeathOfAllNodes(t *testing.T) {
 // The leader takes many snapshots during the install. If it trimmed its log to
 // them, the follower would need another install, and so on for ever.
 func TestFollowerCatchesUpBySnapshotUnderFullLoad(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	// Nearly every entry ends a log file, and the leader waits for a follower as long as it really does.
 	c := harness.Start(t, harness.Options{Failpoints: append(harness.SmallSizes(), "segment-bytes=4096", "follower-memory-ms=5000")})

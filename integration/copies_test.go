@@ -36,7 +36,7 @@ func loseARun(t *testing.T, n *harness.Node) {
 // The other nodes are out of reach at the start, so the node takes requests before it can know.
 func TestNodeOnAnOlderCopyAcknowledgesNothingAndStops(t *testing.T) {
 	t.Parallel()
-	for _, others := range []string{"new", "released"} {
+	for _, others := range harness.Sized([]string{"new"}, []string{"new", "released"}) {
 		t.Run(others, func(t *testing.T) {
 			t.Parallel()
 			start := startReleased
@@ -107,6 +107,7 @@ func TestNodeThatLostAcknowledgedEntriesStops(t *testing.T) {
 
 // The release cannot notice, so its leader keeps the entries of the lost run from it.
 func TestReleasedNodeOnAnOlderCopyIsNotBroughtUpToDate(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	c := startReleased(t, harness.Options{})
 	leader, n := c.Nodes[0], c.Nodes[1]
@@ -139,6 +140,7 @@ func TestCloneStopsAndLeavesTheOriginalAlone(t *testing.T) {
 }
 
 func TestWholeClusterStartsFromCopiesOfOneMoment(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	c := harness.Start(t, harness.Options{})
 	mustSet(t, c.Nodes[0].Doozer(), "/file", "then")

@@ -108,10 +108,11 @@ func TestCrashAtAnyStepOfACheckpointOrTrimLosesNothing(t *testing.T) {
 }
 
 func TestCrashAtAnyStepOfASnapshotInstallLosesNothing(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Failpoints: harness.SmallSizes()})
 	w := newWriters(t, 2000)
-	for _, point := range harness.Sized(installSteps[1:3], installSteps) {
+	for _, point := range installSteps {
 		n := c.Follower()
 		n.Kill()
 		w.start(c.Leader(), 1)

@@ -30,7 +30,7 @@ func firstSeed() uint64 {
 	return uint64(time.Now().UnixMilli())
 }
 
-// TestShortFaultRun injects each fault once, and a few in a mixed cluster.
+// TestShortFaultRun injects each fault once, and with -long a few in a mixed cluster.
 func TestShortFaultRun(t *testing.T) {
 	t.Parallel()
 	const clusters = 2
@@ -45,8 +45,11 @@ func TestShortFaultRun(t *testing.T) {
 		t.Run(fmt.Sprintf("seed=%d,part=%d", seed, i+1), run.test)
 	}
 	mixed := faultRun{seed: seed + clusters, nodes: 3, mixed: true}
-	mixed.plan = slices.Concat(mixedFaults, draw(random, faults, harness.Sized(1, 3)))
-	t.Run(fmt.Sprintf("seed=%d,mixed", seed), mixed.test)
+	mixed.plan = slices.Concat(mixedFaults, draw(random, faults, 3))
+	t.Run(fmt.Sprintf("seed=%d,mixed", seed), func(t *testing.T) {
+		harness.SkipUnlessLong(t)
+		mixed.test(t)
+	})
 }
 
 // TestLongFaultRun draws its faults. Every fourth cluster has five nodes, and every
@@ -121,12 +124,13 @@ func (run faultRun) test(t *testing.T) {
 // With --read-mode local a node that is cut off serves stale reads, which the
 // whole chain from clients to checker must bring to light.
 func TestFaultRunCatchesStaleReads(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Proxied: true, Flags: []string{"--read-mode", "local"}})
 	clients := workload.Start(t, c, firstSeed())
 	clients.AwaitProgress()
 	c.Net.Isolate(c.Follower())
-	clients.AwaitRequests(harness.Sized(200, 300))
+	clients.AwaitRequests(300)
 	c.Net.Heal()
 	verdict := fmt.Sprint(clients.Finish())
 	for _, subject := range []string{"files: /k/", "cells: /k/"} {

@@ -45,12 +45,13 @@ func footprint(t *testing.T, n *harness.Node) map[string]int64 {
 // Whatever kept old versions would grow by all that is written after the first
 // rounds, which is several times the slack that is allowed here.
 func TestOverwritesLevelOff(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	const keys, writesPerKey, warmRounds = 50, 40, 3
 	// bbolt grows in steps of 16 MiB, and a checkpoint may be under way.
 	slack := map[string]int64{"heap": 8 << 20, "store.db": 20 << 20, "log": 12 << 20}
 	c := harness.Start(t, harness.Options{
-		Nodes: harness.Sized(1, 2), Flags: []string{"--history", "200", "--pprof"},
+		Nodes: 2, Flags: []string{"--history", "200", "--pprof"},
 		Failpoints: []string{"layer-bytes=1000000", "segment-bytes=1000000", "trailing-bytes=1000000", "snapshot-bytes=1000000"},
 	})
 	leader := c.Leader()

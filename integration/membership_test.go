@@ -25,6 +25,7 @@ func requireRefusalToRun(t *testing.T, n *harness.Node, reason string) {
 }
 
 func TestGrowingToThreeAndReplacingEachNodeLosesNothing(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Nodes: 1, Failpoints: harness.SmallSizes()})
 	for i := 2; i <= 6; i++ {

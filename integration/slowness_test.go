@@ -63,12 +63,13 @@ func TestNodesWithSlowDisksElectALeader(t *testing.T) {
 }
 
 func TestFollowerWithASlowDiskCatchesUpInFewAppends(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	c := harness.Start(t, harness.Options{})
 	leader := c.Leader()
 	slow := c.Follower()
 	slow.Kill()
-	entries := harness.Sized(400, 1000)
+	const entries = 1000
 	writeThrough(t, leader, entries)
 	slow.Start("log/before-write=100ms")
 	slow.WaitReady()
@@ -76,7 +77,7 @@ func TestFollowerWithASlowDiskCatchesUpInFewAppends(t *testing.T) {
 	_, count, _ := strings.Cut(metrics, `kvd_fsync_seconds_count{file="log"} `)
 	var syncs int
 	testutil.Value(fmt.Sscan(count, &syncs))
-	if syncs > 20 {
+	if syncs > entries/50 {
 		t.Errorf("%d entries took %d syncs", entries, syncs)
 	}
 }
@@ -93,6 +94,7 @@ func TestLargeValueCrossesThinLinks(t *testing.T) {
 }
 
 func TestFollowerCatchesUpOverAThinLink(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	c := harness.Start(t, harness.Options{Proxied: true})
 	leader := c.Leader()

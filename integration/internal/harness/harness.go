@@ -37,6 +37,14 @@ func Sized[T any](short, full T) T {
 	return short
 }
 
+// SkipUnlessLong is for a long test whose kind of fault a shorter one meets too.
+func SkipUnlessLong(t testing.TB) {
+	t.Helper()
+	if !*long {
+		t.Skip("needs -long")
+	}
+}
+
 // Main is the whole TestMain of a package that uses the harness.
 func Main(m *testing.M) {
 	flag.Parse()
