@@ -195,14 +195,29 @@ func TestLeaderThatLostCommittedEntriesStops(t *testing.T) {
 // A copy and a node that was away are a majority, and have a log without the writes.
 func TestOnlyHolderOfCommittedEntriesKeepsThemAndStops(t *testing.T) {
 	t.Parallel()
+	t.Run("in a later term", func(t *testing.T) { expectOnlyHolderToStop(t, false) })
+	t.Run("in the term of the writes", func(t *testing.T) { expectOnlyHolderToStop(t, true) })
+}
+
+func expectOnlyHolderToStop(t *testing.T, electAfterTheCopy bool) {
+	t.Parallel()
 	c := harness.Start(t, harness.Options{})
 	leader := c.Leader()
 	holder, away := c.Others(leader)[0], c.Others(leader)[1]
 	away.Kill()
-	loseWritesOfTheLeader(t, leader, holder)
+	older := leader.CopyDir()
+	if electAfterTheCopy {
+		mustRun(t, 0, "The leader is", "leader", "transfer", holder.Name, "--http", holder.HTTPAddr)
+	}
+	writeThrough(t, holder, 20)
+	leader.Kill()
+	leader.Dir = older
 	holder.Stop()
 	away.Start()
 	leader.Restart()
+	if electAfterTheCopy {
+		writeThrough(t, leader, 40) // its log no longer ends before the holder's
+	}
 
 	holder.Start()
 	expectRefusal(t, holder, "contradicted", "which was committed", "kvd backup --data")

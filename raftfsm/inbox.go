@@ -27,7 +27,7 @@ type inboxConfig struct {
 	diskFrozen func() bool
 	progress   *progressClock
 	// witness is shown each append but heartbeats, before raft is.
-	witness func(*raft.AppendEntriesRequest)
+	witness func(*peer.Conn, *raft.AppendEntriesRequest)
 	// awaitBacklog returns once the state machine can take more entries.
 	awaitBacklog func()
 	// awaitSync returns once the term, and the local log up to index, are durable.
@@ -132,7 +132,7 @@ func (in *inbox) serveAppend(c *peer.Conn, payload []byte) error {
 		return sendAppendResponse(c, &raft.AppendEntriesResponse{Term: req.Term, Success: true})
 	}
 	if !isHeartbeat(req) {
-		in.witness(req)
+		in.witness(c, req)
 	}
 	if len(req.Entries) > 0 {
 		in.awaitBacklog()

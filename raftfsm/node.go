@@ -44,6 +44,7 @@ type Node struct {
 	guard      *runGuard
 	leadership *leadership
 	health     *healthMonitor
+	witness    *witness
 	inbox      *inbox
 	transport  *transport
 	fsm        *fsm

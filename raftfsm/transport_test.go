@@ -87,7 +87,7 @@ func startTransport(t *testing.T) *transportRig {
 		raft:         state,
 		diskFrozen:   func() bool { return false },
 		progress:     &progressClock{},
-		witness:      func(*raft.AppendEntriesRequest) {},
+		witness:      func(*peer.Conn, *raft.AppendEntriesRequest) {},
 		awaitBacklog: func() {},
 		awaitSync:    r.followerLog.awaitSync,
 	})

@@ -96,15 +96,19 @@ func (n *Node) checkWithOthers(ctx context.Context) error {
 // n.raft or methods of localRaft itself, never a method value of *raft.Raft.
 func (n *Node) connectParts(listener Listener) {
 	backlog := &backlog{ctx: n.ctx, raft: n.raft, log: n.storage.log, applied: &n.applied}
-	witness := &witness{
+	n.witness = &witness{
 		raft:      n.raft,
 		storage:   n.storage,
 		applied:   &n.applied,
 		followers: &n.followers,
-		fatal:     n.fatal,
+		askLeader: func(req *raft.AppendEntriesRequest, q question) Answer {
+			leader := raft.Server{ID: raft.ServerID(req.ID), Address: raft.ServerAddress(req.Addr)}
+			return n.gatherer.ask(leader, q, n.cfg.callTime())
+		},
+		fatal: n.fatal,
 	}
 	n.inbox = newInbox(n.ctx, inboxConfig{
-		witness:      witness.see,
+		witness:      n.witness.see,
 		raft:         n.raft,
 		diskFrozen:   n.disk.frozen,
 		awaitBacklog: backlog.await,
@@ -275,6 +279,7 @@ func (n *Node) connectCluster() {
 		removed:    make(chan struct{}),
 	}
 	n.gatherer = &gatherer{self: n.ID(), network: n.network, servers: n.raft.servers}
+	n.gatherer.register(entryTopic, n.witness.answerEntryTopic)
 }
 
 // serveRequest passes a request to the part that answers it. Only a hello can

@@ -1,11 +1,14 @@
 package raftfsm
 
 import (
+	"encoding/json"
 	"fmt"
+	"hash/crc32"
 
 	"github.com/hashicorp/raft"
 
 	"kvd/raftfsm/datadir"
+	"kvd/raftfsm/peer"
 )
 
 // witness is a follower's guard against leaders that have lost committed entries,
@@ -15,6 +18,8 @@ type witness struct {
 	storage   *storage
 	applied   *appliedPosition
 	followers *followerTable
+	// askLeader puts a question to the member that has sent an append.
+	askLeader func(*raft.AppendEntriesRequest, question) Answer
 	fatal     func(error)
 }
 
@@ -25,8 +30,12 @@ type witness struct {
 //
 // It stops the node if the append contradicts an entry that is applied here. Raft
 // would replace the entry, and the store would differ from the others' for good.
-func (w *witness) see(req *raft.AppendEntriesRequest) {
+func (w *witness) see(c *peer.Conn, req *raft.AppendEntriesRequest) {
 	w.followers.noteHeld(raft.ServerID(req.ID), req.LeaderCommitIndex)
+	if c.CheckedTerm != req.Term {
+		c.CheckedTerm = req.Term
+		w.checkTermIsNotRepeated(req)
+	}
 
 	// If two logs agree at an index, they agree before it. So one entry is enough.
 	index := min(w.applied.index.Load(), lastIndexOf(req))
@@ -36,11 +45,15 @@ func (w *witness) see(req *raft.AppendEntriesRequest) {
 	}
 	theirs := req.Entries[index-req.PrevLogEntry-1]
 	if w.contradicts(theirs) {
-		w.fatal(fmt.Errorf("the leader %s lacks log entry %d, which was committed: members were put "+
-			"back on older copies of their directories. %s has writes that the cluster has lost, so "+
-			"save them with `kvd backup --data`. Then restore that, or replace this node",
-			datadir.NameOf(string(req.ID)), index, w.storage.dir.Path))
+		w.stop(req, index)
 	}
+}
+
+func (w *witness) stop(req *raft.AppendEntriesRequest, index uint64) {
+	w.fatal(fmt.Errorf("the leader %s lacks log entry %d, which was committed: members were put "+
+		"back on older copies of their directories. %s has writes that the cluster has lost, so "+
+		"save them with `kvd backup --data`. Then restore that, or replace this node",
+		datadir.NameOf(string(req.ID)), index, w.storage.dir.Path))
 }
 
 // contradicts reports whether the local log has another entry in the place of this one.
@@ -52,4 +65,57 @@ func (w *witness) contradicts(entry *raft.Log) bool {
 	var own raft.Log
 	err := w.storage.GetLog(entry.Index, &own)
 	return err == nil && own.Term != entry.Term
+}
+
+// entryTopic is the topic of the question whether a leader has written an entry.
+const entryTopic = "has-entry"
+
+// lacksEntry is the only answer to entryTopic that means no. A leader that cannot
+// tell gives another, and one of the first release an error.
+const lacksEntry = "no"
+
+// An entryMark identifies a log entry by more than its place. It travels as JSON.
+type entryMark struct {
+	Index, Term uint64
+	Checksum    uint32
+}
+
+func markOf(entry *raft.Log) entryMark {
+	return entryMark{Index: entry.Index, Term: entry.Term, Checksum: crc32.ChecksumIEEE(entry.Data)}
+}
+
+// checkTermIsNotRepeated stops the node if the sender of req is the second leader of
+// its term. A copy has forgotten the terms since it was taken, and may help to elect
+// a leader for one of them again. Raft takes entries of one index and term for the
+// same, so it would never notice. But a term's real leader has all of its entries.
+func (w *witness) checkTermIsNotRepeated(req *raft.AppendEntriesRequest) {
+	_, last := w.storage.log.Bounds()
+	var own raft.Log
+	if err := w.storage.log.Get(last, &own); err != nil || own.Term != req.Term {
+		return
+	}
+	body, _ := json.Marshal(markOf(&own)) // numbers always encode
+	answer := w.askLeader(req, question{Topic: entryTopic, Body: body})
+	if answer.Err == nil && string(answer.Body) == lacksEntry {
+		w.stop(req, last)
+	}
+}
+
+// answerEntryTopic is the leader's side of checkTermIsNotRepeated.
+func (w *witness) answerEntryTopic(body []byte) ([]byte, error) {
+	var theirs entryMark
+	if err := json.Unmarshal(body, &theirs); err != nil {
+		return nil, err
+	}
+	_, last := w.storage.log.Bounds()
+	last = max(last, w.storage.snapshotIndex())
+	var own raft.Log
+	err := w.storage.log.Get(theirs.Index, &own)
+	lacks := theirs.Index > last || (err == nil && markOf(&own) != theirs)
+	// The role is read after the log. A leader that was deposed may have dropped entries.
+	stillLeads := w.raft.State() == raft.Leader && w.raft.CurrentTerm() == theirs.Term
+	if lacks && stillLeads {
+		return []byte(lacksEntry), nil
+	}
+	return nil, nil
 }

@@ -271,3 +271,14 @@ func TestSlowViewIsReported(t *testing.T) {
 		t.Errorf("reported %+v", reports)
 	}
 }
+
+func TestSweepDoesNotChaseAWriterThatAppends(t *testing.T) {
+	r := newCostRig(t, Options{})
+	r.fill("t0", entryUnits+100)
+	r.deleteAll("t")
+	r.fill("t1", 2*entryUnits)
+	r.sweep()
+	if _, found := r.sweep(); found {
+		t.Error("the job goes on among keys that were written after it began")
+	}
+}

@@ -68,9 +68,12 @@ func (e *Edit) DeleteRange(low, high []byte) {
 	b.Budget.Refill()
 	r := keyRange{low: string(low), high: string(high)}
 	r.low = b.eachOlder(r, b.Rev()+1, b.deleteExisting)
-	if r.low != "" {
-		e.mask(r, maskState{})
+	if r.low == "" {
+		return
 	}
+	// The mask ends at the last key, or its job would chase a writer that appends.
+	last, _ := b.scan([]byte(r.low), high, true, live).nextVersion()
+	e.mask(keyRange{low: r.low, high: onlyKey(last).high}, maskState{})
 }
 
 func (e *Edit) mask(r keyRange, state maskState) {

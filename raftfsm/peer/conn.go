@@ -32,6 +32,10 @@ type Conn struct {
 	// as a long message keeps arriving. Only the reading goroutine may set it.
 	OnArriving func()
 
+	// CheckedTerm is for the reading goroutine. It is the term for which that has
+	// made sure that the node which dialled is the leader.
+	CheckedTerm uint64
+
 	socket *socket
 	in     *bufio.Reader
 	limit  uint32 // the largest payload that Receive accepts
