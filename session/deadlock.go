@@ -2,6 +2,7 @@ package session
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"kvd/internal/kverr"
@@ -22,6 +23,10 @@ var directions = []func(*search) []*txn{(*search).backward, (*search).forward}
 // just advanced in a queue. Those are the suspects, and it is enough to search
 // from them. No timer is involved, and every node aborts the same transactions.
 //
+// There is one exception. A transaction's second claim on a lock hides the claims
+// ahead of it from those behind it. A deadlock between those is broken only when the
+// one ahead is granted and so becomes a suspect. See also suspectHolders.
+//
 // The victim is the youngest transaction of the shortest cycle. The shortest
 // cycle leaves out those that merely queue between two members of a deadlock,
 // whose abort would not end it. Aborting the youngest lets the oldest always get
@@ -38,6 +43,25 @@ func (tl *TxnLocks) breakDeadlocks(b *store.Batch, fx *Effects, suspects []*txn)
 		advanced := tl.end(b, fx, victim, kverr.ErrDeadlock)
 		suspects = append(suspects, advanced...)
 	}
+}
+
+// suspectHolders returns the holders of l that may be in a deadlock which went
+// unnoticed while a jobAdmit ran.
+//
+// Every waiter usually leads to the first of the queue, and that to the holders. But
+// a claim that a job has yet to grant waits for nobody, so a second claim of its
+// transaction hides the holders from the claims behind it.
+func (tl *TxnLocks) suspectHolders(l *lock) []*txn {
+	if l.queue == nil {
+		return nil
+	}
+	// One search from the first of the queue usually clears all the holders.
+	_, first, _ := l.queue.claims.Min()
+	if tl.shortestCycle(first.stake.txn) == nil {
+		return nil
+	}
+	s := search{allowance: math.MaxInt}
+	return s.waitingHolders(l)
 }
 
 // compareStarts orders transactions from oldest to youngest, with no ties.

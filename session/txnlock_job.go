@@ -42,22 +42,28 @@ func (tl *TxnLocks) Resume(b *store.Batch, fx *Effects, job store.Job, progress 
 		}
 		tl.breakDeadlocks(b, fx, advanced)
 	case jobAdmit:
-		// Other commands serve the queue too, so the lock may be gone by now.
-		l, found := tl.findLock(readLockName(&subject))
-		var advanced []*txn
-		if found {
-			advanced = tl.serveQueue(b, fx, l, nil)
-		}
-		if !found || l.nextHolder() == nil {
-			b.EndJob(job)
-		}
-		tl.breakDeadlocks(b, fx, advanced)
+		tl.resumeAdmitting(b, fx, readLockName(&subject))
 	case jobEvictTxns:
 		ids := codec.NewReader(progress)
 		first := ids.Uint()
 		last := ids.Uint()
 		tl.evictBetween(b, fx, subject.Text(), first, last)
 	}
+}
+
+// resumeAdmitting goes on with a jobAdmit.
+func (tl *TxnLocks) resumeAdmitting(b *store.Batch, fx *Effects, name lockName) {
+	l, found := tl.findLock(name)
+	if !found { // other commands serve the queue too
+		b.EndJob(admitJob(name))
+		return
+	}
+	suspects := tl.serveQueue(b, fx, l, nil)
+	if l.nextHolder() == nil {
+		b.EndJob(admitJob(name))
+		suspects = append(suspects, tl.suspectHolders(l)...)
+	}
+	tl.breakDeadlocks(b, fx, suspects)
 }
 
 // end fails t's queued claims with cause, and passes its locks on. It returns the
