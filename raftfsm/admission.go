@@ -1,6 +1,7 @@
 package raftfsm
 
 import (
+	"container/list"
 	"context"
 	"errors"
 	"fmt"
@@ -15,10 +16,14 @@ import (
 // well below the silence for which a node loses its locks, as its heartbeats wait too.
 const roomWait = 3 * time.Second
 
+// urgentWait is how long an urgent command waits for its source's earlier writes to find
+// room. It is well below the time that a session has for a check-in.
+const urgentWait = time.Second
+
 // A Source is a sender whose commands must keep their order, such as a
 // connection. The zero value is ready for use with one Node.
 type Source struct {
-	held int // how many of its commands the gate holds; guarded by the gate's mu
+	held []*heldCommand // oldest first; guarded by the gate's mu
 }
 
 // Admission says how a command stands to the room on the disks.
@@ -27,9 +32,13 @@ type Admission struct {
 	Size int64
 	// Source is the command's sender, or nil.
 	Source *Source
-	// Independent lets a command of Size 0 pass those of other sources that wait
-	// for room. It needs a Source.
+	// Independent says that the command need not follow those of other sources. With
+	// Size 0 it passes those that wait for room. It needs a Source.
 	Independent bool
+	// Urgent says that an independent command of Size 0 cannot wait for long. It still
+	// follows its source's earlier commands. So these go first if they are independent,
+	// and are refused if they have found no room within urgentWait.
+	Urgent bool
 }
 
 // writeGate stands before the proposer, and keeps back writes that some disk has no
@@ -54,8 +63,9 @@ type writeGate struct {
 	counted  int64 // the part of finished that room accounts for
 	refused  uint64
 
-	held      []*heldCommand // oldest first
+	held      list.List      // of *heldCommand, oldest first
 	heldBytes int            // their size, which queueBytes bounds
+	urgent    []*heldCommand // the urgent ones among them, oldest first
 	// lastFinish is when an admitted write last finished, and lastOutage when one
 	// last did so for want of a quorum.
 	lastFinish, lastOutage time.Time
@@ -72,6 +82,7 @@ type heldCommand struct {
 	needs   int
 	done    func(machine.Result)
 	since   time.Time
+	place   *list.Element // in the gate's held
 }
 
 func (c *heldCommand) Append(buf []byte) []byte { return append(buf, c.encoded...) }
@@ -109,7 +120,7 @@ func (g *writeGate) submit(command machine.Command, a Admission, done func(machi
 
 // isNextLocked reports whether no held command has to go before a new one.
 func (g *writeGate) isNextLocked(a Admission) bool {
-	return len(g.held) == 0 || (a.Independent && a.Size == 0 && a.Source.held == 0)
+	return g.held.Len() == 0 || (a.Independent && a.Size == 0 && len(a.Source.held) == 0)
 }
 
 // admitLocked counts a write as in flight if it fits, and fails if it is not going
@@ -152,12 +163,16 @@ func (g *writeGate) holdLocked(
 	if later, ok := command.(machine.LaterCommand); ok {
 		c.needs = later.Needs()
 	}
-	g.held = append(g.held, c)
+	c.place = g.held.PushBack(c)
 	g.heldBytes += len(c.encoded)
 	if a.Source != nil {
-		a.Source.held++
+		a.Source.held = append(a.Source.held, c)
 	}
-	if len(g.held) == 1 {
+	if a.Urgent {
+		g.urgent = append(g.urgent, c)
+		signal(g.wake)
+	}
+	if g.held.Len() == 1 {
 		signal(g.stale)
 		signal(g.wake)
 	}
@@ -184,7 +199,7 @@ func (g *writeGate) finish(size int64, err error) {
 	if g.finished-g.counted > g.room.now.writable/(4*g.room.origins) {
 		signal(g.stale)
 	}
-	if len(g.held) == 0 {
+	if g.held.Len() == 0 {
 		return
 	}
 	g.lastFinish = time.Now()
@@ -214,64 +229,98 @@ func (g *writeGate) run(ctx context.Context) {
 	g.release()
 }
 
-// release proposes or fails held commands, up to the first that must go on waiting.
+// release proposes or fails held commands, until the rest must go on waiting.
 // Each stays in the queue until the proposer has it, so that no later one gets there first.
 func (g *writeGate) release() {
 	for {
-		c, err := g.judgeFirst()
+		c, err := g.judgeNext()
 		if c == nil {
 			return
 		}
 		if err == nil {
 			g.pass(c, c.Size, c.done)
 		}
-		g.dropFirst()
+		g.drop(c)
 		if err != nil {
 			c.done(machine.Result{Err: err})
 		}
 	}
 }
 
-// judgeFirst returns the first held command if it is admitted, or with the error
-// that it fails with. It returns nil if there is none, or it must go on waiting.
-func (g *writeGate) judgeFirst() (*heldCommand, error) {
+// judgeNext returns a held command that is admitted, or one with the error that it
+// fails with. It returns nil if all must go on waiting.
+func (g *writeGate) judgeNext() (*heldCommand, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if len(g.held) == 0 {
+	if g.held.Len() == 0 {
 		return nil, nil
 	}
-	c := g.held[0]
-	if g.closed || c.since.Before(g.lastOutage) {
-		return c, errNoLeader
+	first := g.held.Front().Value.(*heldCommand)
+	if g.closed || first.since.Before(g.lastOutage) {
+		return first, errNoLeader
 	}
-	admitted, err := g.admitLocked(c.Size)
-	if admitted || err != nil {
+	c, err := g.judgeBeforeUrgentLocked()
+	if c != nil {
 		return c, err
 	}
+	admitted, err := g.admitLocked(first.Size)
+	if admitted || err != nil {
+		return first, err
+	}
 	// The proposer bounds the wait for the writes in flight.
-	if g.inFlight > 0 || time.Since(latest(c.since, g.lastFinish)) < roomWait {
+	if g.inFlight > 0 || time.Since(latest(first.since, g.lastFinish)) < roomWait {
 		return nil, nil
 	}
-	g.vainSize = c.Size
-	return c, g.refuseLocked(g.room.now)
+	g.vainSize = first.Size
+	return first, g.refuseLocked(g.room.now)
 }
 
-func (g *writeGate) dropFirst() {
+// judgeBeforeUrgentLocked is judgeNext for the first command of the source that has
+// the oldest urgent one.
+func (g *writeGate) judgeBeforeUrgentLocked() (*heldCommand, error) {
+	for len(g.urgent) > 0 {
+		urgent := g.urgent[0]
+		c := urgent.Source.held[0]
+		if c.Independent {
+			admitted, err := g.admitLocked(c.Size)
+			if admitted || err != nil {
+				return c, err
+			}
+		}
+		if time.Since(urgent.since) < urgentWait {
+			return nil, nil
+		}
+		if c.Size > 0 {
+			return c, g.refuseLocked(g.room.now)
+		}
+		g.urgent = withoutFirst(g.urgent) // c can neither go first nor be refused
+	}
+	return nil, nil
+}
+
+// drop forgets a command, which is the first that its source has at the gate.
+func (g *writeGate) drop(c *heldCommand) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	c := g.held[0]
-	g.held[0] = nil
-	g.held = g.held[1:]
+	g.held.Remove(c.place)
 	g.heldBytes -= len(c.encoded)
 	if c.Source != nil {
-		c.Source.held--
+		c.Source.held = withoutFirst(c.Source.held)
 	}
+	if len(g.urgent) > 0 && g.urgent[0] == c {
+		g.urgent = withoutFirst(g.urgent)
+	}
+}
+
+func withoutFirst(commands []*heldCommand) []*heldCommand {
+	commands[0] = nil
+	return commands[1:]
 }
 
 func (g *writeGate) isHolding() bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return len(g.held) > 0
+	return g.held.Len() > 0
 }
 
 // update replaces the room with what measure finds.
@@ -289,7 +338,7 @@ func (g *writeGate) update(measure func() clusterRoom) {
 	if room.now.writable >= g.vainSize {
 		g.vainSize = 0
 	}
-	if len(g.held) > 0 {
+	if g.held.Len() > 0 {
 		signal(g.wake)
 	}
 }

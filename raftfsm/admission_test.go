@@ -98,6 +98,49 @@ func TestWriteWaitsForRoomAndOnlyOthersIndependentCommandsPassIt(t *testing.T) {
 	})
 }
 
+func TestUrgentCommandKeepsItsSourcesOrderAndWaitsBriefly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := startGateTest(t, 10, 100)
+		var other, client Source
+		checkin := Admission{Source: &client, Independent: true, Urgent: true}
+		g.write("other", Admission{Size: 50, Source: &other, Independent: true})
+		g.write("small", Admission{Size: 1, Source: &client, Independent: true})
+		g.answer(nil)
+		g.write("checkin", checkin)
+		g.answer(nil, "small", "checkin")
+		g.expect(t, "small ok", "checkin ok")
+
+		g.write("large", Admission{Size: 50, Source: &client, Independent: true})
+		g.write("locked", Admission{Size: 1, Source: &client})
+		g.write("checkin", checkin)
+		time.Sleep(urgentWait - tickInterval)
+		g.answer(nil)
+		time.Sleep(2 * tickInterval)
+		g.answer(nil, "checkin")
+		g.expect(t, "large "+refusedForRoom, "locked "+refusedForRoom, "checkin ok")
+
+		g.setRoom(100, 100)
+		g.answer(nil, "other")
+	})
+}
+
+func TestUrgentCommandThatCannotPassHoldsUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := startGateTest(t, 10, 100)
+		var stuck, client Source
+		g.write("large", Admission{Size: 50})
+		g.write("release", Admission{Source: &stuck})
+		g.write("late", Admission{Source: &stuck, Independent: true, Urgent: true})
+		g.write("small", Admission{Size: 1, Source: &client, Independent: true})
+		g.write("checkin", Admission{Source: &client, Independent: true, Urgent: true})
+		time.Sleep(urgentWait + tickInterval)
+		g.answer(nil, "small", "checkin")
+
+		g.setRoom(100, 100)
+		g.answer(nil, "large", "release", "late")
+	})
+}
+
 func TestWriteIsRefusedAsSoonAsNoRoomIsComing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := startGateTest(t, 10, 100)

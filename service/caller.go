@@ -14,7 +14,9 @@ import (
 type Caller struct {
 	service *Service
 	grant   atomic.Pointer[auth.Grant]
-	source  raftfsm.Source
+
+	source    raftfsm.Source
+	checkedIn atomic.Bool // it has sent a check-in, and so may have a session
 }
 
 // NewCaller returns a caller with the rights of grant. It needs no closing.

@@ -25,11 +25,35 @@ type DiskStatus = raftfsm.DiskStatus
 // An overwrite counts in full, unlike under the quota, because the log and the
 // history grow by it.
 func (c *Caller) proposeIfRoom(command machine.Command, size int64, done func(machine.Result)) {
-	// Check-ins and the deletes that release file locks must not wait for other
-	// clients' data. Other commands may depend on those of tickets, which have no caller.
-	_, independent := command.(machine.WriteFiles)
-	admission := raftfsm.Admission{Size: size, Source: &c.source, Independent: independent}
-	c.service.node.ProposeIfRoom(command, admission, c.service.awaitingJobs(done))
+	c.service.node.ProposeIfRoom(command, c.admission(command, size), c.service.awaitingJobs(done))
+}
+
+// admission keeps other clients' data, and the caller's own, from costing it a session.
+// Clients learn that a check-in is through from a no-op behind it, so that is urgent too.
+func (c *Caller) admission(command machine.Command, size int64) raftfsm.Admission {
+	a := raftfsm.Admission{Size: size, Source: &c.source}
+	switch command := command.(type) {
+	case machine.WriteFiles:
+		a.Independent = true
+		a.Urgent = len(command) == 1 && isCheckin(&command[0])
+	case machine.Tick:
+		a.Independent = true
+		a.Urgent = c.checkedIn.Load()
+	case machine.Register:
+		a.Independent = true
+	case machine.Commit:
+		// What has to do with locks may depend on the commands of tickets, which have no caller.
+		a.Independent = command.Txn == 0
+	}
+	if a.Urgent {
+		c.checkedIn.Store(true)
+	}
+	return a
+}
+
+func isCheckin(op *tree.Op) bool {
+	_, isSession := session.Name(op.Path)
+	return op.Action == tree.Set && isSession && len(op.Value) <= deadlineBytes
 }
 
 // writtenBytes returns the size of the files that ops set. Check-ins do not
@@ -37,9 +61,7 @@ func (c *Caller) proposeIfRoom(command machine.Command, size int64, done func(ma
 func writtenBytes(ops ...tree.Op) (size int64) {
 	for i := range ops {
 		op := &ops[i]
-		_, isSession := session.Name(op.Path)
-		isCheckin := isSession && len(op.Value) <= deadlineBytes
-		if op.Action == tree.Set && !isCheckin {
+		if op.Action == tree.Set && !isCheckin(op) {
 			size += int64(keyOverhead + len(op.Path) + len(op.Value))
 		}
 	}
