@@ -43,7 +43,7 @@ func (r *slowReporter) apply(took time.Duration, fx *machine.Effects) {
 		what = "store-wait"
 	}
 	r.report("apply", what, "subject", subject, "took", took, "waited_for_store", fx.Waited,
-		"work", command.Work, "index", command.Index, "from", datadir.NameOf(command.Origin))
+		"work", fx.Work, "index", command.Index, "from", datadir.NameOf(command.Origin))
 }
 
 // view is store.Options.Slow.

@@ -66,7 +66,7 @@ func (s *Service) afterJobs(jobs []store.Job, done func()) {
 	for len(jobs) > 0 && !s.isUnfinished(jobs[0]) {
 		jobs = jobs[1:]
 	}
-	if len(jobs) == 0 || s.cutOff.Load() {
+	if len(jobs) == 0 {
 		done()
 		return
 	}
@@ -92,15 +92,38 @@ func (s *Service) isUnfinished(job store.Job) (found bool) {
 type jobWaits struct {
 	mu    sync.Mutex
 	byJob map[store.Job][]func(ended bool)
+	// While the node is cut off or stopping, nobody waits.
+	cutOff, stopping bool
 }
 
 func (w *jobWaits) add(job store.Job, resume func(ended bool)) {
 	w.mu.Lock()
+	if w.cutOff || w.stopping {
+		w.mu.Unlock()
+		resume(false)
+		return
+	}
 	defer w.mu.Unlock()
 	if w.byJob == nil {
 		w.byJob = map[store.Job][]func(bool){}
 	}
 	w.byJob[job] = append(w.byJob[job], resume)
+}
+
+func (w *jobWaits) setCutOff(cutOff bool) {
+	w.mu.Lock()
+	w.cutOff = cutOff
+	w.mu.Unlock()
+	if cutOff {
+		w.abandonAll()
+	}
+}
+
+func (w *jobWaits) stop() {
+	w.mu.Lock()
+	w.stopping = true
+	w.mu.Unlock()
+	w.abandonAll()
 }
 
 func (w *jobWaits) busy() bool {

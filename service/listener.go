@@ -51,12 +51,12 @@ func (l *listener) Restored(rev store.Revision) {
 // another node and do not take silence for "nothing has changed".
 func (l *listener) CutOff(cutOff bool) {
 	l.cutOff.Store(cutOff)
+	l.jobWaits.setCutOff(cutOff)
 	if !cutOff {
 		l.hub.Fail(nil)
 		return
 	}
 	l.hub.Fail(errCutOff)
-	l.jobWaits.abandonAll()
 	l.topics.reportGap()
 	l.tickets.abandonAll(fmt.Errorf("%w: this node lost its leader during the wait", kverr.ErrUnknown))
 }

@@ -123,6 +123,17 @@ func (s State) View(read func(*store.View) error) error {
 	return snapshot.View(read)
 }
 
+// ReplacedBytes returns about the size of the files that ops would overwrite or delete.
+func (s State) ReplacedBytes(ops []tree.Op) (size int) {
+	_ = s.View(func(v *store.View) error { // without a view it is 0
+		for i := range ops {
+			size += ops[i].ReplacedBytes(v)
+		}
+		return nil
+	})
+	return size
+}
+
 // Get shows the file at path, and returns the revision at which it looked. A
 // missing file has the revision tree.Missing. For a directory or a bad path it
 // shows nothing and fails. show runs inside a view, and must copy what it keeps.

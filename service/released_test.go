@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"kvd/internal/testutil"
 	"kvd/raftfsm/datadir"
 	"kvd/service"
 	"kvd/service/servicetest"
@@ -64,6 +65,9 @@ func checkReleasedContents(t *testing.T, dir string) {
 		}
 		return nil
 	}), servicetest.Latest(t, s).View(func(v *store.View) error {
+		if _, found := (table.Table{Keyspace: "ks", Name: "dropped"}).Get(v, []byte("8999"), []byte("c")); found {
+			t.Error("a deleted cell is back")
+		}
 		for _, key := range []string{"saved", "logged"} {
 			cell, _ := table.Table{Keyspace: "ks", Name: "t"}.Get(v, []byte(key), []byte("c"))
 			if string(cell.Value) != "v" || cell.Timestamp != 7 || !table.HasKeyspace(v, "ks") {
@@ -72,6 +76,7 @@ func checkReleasedContents(t *testing.T, dir string) {
 		}
 		return nil
 	}))
+	testutil.Eventually(t, "unfinished jobs to end", func() bool { return s.Status().LiveBytes < 2000 })
 	servicetest.Write(t, s, servicetest.DeleteOp("/session/s"))
 	if _, rev := servicetest.Get(t, s, "/lock/l"); err != nil || rev != tree.Missing {
 		t.Errorf("the session's lock is at %d after its end: %v", rev, err)

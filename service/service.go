@@ -165,8 +165,12 @@ func (s *Service) Slot() int {
 func (s *Service) Removed() <-chan struct{} { return s.node.Removed() }
 
 // HandOver makes another voter the leader if this node leads. It is the first step
-// of a planned stop, which then costs the cluster no election.
-func (s *Service) HandOver(ctx context.Context) error { return s.node.HandOver(ctx) }
+// of a planned stop, which then costs the cluster no election. It also sends the
+// replies that only wait for a job, while their clients are still connected.
+func (s *Service) HandOver(ctx context.Context) error {
+	s.jobWaits.stop()
+	return s.node.HandOver(ctx)
+}
 
 // Close stops the node, and fails every request that still waits.
 func (s *Service) Close() error {
@@ -177,7 +181,7 @@ func (s *Service) Close() error {
 	err := s.node.Close()
 	s.hub.Close(errCutOff)
 	s.tickets.abandonAll(errCutOff)
-	s.jobWaits.abandonAll()
+	s.jobWaits.stop()
 	return err
 }
 

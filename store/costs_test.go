@@ -119,6 +119,7 @@ func TestRangeDeletionIsWholeAtOnceAndSweptInBoundedSteps(t *testing.T) {
 
 	survivor := numbered("t", keys-1)
 	r.write(func(b *Batch) { b.Put(survivor, []byte("v")) })
+	r.expectFirst(r.Pin(), "t", survivor, 10)
 	for steps := 0; ; steps++ {
 		work, found := r.sweep()
 		if work > maxWork || steps > 5 {
@@ -280,5 +281,32 @@ func TestSweepDoesNotChaseAWriterThatAppends(t *testing.T) {
 	r.sweep()
 	if _, found := r.sweep(); found {
 		t.Error("the job goes on among keys that were written after it began")
+	}
+}
+
+func TestMaskStaysRightWhenItIsWrittenIntoTooOftenToSplit(t *testing.T) {
+	const rewritten = 1500
+	r := newCostRig(t, Options{})
+	r.fill("t", entryUnits+2*rewritten)
+	r.deleteAll("t")
+	r.write(func(b *Batch) {
+		for i := range rewritten {
+			b.Put(numbered("t", entryUnits+2*i+1), []byte("v"))
+		}
+	})
+	if masks := r.masks.byLow.Len(); masks >= rewritten {
+		t.Errorf("there are %d masks", masks)
+	}
+	for found := true; found; _, found = r.sweep() {
+		count := 0
+		testutil.Must(t, r.View(func(v *View) error {
+			for c := v.Scan(nil, nil, false); c.Next(); {
+				count++
+			}
+			return nil
+		}))
+		if count != rewritten {
+			t.Fatalf("%d keys show, want %d", count, rewritten)
+		}
 	}
 }

@@ -40,7 +40,8 @@ func (e *Edit) Delete(key []byte) {
 }
 
 // payToReplace reports whether the value of key can be replaced now by one of the
-// given size. It is free unless the old value is much the larger.
+// given size. It is free unless the old value is much the larger. If it can, the
+// batch keeps the lookup for the write that follows.
 func (e *Edit) payToReplace(key []byte, size int) bool {
 	b := e.batch
 	defer b.store.fatalOnDamage()

@@ -49,14 +49,23 @@ func (b *Batch) addMask(r keyRange, state maskState) {
 	b.ownMasks().overwrite(mask{keyRange: r, value: state}, b.saveMask)
 }
 
-// noteWrite must precede each write of a value.
+// noteWrite must precede each write of a value. It cuts the key out of a mask that
+// hides all, so that scans can still pass the rest. Past maxSplitMasks it only
+// marks the mask, and scans of its range then look at every hidden key.
 func (b *Batch) noteWrite(key []byte) {
+	const maxSplitMasks = 1024
 	m, ok := b.masks.at(asString(key))
-	if ok && m.value.hidesAll() {
-		m.value.written = true
-		b.ownMasks().put(m)
-		b.saveMask(m.low)
+	if !ok || !m.value.hidesAll() {
+		return
 	}
+	masks := b.ownMasks()
+	if masks.byLow.Len() < maxSplitMasks {
+		masks.cut(onlyKey(key), b.saveMask)
+		return
+	}
+	m.value.written = true
+	masks.put(m)
+	b.saveMask(m.low)
 }
 
 // shortenMask makes m start at low, or removes it if low is empty.
@@ -82,6 +91,7 @@ func (b *Batch) ownMasks() *maskMap {
 // saveMask makes the unversioned entry for low agree with the masks in memory.
 func (b *Batch) saveMask(low string) {
 	key := append([]byte{maskPrefix}, low...)
+	b.spend(len(key))
 	m, ok := b.masks.byLow.Get(low)
 	if !ok {
 		b.DeleteUnversioned(key)

@@ -99,10 +99,17 @@ func (m *rangeMap[V]) remove(low string) { m.byLow.Delete(low) }
 // overwrite adds r, and cuts back the ranges that it overlaps. It tells changed
 // the start of every range that it adds, shortens or removes.
 func (m *rangeMap[V]) overwrite(r ranged[V], changed func(low string)) {
+	m.cut(r.keyRange, changed)
+	m.put(r)
+	changed(r.low)
+}
+
+// cut takes the keys of r out of every range. It calls changed as overwrite does.
+func (m *rangeMap[V]) cut(r keyRange, changed func(low string)) {
 	for {
-		old, ok := m.first(r.keyRange)
+		old, ok := m.first(r)
 		if !ok {
-			break
+			return
 		}
 		m.remove(old.low)
 		if old.low < r.low {
@@ -114,6 +121,4 @@ func (m *rangeMap[V]) overwrite(r ranged[V], changed func(low string)) {
 			changed(r.high)
 		}
 	}
-	m.put(r)
-	changed(r.low)
 }

@@ -111,6 +111,13 @@ func (v *View) Get(key []byte) (Item, bool) {
 	return v.visible(key, v.rewind(newest, v.pos.Rev))
 }
 
+// StoredBytes returns the room that the newest value of key takes, without reading that.
+func (v *View) StoredBytes(key []byte) int {
+	defer v.store.fatalOnDamage()
+	v.spend(len(key))
+	return len(v.peek(live, key))
+}
+
 // visible returns the value of a version of key, as any mask shows it.
 func (v *View) visible(key []byte, ver version) (Item, bool) {
 	item, ok := ver.item()

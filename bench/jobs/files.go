@@ -65,3 +65,16 @@ func deepPaths(_ context.Context, e *Env, n int) (Job, error) {
 	check := func(ctx context.Context) error { return e.entriesAre(ctx, e.dir, 0) }
 	return Job{Run: run, Check: check, Repeatable: true}, nil
 }
+
+// largeDeletes sends short requests that each move a large value to the history.
+func largeDeletes(ctx context.Context, e *Env, n int) (Job, error) {
+	value := strings.Repeat("v", 1<<20)
+	set := func(i int) request { return request{"SET", e.dir + "/" + key(i), 0, value} }
+	if err := e.pipeline(ctx, n, set, isNumber); err != nil {
+		return Job{}, err
+	}
+	remove := func(i int) request { return request{"DEL", e.dir + "/" + key(i), -1} }
+	run := func(ctx context.Context) error { return e.pipeline(ctx, n, remove, isNumber) }
+	check := func(ctx context.Context) error { return e.entriesAre(ctx, e.dir, 0) }
+	return Job{Run: run, Check: check, Checkpoint: true}, e.checkpoint(ctx)
+}

@@ -15,6 +15,7 @@ type Conn struct {
 	conn      *wire.Conn
 	caller    *service.Caller
 	checkins  checkins
+	replaced  replacedGauge
 	snapshots *wire.Handles[*store.Snapshot]
 	starting  sync.WaitGroup // counts the watches that are not yet in force
 	watches   sync.Map       // has a *service.Watch key for each one that is

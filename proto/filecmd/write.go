@@ -18,7 +18,8 @@ var errNoCheckin = fmt.Errorf("%w: check in on this connection first", kverr.Err
 func (c WriteCall) Write(ops ...tree.Op) {
 	c.conn.AwaitWatches()
 	call := c.Call
-	if err := call.Request.PaceWrite(); err != nil {
+	replaced := c.conn.replaced.estimate(c.writer.Reader(), ops)
+	if err := call.Request.PaceWrite(replaced); err != nil {
 		return // the request ends with its connection
 	}
 	c.writer.Write(ops, func(rev store.Revision, err error) {

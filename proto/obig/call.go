@@ -76,7 +76,7 @@ func (c *call) run(op *operation, badArguments error) (err error) {
 		return txn.ErrHandle
 	case op.write != nil:
 		if c.target != nil && !c.target.InTransaction() { // a transaction only collects writes
-			if err := c.pending.PaceWrite(); err != nil {
+			if err := c.pending.PaceWrite(0); err != nil {
 				return err
 			}
 		}

@@ -1,6 +1,9 @@
 package wire
 
-import "net"
+import (
+	"net"
+	"time"
+)
 
 // All writes through a node wait in one queue for the log. So that one connection's
 // pipeline cannot fill that queue, its reader pauses while it has backlogWrites or
@@ -12,44 +15,69 @@ const (
 )
 
 // A backlog counts a connection's writes whose outcome is not yet known.
-type backlog struct{ writes, bytes int }
+type backlog struct {
+	writes, bytes int
+	// forgiven counts the times that it was emptied after Limits.PaceTime.
+	forgiven int
+}
 
 func (b backlog) full() bool { return b.writes >= backlogWrites && b.bytes >= backlogBytes }
 
 // PaceWrite waits until the connection's backlog has room, and adds the request to it.
 // Only the reader may call it, just before it starts a write. It fails only if the
-// connection closes.
+// connection closes. The write counts as its own size and that of what it replaces.
 //
 // The request leaves the backlog when its reply is posted, and not when that is sent,
 // so the pause depends neither on the client's reading nor on the order of replies. It
 // also leaves when it begins to Wait, since it may then depend on a later request.
-func (r *Request) PaceWrite() error {
+//
+// No pause lasts longer than Limits.PaceTime. A reply may be held for a long job, and
+// the check-ins behind it must still be read in time.
+func (r *Request) PaceWrite(replaced int) error {
 	c := r.conn
 	c.mu.Lock()
-	for c.backlog.full() {
-		c.mu.Unlock()
-		select {
-		case <-c.wakeReader:
-		case <-c.ctx.Done():
-			return net.ErrClosed
-		}
-		c.mu.Lock()
-	}
 	defer c.mu.Unlock()
+	if c.backlog.full() {
+		if err := c.awaitBacklog(); err != nil {
+			return err
+		}
+	}
 	if !r.ended {
-		r.inBacklog = max(r.cost-requestCost, 1)
+		r.inBacklog = max(r.cost-requestCost, 1) + replaced
+		r.backlogForgiven = c.backlog.forgiven
 		c.backlog.writes++
 		c.backlog.bytes += r.inBacklog
 	}
 	return nil
 }
 
+// awaitBacklog waits until the backlog has room. The caller holds mu, which it
+// releases meanwhile.
+func (c *Conn) awaitBacklog() error {
+	patience := time.NewTimer(c.Limits().PaceTime)
+	defer patience.Stop()
+	for c.backlog.full() {
+		c.mu.Unlock()
+		select {
+		case <-c.wakeReader:
+			c.mu.Lock()
+		case <-patience.C:
+			c.mu.Lock()
+			c.backlog = backlog{forgiven: c.backlog.forgiven + 1}
+		case <-c.ctx.Done():
+			c.mu.Lock()
+			return net.ErrClosed
+		}
+	}
+	return nil
+}
+
 // leaveBacklog undoes PaceWrite, if need be. The caller holds conn.mu.
 func (r *Request) leaveBacklog() {
-	if r.inBacklog == 0 {
+	c := r.conn
+	if r.inBacklog == 0 || r.backlogForgiven != c.backlog.forgiven {
 		return
 	}
-	c := r.conn
 	wasFull := c.backlog.full()
 	c.backlog.writes--
 	c.backlog.bytes -= r.inBacklog

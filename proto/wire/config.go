@@ -36,6 +36,7 @@ type Limits struct {
 
 	FrameTime time.Duration // to finish a handshake or a begun frame
 	StallTime time.Duration // to keep scarce buffer space without progress
+	PaceTime  time.Duration // for which large writes may pause a connection's reading
 	DrainTime time.Duration // for a closing connection to make progress
 }
 
@@ -51,6 +52,7 @@ func (l Limits) withDefaults() Limits {
 		HeldBytes:   cmp.Or(l.HeldBytes, limits.HeldBytes),
 		FrameTime:   cmp.Or(l.FrameTime, limits.FrameTime),
 		StallTime:   cmp.Or(l.StallTime, limits.StallTime),
+		PaceTime:    cmp.Or(l.PaceTime, limits.PaceTime),
 		DrainTime:   cmp.Or(l.DrainTime, 2*limits.QuorumWait),
 	}
 }

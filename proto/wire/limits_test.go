@@ -61,7 +61,7 @@ func TestReadingPausesBehindLargeWritesUntilTheirOutcome(t *testing.T) {
 		},
 		"waiting": func(r *wire.Request) { testutil.Must(t, r.Wait()) },
 	} {
-		y := startToy(t, wire.Limits{})
+		y := startToy(t, wire.Limits{PaceTime: time.Hour})
 		y.dial().SendRaw(write(wire.BacklogBytes) + write(1) + write(1) + write(1))
 		first, _ := <-y.parked, <-y.parked
 		testutil.Eventually(t, "a third is read", func() bool { return first.Conn().Running() > 2 })
@@ -74,8 +74,13 @@ func TestReadingPausesBehindLargeWritesUntilTheirOutcome(t *testing.T) {
 	}
 }
 
+func TestReadingGoesOnBehindWritesThatTakeVeryLong(t *testing.T) {
+	y := startToy(t, wire.Limits{PaceTime: time.Millisecond})
+	ping(y.dial().SendRaw(write(wire.BacklogBytes) + write(1) + write(1)))
+}
+
 func TestSmallWritesAreNotPaced(t *testing.T) {
-	y := startToy(t, wire.Limits{})
+	y := startToy(t, wire.Limits{PaceTime: time.Hour})
 	most := wire.DefaultLimits().Running
 	y.dial().SendRaw(strings.Repeat(write(200), most))
 	testutil.Eventually(t, "all have begun", func() bool { return len(y.parked) == most })

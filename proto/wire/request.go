@@ -26,16 +26,17 @@ type Request struct {
 	over    atomic.Bool // finished or cancelled: its producers are skipped
 
 	// Guarded by conn.mu.
-	prev, next *Request
-	cost       int // charged to input while running, and to held while waiting
-	inBacklog  int // the bytes with which it counts in the connection's backlog, or 0
-	tag        Tag
-	tagged     bool
-	waiting    bool
-	ended      bool // Finish has run; after a Cancel, that is later than over
-	paused     bool
-	parked     []Producer // posted while paused
-	onEnd      func()
+	prev, next      *Request
+	cost            int // charged to input while running, and to held while waiting
+	inBacklog       int // the bytes with which it counts in the connection's backlog, or 0
+	backlogForgiven int // what backlog.forgiven was when it was added
+	tag             Tag
+	tagged          bool
+	waiting         bool
+	ended           bool // Finish has run; after a Cancel, that is later than over
+	paused          bool
+	parked          []Producer // posted while paused
+	onEnd           func()
 }
 
 // Begin admits the frame just read as a request, which must be finished. It

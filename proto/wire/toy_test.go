@@ -120,7 +120,7 @@ func (y *toy) handle(c *wire.Conn, r *wire.Request, handles *wire.Handles[int], 
 	}
 	switch verb {
 	case "WRITE":
-		if err := r.PaceWrite(); err == nil {
+		if err := r.PaceWrite(0); err == nil {
 			y.parked <- r
 		}
 	case "PARK":

@@ -78,8 +78,9 @@ func (s *salvage) reportStore(pos store.Position, loss store.Loss) {
 		s.dropped("%d bytes of keys and values in all", loss.LiveBytes)
 	}
 	if loss.Unversioned {
-		s.dropped("some records of sessions and lock queues: an ephemeral file or a lock " +
-			"may outlive its session, and then has to be deleted")
+		s.dropped("some records of sessions, lock queues and unfinished jobs: an ephemeral file " +
+			"or a lock may outlive its session, and then has to be deleted, and cells that were " +
+			"being deleted or overwritten in steps may be back")
 	}
 	if loss.History {
 		s.dropped("the history before revision %d", pos.Rev)

@@ -49,7 +49,8 @@ type Effects struct {
 	// Rest holds the entries that were not applied, because the turn was long enough.
 	Rest []Entry
 
-	// Costliest and Waited (see store.Batch) explain a turn that was slow.
+	// Costliest, and the store.Batch's Work and Waited, explain a turn that was slow.
 	Costliest Costliest
+	Work      int
 	Waited    time.Duration
 }

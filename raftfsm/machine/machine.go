@@ -101,6 +101,7 @@ func (m *Machine) applyTurn(b *store.Batch, entries []Entry) (last store.Index, 
 	m.fx.Rev = b.Rev()
 	m.fx.LeftJobs = len(b.OpenJobs) > 0
 	m.fx.EndedJobs = b.EndedJobs
+	m.fx.Work = b.Work()
 	m.fx.Waited = b.Waited
 	return last, nil
 }

@@ -62,6 +62,14 @@ func (op *Op) Evaluate(b *store.Batch) (File, error) {
 	return old, nil
 }
 
+// ReplacedBytes returns about the size of the file that op would overwrite or delete.
+func (op *Op) ReplacedBytes(v *store.View) int {
+	if op.Action == Check {
+		return 0
+	}
+	return v.StoredBytes(fileKey(op.Path))
+}
+
 func (op *Op) casAllows(rev store.Revision) bool {
 	return op.Cas == Clobber || op.Cas == rev || (op.OrLater && op.Cas > rev)
 }
