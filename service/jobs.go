@@ -40,7 +40,7 @@ func (s *Service) runJobs() {
 
 // step logs one Step and waits for it, unless the disk has yet to take the last ones.
 func (s *Service) step() bool {
-	if err := failpoint.Hit("jobs/before-step"); err != nil || s.node.Store().IsCrowded() {
+	if err := failpoint.Hit("jobs/before-step"); err != nil || s.StoreIsCrowded() {
 		return false
 	}
 	return s.node.Do(s.ctx, machine.Step{}) == nil

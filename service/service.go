@@ -136,6 +136,9 @@ func (s *Service) pauseBeforeRetry() bool {
 	}
 }
 
+// StoreIsCrowded reports whether writes are coming faster than the disk takes them.
+func (s *Service) StoreIsCrowded() bool { return s.node.Store().IsCrowded() }
+
 func (s *Service) leads() bool {
 	term, _ := s.node.Leading(time.Now())
 	return term != 0

@@ -26,8 +26,12 @@ type Budget struct {
 func NewBudget() Budget { return Budget{limited: true, left: entryUnits} }
 
 // Take pays for one key with so many bytes, and reports whether it could.
-func (b *Budget) Take(bytes int) bool {
-	cost := 1 + bytes/unitBytes
+func (b *Budget) Take(bytes int) bool { return b.take(1 + bytes/unitBytes) }
+
+// TakeReply is Take for the end of a request's wait, whose reply costs the node more than a key.
+func (b *Budget) TakeReply() bool { return b.take(leastUnits) }
+
+func (b *Budget) take(cost int) bool {
 	if b.limited && cost > b.left {
 		return false
 	}

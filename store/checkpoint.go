@@ -2,7 +2,11 @@ package store
 
 import (
 	"fmt"
+	"os"
+	"runtime"
 	"runtime/debug"
+
+	bolt "go.etcd.io/bbolt"
 )
 
 // Sync returns once the log up to index, which must have been applied, is
@@ -106,7 +110,8 @@ func (s *Store) writeLayer(f storeFile, l *layer, next *checkpoint) error {
 	}
 	defer w.rollback()
 
-	for _, b := range l.blocks() {
+	blocks := l.blocks()
+	for _, b := range blocks {
 		w.put(historyBucket, b.key(), b.data)
 		w.commitIfLarge()
 	}
@@ -122,7 +127,10 @@ func (s *Store) writeLayer(f storeFile, l *layer, next *checkpoint) error {
 	s.pins.releaseBefore(oldestAffordable(w, next.pos.Horizon, s.opts.PinnedBytes))
 	oldest := s.pins.oldestNeeded(next.pos.Horizon, s.opts.Now())
 	trimHistory(w, oldest)
-	return w.commit()
+	if err := w.commit(); err != nil || len(blocks) == 0 {
+		return err
+	}
+	return mapHistory(f.db, blocks[0].first)
 }
 
 // writeSpace writes one space of l in key order, and calls between after each key.
@@ -156,4 +164,23 @@ func (s *Store) runCommit(f storeFile, commit func() error) error {
 		return nil
 	}
 	return s.punchFreePages(f)
+}
+
+// mapHistory touches the history from a revision on, which has just been written.
+// Recent history is what lagging watchers and snapshots read, and they would take
+// the page faults while they hold the store's lock. Trimming reads it all in the
+// end, so this is no extra work.
+func mapHistory(db *bolt.DB, from Revision) error {
+	pageSize := os.Getpagesize()
+	return db.View(func(tx *bolt.Tx) error {
+		var sum byte
+		c := tx.Bucket(historyBucket).Cursor()
+		for key, data := c.Seek(revisionKey(from)); key != nil; key, data = c.Next() {
+			for i := 0; i < len(data); i += pageSize {
+				sum += data[i]
+			}
+		}
+		runtime.KeepAlive(sum) // or the compiler would drop the reads
+		return nil
+	})
 }

@@ -69,12 +69,13 @@ func deepPaths(_ context.Context, e *Env, n int) (Job, error) {
 // largeDeletes sends short requests that each move a large value to the history.
 func largeDeletes(ctx context.Context, e *Env, n int) (Job, error) {
 	value := strings.Repeat("v", 1<<20)
-	set := func(i int) request { return request{"SET", e.dir + "/" + key(i), 0, value} }
-	if err := e.pipeline(ctx, n, set, isNumber); err != nil {
-		return Job{}, err
+	for i := range n {
+		if _, err := e.number(ctx, "SET", e.dir+"/"+key(i), 0, value); err != nil {
+			return Job{}, err
+		}
 	}
 	remove := func(i int) request { return request{"DEL", e.dir + "/" + key(i), -1} }
-	run := func(ctx context.Context) error { return e.pipeline(ctx, n, remove, isNumber) }
+	run := func(ctx context.Context) error { return e.pipeline(ctx, n, remove, isOK) }
 	check := func(ctx context.Context) error { return e.entriesAre(ctx, e.dir, 0) }
-	return Job{Run: run, Check: check, Checkpoint: true}, e.checkpoint(ctx)
+	return Job{Run: run, Check: check}, e.checkpoint(ctx)
 }

@@ -108,7 +108,7 @@ func All() []Operation {
 		{"strangers", "a client connects and reads beside N idle strangers",
 			Constant, idleStrangers, 1000, 1000},
 		{"large-deletes", "N files of 1 MiB are deleted in a pipeline",
-			Linear, largeDeletes, 20, 0},
+			Linear, largeDeletes, 75, 0},
 		{"large-writes", "N writes of 1 MiB are pipelined on one connection",
 			Linear, largeWrites, 20, 0},
 	}

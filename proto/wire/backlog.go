@@ -14,6 +14,9 @@ const (
 	backlogBytes  = 1 << 20
 )
 
+// largeWrite is the size from which a write gives way when the store is crowded.
+const largeWrite = 256 << 10
+
 // A backlog counts a connection's writes whose outcome is not yet known.
 type backlog struct {
 	writes, bytes int
@@ -35,6 +38,10 @@ func (b backlog) full() bool { return b.writes >= backlogWrites && b.bytes >= ba
 // the check-ins behind it must still be read in time.
 func (r *Request) PaceWrite(replaced int) error {
 	c := r.conn
+	size := max(r.cost-requestCost, 1) + replaced
+	if size >= largeWrite {
+		c.awaitStore()
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.backlog.full() {
@@ -43,12 +50,26 @@ func (r *Request) PaceWrite(replaced int) error {
 		}
 	}
 	if !r.ended {
-		r.inBacklog = max(r.cost-requestCost, 1) + replaced
+		r.inBacklog = size
 		r.backlogForgiven = c.backlog.forgiven
 		c.backlog.writes++
 		c.backlog.bytes += r.inBacklog
 	}
 	return nil
+}
+
+// awaitStore holds a large write back while the store is crowded. Once that is full,
+// every write has to wait for a checkpoint, and the small ones should not.
+func (c *Conn) awaitStore() {
+	const poll = 2 * time.Millisecond
+	isCrowded := c.server.cfg.StoreIsCrowded
+	if isCrowded == nil {
+		return
+	}
+	deadline := time.Now().Add(c.Limits().PaceTime)
+	for isCrowded() && c.ctx.Err() == nil && time.Now().Before(deadline) {
+		time.Sleep(poll)
+	}
 }
 
 // awaitBacklog waits until the backlog has room. The caller holds mu, which it

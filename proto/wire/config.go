@@ -18,6 +18,8 @@ type Config struct {
 	TLS *tls.Config
 	// Metrics, if set, receives the request and connection metrics.
 	Metrics prometheus.Registerer
+	// StoreIsCrowded, if set, reports that the disk lags behind the writes. See PaceWrite.
+	StoreIsCrowded func() bool
 	// Log defaults to discarding.
 	Log *slog.Logger
 }

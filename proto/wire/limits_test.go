@@ -5,6 +5,7 @@ import (
 	"io"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -77,6 +78,26 @@ func TestReadingPausesBehindLargeWritesUntilTheirOutcome(t *testing.T) {
 func TestReadingGoesOnBehindWritesThatTakeVeryLong(t *testing.T) {
 	y := startToy(t, wire.Limits{PaceTime: time.Millisecond})
 	ping(y.dial().SendRaw(write(wire.BacklogBytes) + write(1) + write(1)))
+}
+
+func TestOnlyLargeWritesWaitWhileTheStoreIsCrowded(t *testing.T) {
+	var asked atomic.Int64
+	var roomy atomic.Bool
+	y := startToyOn(t, listen(t), wire.Config{
+		Limits: wire.Limits{PaceTime: time.Hour},
+		StoreIsCrowded: func() bool {
+			asked.Add(1)
+			return !roomy.Load()
+		},
+	})
+	y.dial().SendRaw(write(wire.BacklogBytes))
+	testutil.Eventually(t, "the large write waits", func() bool { return asked.Load() > 1 })
+	ping(y.dial().SendRaw(write(100)))
+	if len(y.parked) != 1 {
+		t.Fatalf("%d writes have begun, want the small one", len(y.parked))
+	}
+	roomy.Store(true)
+	_, _ = <-y.parked, <-y.parked
 }
 
 func TestSmallWritesAreNotPaced(t *testing.T) {

@@ -85,7 +85,12 @@ func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
 	if err != nil {
 		return err
 	}
-	s.clients = wire.NewServer(wire.Config{TLS: s.security.tls(), Metrics: s.metrics, Log: s.log})
+	s.clients = wire.NewServer(wire.Config{
+		TLS:            s.security.tls(),
+		Metrics:        s.metrics,
+		StoreIsCrowded: s.service.StoreIsCrowded,
+		Log:            s.log,
+	})
 	s.strangers.add(s.clients)
 	for port, protocol := range s.protocols() {
 		if l := s.listeners[port]; l != nil {
