@@ -6,6 +6,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"kvd/internal/kverr"
+	"kvd/internal/sorted"
 	"kvd/store"
 )
 
@@ -18,12 +19,21 @@ import (
 // than its batch's budget allows leaves the rest to a job.
 type TxnLocks struct {
 	// Transactions and locks are kept in the order of the saved state.
-	txns  map[string]*btree.Map[uint64, *txn] // by origin and id; no tree is empty
-	locks *btree.BTreeG[*lock]                // only those that are held
+	txns  map[string]sorted.Map[uint64, *txn] // by origin and id; no tree is empty
+	locks lockTree                            // only those that are held
 
 	// visits counts the claims, holders and suspects that commands have looked at.
 	// Tests read it. It differs between nodes, so no outcome may depend on it.
 	visits int
+}
+
+// lockTree is a B-tree of locks by name. Package sorted says why it is an interface.
+type lockTree interface {
+	Len() int
+	Get(named *lock) (l *lock, found bool)
+	Set(l *lock) (old *lock, replaced bool)
+	Delete(l *lock) (old *lock, deleted bool)
+	Scan(yield func(*lock) bool)
 }
 
 type lockName struct{ keyspace, name string }
@@ -129,10 +139,10 @@ func (tl *TxnLocks) ensureTxn(id Ticket, began int64) *txn {
 		return t
 	}
 	if tl.txns == nil {
-		tl.txns = map[string]*btree.Map[uint64, *txn]{}
+		tl.txns = map[string]sorted.Map[uint64, *txn]{}
 	}
 	if tl.txns[id.Origin] == nil {
-		tl.txns[id.Origin] = &btree.Map[uint64, *txn]{}
+		tl.txns[id.Origin] = sorted.NewMap[uint64, *txn]()
 	}
 	t := &txn{Ticket: id, began: began}
 	tl.txns[id.Origin].Set(id.ID, t)

@@ -5,20 +5,26 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tidwall/btree"
-
+	"kvd/internal/sorted"
 	"kvd/store"
 )
 
 // A queue holds the claims that wait for one lock, by position. Upgrades, which
 // are the claims of its holders, have the negative positions and so come first.
 type queue struct {
-	claims     btree.Map[int64, *claim]
-	exclusives btree.Map[int64, *claim] // the exclusive ones among the claims
-	placed     int64                    // how many positions it has given out
+	claims     sorted.Map[int64, *claim]
+	exclusives sorted.Map[int64, *claim] // the exclusive ones among the claims
+	placed     int64                     // how many positions it has given out
 
 	upgraders int // holders with a claim
 	branching int // waiters that also wait for another lock
+}
+
+func newQueue() *queue {
+	return &queue{
+		claims:     sorted.NewMap[int64, *claim](),
+		exclusives: sorted.NewMap[int64, *claim](),
+	}
 }
 
 // A claim is a request in the queue of a lock.
@@ -56,7 +62,7 @@ func (l *lock) countClaims() int {
 func (s *stake) enqueue(id uint64, exclusive bool) *claim {
 	l := s.lock
 	if l.queue == nil {
-		l.queue = &queue{}
+		l.queue = newQueue()
 	}
 	if s.wait == nil {
 		s.beginWait()
@@ -114,14 +120,14 @@ func (q *queue) remove(c *claim) {
 }
 
 // conflictingWith returns the claims that cannot share the lock with that mode.
-func (q *queue) conflictingWith(exclusive bool) *btree.Map[int64, *claim] {
+func (q *queue) conflictingWith(exclusive bool) sorted.Map[int64, *claim] {
 	if exclusive {
-		return &q.claims
+		return q.claims
 	}
-	return &q.exclusives
+	return q.exclusives
 }
 
-func (c *claim) conflicts() *btree.Map[int64, *claim] {
+func (c *claim) conflicts() sorted.Map[int64, *claim] {
 	return c.stake.lock.queue.conflictingWith(c.exclusive)
 }
 

@@ -43,7 +43,7 @@ func (v *View) AnyChanged(watches []Watch) bool {
 func indexWatches(watches []Watch) *rangeMap[Revision] {
 	newestFirst := slices.Clone(watches)
 	slices.SortFunc(newestFirst, func(a, b Watch) int { return cmp.Compare(b.Since, a.Since) })
-	watched := &rangeMap[Revision]{}
+	watched := newRangeMap[Revision]()
 	for _, w := range newestFirst {
 		r := keyRange{low: asString(w.Low), high: asString(w.High)}
 		if r.low < r.high {

@@ -39,7 +39,7 @@ func (s *Store) Durable() Index {
 // background. The caller holds mu, and there is no open batch or frozen layer.
 func (s *Store) startCheckpoint() {
 	s.frozen = s.active
-	s.active = &layer{}
+	s.active = newLayer()
 	s.startWriting(&checkpoint{pos: s.pos, state: s.opts.State()})
 }
 
@@ -48,7 +48,7 @@ func (s *Store) startCheckpoint() {
 // all that it wrote. Unversioned entries cannot be undone, so they stay in memory.
 func (s *Store) startSpill() {
 	s.frozen = s.active
-	s.active = &layer{}
+	s.active = newLayer()
 	from, to := s.frozen, s.active
 	if from.trees[unversioned].Len() > 0 || !from.gaps[unversioned].isEmpty() {
 		filter := *from.filter

@@ -28,7 +28,7 @@ func (c *Cursor) passInvisible(key []byte, newest version) {
 // deletions after the view's revision. A seek must follow.
 func (c *Cursor) narrowDead() {
 	v := c.view
-	recent := &layer{}
+	recent := newLayer()
 	v.eachUndoUpTo(v.pos.Rev+1, v.latest.lastDelete, func(_ Revision, u undo) bool {
 		if !u.deleted || !c.inRange(u.key) {
 			return true

@@ -28,7 +28,7 @@ func (b *Batch) remove(sp space, key []byte) {
 func (l *layer) addGap(sp space, r keyRange) {
 	l.addToFilter(r.low)
 	l.bytes += len(r.low) + len(r.high) + entryOverhead
-	gaps := &l.gaps[sp]
+	gaps := l.gaps[sp]
 	if before, ok := gaps.floor(r.low); ok && before.high == r.low {
 		r.low = before.low
 	}

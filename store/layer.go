@@ -3,7 +3,7 @@ package store
 import (
 	"hash/maphash"
 
-	"github.com/tidwall/btree"
+	"kvd/internal/sorted"
 )
 
 // A space is one ordered map of the store, with a bbolt bucket of its own.
@@ -21,15 +21,24 @@ const entryOverhead = 64
 
 // A layer holds, in memory, changes that are not yet in the file.
 type layer struct {
-	trees  [spaceCount]btree.Map[string, string] // the records that were written
-	gaps   [spaceCount]rangeMap[struct{}]        // the deletions; see gap
-	filter *keyFilter                            // of the keys in both; without it, any may be there
+	trees  [spaceCount]sorted.Map[string, string] // the records that were written
+	gaps   [spaceCount]*rangeMap[struct{}]        // the deletions; see gap
+	filter *keyFilter                             // of the keys in both; without it, any may be there
 
 	// The history is the full blocks, which never change, and then the open one.
 	fullBlocks []block
 	openBlock  block
 
 	bytes int // an estimate of the memory in use, which never falls
+}
+
+func newLayer() *layer {
+	l := &layer{}
+	for sp := range spaceCount {
+		l.trees[sp] = sorted.NewMap[string, string]()
+		l.gaps[sp] = newRangeMap[struct{}]()
+	}
+	return l
 }
 
 // A keyFilter is a Bloom filter over the keys of a layer. Most lookups are of
@@ -91,8 +100,8 @@ func (l *layer) get(sp space, key []byte) (rec record, found bool) {
 func (l *layer) clone() *layer {
 	c := &layer{filter: l.filter, fullBlocks: l.fullBlocks, openBlock: l.openBlock, bytes: l.bytes}
 	for sp := range l.trees {
-		c.trees[sp] = *l.trees[sp].Copy()
-		c.gaps[sp] = *l.gaps[sp].clone()
+		c.trees[sp] = l.trees[sp].Clone()
+		c.gaps[sp] = l.gaps[sp].clone()
 	}
 	return c
 }

@@ -109,7 +109,7 @@ func loadMasks(db *bolt.DB) (masks *maskMap, err error) {
 	previous := debug.SetPanicOnFault(true)
 	defer debug.SetPanicOnFault(previous)
 	defer recoverDamage(db.Path(), &err)
-	masks = &maskMap{}
+	masks = newRangeMap[maskState]()
 	err = db.View(func(tx *bolt.Tx) error {
 		c := tx.Bucket(spaceBuckets[unversioned]).Cursor()
 		key, rec := c.Seek([]byte{maskPrefix})

@@ -1,6 +1,6 @@
 package store
 
-import "github.com/tidwall/btree"
+import "kvd/internal/sorted"
 
 // A keyRange is the keys with low <= key < high. An empty high is open.
 type keyRange struct{ low, high string }
@@ -37,26 +37,26 @@ type ranged[V any] struct {
 	value V
 }
 
-// A rangeMap holds values for ranges that do not overlap. The zero value is empty.
+// A rangeMap holds values for ranges that do not overlap.
 type rangeMap[V any] struct {
-	byLow btree.Map[string, ranged[V]]
+	byLow sorted.Map[string, ranged[V]]
+}
+
+func newRangeMap[V any]() *rangeMap[V] {
+	return &rangeMap[V]{byLow: sorted.NewMap[string, ranged[V]]()}
 }
 
 func (m *rangeMap[V]) isEmpty() bool { return m == nil || m.byLow.Len() == 0 }
 
 // clone takes constant time, as the two maps share their nodes until one changes.
-func (m *rangeMap[V]) clone() *rangeMap[V] { return &rangeMap[V]{byLow: *m.byLow.Copy()} }
+func (m *rangeMap[V]) clone() *rangeMap[V] { return &rangeMap[V]{byLow: m.byLow.Clone()} }
 
 // floor returns the last range that starts at or before key.
 func (m *rangeMap[V]) floor(key string) (last ranged[V], found bool) {
 	if m.isEmpty() {
 		return last, false
 	}
-	m.byLow.Descend(key, func(_ string, r ranged[V]) bool {
-		last = r
-		found = true
-		return false
-	})
+	_, last, found = m.byLow.Floor(key)
 	return last, found
 }
 
@@ -82,12 +82,14 @@ func (m *rangeMap[V]) each(within keyRange, yield func(ranged[V]) bool) {
 
 // first returns the first range that overlaps within.
 func (m *rangeMap[V]) first(within keyRange) (first ranged[V], found bool) {
-	m.each(within, func(r ranged[V]) bool {
-		first = r
-		found = true
-		return false
-	})
-	return first, found
+	if m.isEmpty() {
+		return first, false
+	}
+	first, found = m.at(within.low)
+	if !found {
+		_, first, found = m.byLow.Ceiling(within.low)
+	}
+	return first, found && within.endsAfter(first.low)
 }
 
 // put adds a range that overlaps no other, or replaces one with the same start.

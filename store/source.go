@@ -1,17 +1,18 @@
 package store
 
 import (
-	"github.com/tidwall/btree"
 	bolt "go.etcd.io/bbolt"
+
+	"kvd/internal/sorted"
 )
 
 // A source is one input of a Cursor: a position in one space of one layer, or of the file.
 type source struct {
 	space   space
 	level   level
-	layer   *layer                        // nil for the file
-	tree    btree.MapIter[string, string] // over layer
-	private bool                          // layer is the cursor's own, and not one of the store's
+	layer   *layer                      // nil for the file
+	tree    sorted.Iter[string, string] // over layer
+	private bool                        // layer is the cursor's own, and not one of the store's
 	disk    *bolt.Cursor
 	key     []byte // nil at the end
 	rec     record

@@ -139,7 +139,7 @@ func Open(path string, opts Options) (*Store, error) {
 // useFile makes f, whose last checkpoint is last, the whole content of the store.
 func (s *Store) useFile(f storeFile, last checkpoint) {
 	s.storeFile = f
-	s.active = &layer{}
+	s.active = newLayer()
 	s.pos = last.pos
 	s.masks = f.savedMasks
 	s.durable = last.pos

@@ -150,14 +150,14 @@ func TestEveryPrefixOfATopicMatches(t *testing.T) {
 	for seed := range uint64(200) {
 		g := generator{rand.New(rand.NewPCG(seed, 1))}
 		word := func() string { return string(some(g, 5, func() byte { return "ab"[g.IntN(2)] })) }
-		var subs subscribers
+		subs := newSubscribers()
 		for _, prefix := range some(g, 20, word) {
-			subs.prefixes.Insert(prefix)
+			subs.prefixes.Set(prefix, struct{}{})
 		}
 		topic := word()
 		var want []Subscription
 		for size := len(topic); size >= 0; size-- {
-			if subs.prefixes.Contains(topic[:size]) {
+			if _, found := subs.prefixes.Get(topic[:size]); found {
 				want = append(want, Subscription{Topic: topic[:size], Prefix: true})
 			}
 		}

@@ -6,8 +6,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tidwall/btree"
-
+	"kvd/internal/sorted"
 	"kvd/service"
 )
 
@@ -41,9 +40,16 @@ type notice struct {
 // subscribers holds the subscriptions to one keyspace.
 type subscribers struct {
 	handles  map[Subscription]map[*keyspace]struct{}
-	prefixes btree.Set[string] // of the subscriptions that are prefixes
+	prefixes sorted.Map[string, struct{}] // of the subscriptions that are prefixes
 	cancel   func()
 	gapIsDue bool // its last notice in the backlog is a gap; guarded by hub.backlogMu
+}
+
+func newSubscribers() *subscribers {
+	return &subscribers{
+		handles:  map[Subscription]map[*keyspace]struct{}{},
+		prefixes: sorted.NewMap[string, struct{}](),
+	}
 }
 
 func (s Subscription) cost() int { return subscriptionCost + stringCost(s.Topic) }
@@ -116,7 +122,7 @@ func (h *hub) subscribe(reader service.Reader, k *keyspace, sub Subscription) er
 	l.subscriptions[sub] = struct{}{}
 	subs := h.keyspaces[k.name]
 	if subs == nil {
-		subs = &subscribers{handles: map[Subscription]map[*keyspace]struct{}{}}
+		subs = newSubscribers()
 		deliver := func(topics []string) { h.post(notice{to: subs, topics: topics}) }
 		gap := func() { h.post(notice{to: subs}) }
 		subs.cancel = reader.Subscribe(k.name, deliver, gap)
@@ -125,7 +131,7 @@ func (h *hub) subscribe(reader service.Reader, k *keyspace, sub Subscription) er
 	if subs.handles[sub] == nil {
 		subs.handles[sub] = map[*keyspace]struct{}{}
 		if sub.Prefix {
-			subs.prefixes.Insert(sub.Topic)
+			subs.prefixes.Set(sub.Topic, struct{}{})
 		}
 	}
 	subs.handles[sub][k] = struct{}{}
@@ -225,7 +231,7 @@ func (s *subscribers) matching(topic string) (matches []Subscription) {
 	}
 	// Each prefix of topic that is still to be found is a prefix of rest.
 	for rest := topic; ; {
-		nearest, found := s.prefixAtOrBefore(rest)
+		nearest, _, found := s.prefixes.Floor(rest)
 		if !found {
 			return matches
 		}
@@ -239,14 +245,6 @@ func (s *subscribers) matching(topic string) (matches []Subscription) {
 		}
 		rest = nearest[:len(nearest)-1]
 	}
-}
-
-func (s *subscribers) prefixAtOrBefore(text string) (nearest string, found bool) {
-	s.prefixes.Descend(text, func(prefix string) bool {
-		nearest, found = prefix, true
-		return false
-	})
-	return nearest, found
 }
 
 func commonPrefix(a, b string) string {
