@@ -107,7 +107,6 @@ func TestNodeThatLostAcknowledgedEntriesStops(t *testing.T) {
 
 // The release cannot notice, so its leader keeps the entries of the lost run from it.
 func TestReleasedNodeOnAnOlderCopyIsNotBroughtUpToDate(t *testing.T) {
-	harness.SkipUnlessLong(t)
 	t.Parallel()
 	c := startReleased(t, harness.Options{})
 	leader, n := c.Nodes[0], c.Nodes[1]

@@ -46,10 +46,7 @@ func TestShortFaultRun(t *testing.T) {
 	}
 	mixed := faultRun{seed: seed + clusters, nodes: 3, mixed: true}
 	mixed.plan = slices.Concat(mixedFaults, draw(random, faults, 3))
-	t.Run(fmt.Sprintf("seed=%d,mixed", seed), func(t *testing.T) {
-		harness.SkipUnlessLong(t)
-		mixed.test(t)
-	})
+	t.Run(fmt.Sprintf("seed=%d,mixed", seed), mixed.test)
 }
 
 // TestLongFaultRun draws its faults. Every fourth cluster has five nodes, and every

@@ -37,7 +37,7 @@ func Sized[T any](short, full T) T {
 	return short
 }
 
-// SkipUnlessLong is for a long test whose kind of fault a shorter one meets too.
+// SkipUnlessLong leaves a test to CI, which keeps the README's tests short.
 func SkipUnlessLong(t testing.TB) {
 	t.Helper()
 	if !*long {

@@ -51,9 +51,11 @@ func runIn(dir, name string, args ...string) error {
 }
 
 // ReleaseBinary returns the path of the released kvd, which it builds from git's
-// history, with failpoints. In a tree without that history it skips the test.
+// history, with failpoints. In a tree without that history it skips the test. The
+// build takes longer than any test, so without -long it skips the test too.
 func ReleaseBinary(t testing.TB) string {
 	t.Helper()
+	SkipUnlessLong(t)
 	binary, err := buildRelease()
 	if errors.Is(err, errNoHistory) {
 		t.Skip(err)
