@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"runtime"
 	"time"
 
 	"kvd/bench/jobs"
@@ -13,6 +14,9 @@ import (
 // measureCosts runs each operation at N and 10 N, prints the table, and fails if a row is
 // outside the bounds. A row that cannot be measured does not stop the others.
 func measureCosts(ctx context.Context, o options, s system) error {
+	// Go lets a busy goroutine run for 10 ms. With threads to spare, the bystander does not
+	// wait for the job's client in this process, which would count against the server.
+	runtime.GOMAXPROCS(4 * runtime.NumCPU())
 	var rows []costRow
 	for _, op := range o.operations {
 		row := measureRow(ctx, o, s, op)

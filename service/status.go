@@ -89,6 +89,6 @@ func (s *Service) Census() (sessions, txnLocks int) {
 func (s *Service) countSessions() int {
 	snapshot := s.node.Store().Pin()
 	defer snapshot.Release()
-	_, count, _ := tree.Stat(snapshot, session.Dir) // fails only when the store is closed
+	count, _ := tree.CountEntries(snapshot, session.Dir) // fails only when the store is closed
 	return count
 }

@@ -95,7 +95,7 @@ func (w *TreeWriter) grant(b *store.Batch, fx *Effects, path string) {
 		if !c.Next() {
 			break
 		}
-		if !b.Budget.Take(len(path) + len(c.Item().Value)) {
+		if !b.Budget.TakeReply(len(path) + len(c.Item().Value)) {
 			b.PutJob(job, nil)
 			return
 		}
@@ -164,7 +164,7 @@ func (w *TreeWriter) failWaiters(b *store.Batch, fx *Effects, origin string, p p
 		t := Ticket{Origin: origin, ID: binary.BigEndian.Uint64([]byte(id))}
 		queueKey, _ := b.GetUnversioned(ticketKey(t))
 		entry, _ := b.GetUnversioned(queueKey)
-		if !b.Budget.Take(len(queueKey) + len(entry)) {
+		if !b.Budget.TakeReply(len(queueKey) + len(entry)) {
 			return false
 		}
 		if arrivalOf(queueKey) <= p.upTo {

@@ -16,6 +16,9 @@ import (
 // many is more than the budget of one entry pays for.
 const many = 2500
 
+// repliesOfAnEntry is how many waits that budget can end.
+const repliesOfAnEntry = 512
+
 // entry runs do with the budget of one entry.
 func (w *world) entry(do func(*store.Batch)) {
 	storetest.Update(w.t, w.store, func(b *store.Batch) {
@@ -101,7 +104,7 @@ func TestLockPassesManyDeadWaitersInStepsAndIsNotOvertaken(t *testing.T) {
 	w.lock("", "b", 1, "")
 	var fx Effects
 	w.entry(func(b *store.Batch) { w.mustWrite(b, &fx, del(Dir+"/s"), del("/l")) })
-	if len(fx.Outcomes) >= many {
+	if len(fx.Outcomes) > repliesOfAnEntry {
 		t.Fatalf("one entry ended %d waits", len(fx.Outcomes))
 	}
 	w.lock("", "b", 2, "")
@@ -115,7 +118,7 @@ func TestEvictedWaitersGetNoLockWhileTheirJobRuns(t *testing.T) {
 	w.queue("a", "")
 	var fx Effects
 	w.entry(func(b *store.Batch) { w.writer.Evict(b, &fx, "a") })
-	if len(fx.Outcomes) >= many {
+	if len(fx.Outcomes) > repliesOfAnEntry {
 		t.Fatalf("one entry ended %d waits", len(fx.Outcomes))
 	}
 	w.lock("", "a", many+1, "") // the node is back

@@ -29,7 +29,7 @@ func NewBudget() Budget { return Budget{limited: true, left: entryUnits} }
 func (b *Budget) Take(bytes int) bool { return b.take(1 + bytes/unitBytes) }
 
 // TakeReply is Take for the end of a request's wait, whose reply costs the node more than a key.
-func (b *Budget) TakeReply() bool { return b.take(leastUnits) }
+func (b *Budget) TakeReply(bytes int) bool { return b.take(leastUnits + bytes/unitBytes) }
 
 func (b *Budget) take(cost int) bool {
 	if b.limited && cost > b.left {

@@ -40,7 +40,7 @@ const (
 	FrameTime   = 30 * time.Second // to finish a handshake or a begun frame
 	SnapshotAge = time.Hour
 	QuorumWait  = 5 * time.Second
-	PaceTime    = time.Second            // the longest pause of a connection's reading behind its large writes
+	PaceTime    = time.Second            // the longest pause in reading behind large writes
 	SlowTurn    = 100 * time.Millisecond // an apply or a view that takes longer is reported
 )
 

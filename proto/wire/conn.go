@@ -119,8 +119,8 @@ func (c *Conn) Hold(n int) error {
 	if taken {
 		return nil
 	}
-	return fmt.Errorf("%w: open transactions, handles and waiting requests have filled the server's limit of %d bytes",
-		kverr.ErrTooLarge, c.server.held.limit)
+	return fmt.Errorf("%w: open transactions, handles and waiting requests "+
+		"have filled the server's limit of %d bytes", kverr.ErrTooLarge, c.server.held.limit)
 }
 
 // Unhold gives back n bytes taken by Hold.

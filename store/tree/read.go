@@ -1,8 +1,6 @@
 package tree
 
 import (
-	"errors"
-
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
 	"kvd/store"
@@ -56,27 +54,9 @@ func isDir(v *store.View, path string) bool {
 	return v.Scan(below, store.PrefixEnd(below), false).Next()
 }
 
-// Stat returns the revision and size of a file, or Directory and the number of
-// entries of a directory, or zeros if there is nothing at path.
-func Stat(snap *store.Snapshot, path string) (rev store.Revision, size int, err error) {
-	err = snap.View(func(v *store.View) error {
-		file, err := Get(v, path)
-		rev = file.Rev
-		size = len(file.Value)
-		return err
-	})
-	if !errors.Is(err, kverr.ErrIsDir) {
-		return rev, size, err
-	}
-	entries, err := countEntries(snap, path)
-	if err != nil {
-		return 0, 0, err
-	}
-	return Directory, entries, nil
-}
-
-// countEntries uses many short views, so that a large directory does not block the writer.
-func countEntries(snap *store.Snapshot, dir string) (int, error) {
+// CountEntries returns the number of entries of a directory. It uses many short
+// views, so that a large directory does not block the writer.
+func CountEntries(snap *store.Snapshot, dir string) (int, error) {
 	entries := 0
 	count := func(string, bool) bool {
 		entries++

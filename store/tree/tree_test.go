@@ -90,9 +90,9 @@ func TestLongWalksAndListingsResume(t *testing.T) {
 	}
 	pin := s.Pin()
 	defer pin.Release()
-	for path, want := range map[string]string{"/d": fmt.Sprint(Directory, len(names)), "/": "-2 1", "/d/00000/b": "2 10", "/e": "0 0"} {
-		if rev, size, err := Stat(pin, path); fmt.Sprint(rev, size) != want || err != nil {
-			t.Errorf("stat %s: %d %d %v, want %s", path, rev, size, err, want)
+	for path, want := range map[string]int{"/d": len(names), "/": 1, "/e": 0} {
+		if got, err := CountEntries(pin, path); got != want || err != nil {
+			t.Errorf("%s has %d entries and %v, want %d", path, got, err, want)
 		}
 	}
 }

@@ -256,7 +256,9 @@ func (h *Handle) WatchCells(tableName string, cells []Address, call Call) {
 }
 
 // watch adds n watches, which item describes. On a keyspace handle it does nothing.
-func (h *Handle) watch(tableName string, n int, call Call, item func(table.Table, int) (Address, table.Span)) {
+func (h *Handle) watch(
+	tableName string, n int, call Call, item func(table.Table, int) (Address, table.Span),
+) {
 	if err := table.CheckName(tableName); err != nil || h.tx == nil {
 		call.Done(nil, err)
 		return
