@@ -95,7 +95,11 @@ func (w *TreeWriter) grant(b *store.Batch, fx *Effects, path string) {
 		if !c.Next() {
 			break
 		}
-		if !b.Budget.TakeReply(len(path) + len(c.Item().Value)) {
+		paid := b.Budget.TakeReply(len(path) + len(c.Item().Value))
+		if !paid && isHeld(&b.View, path) {
+			break // its release goes on with the queue
+		}
+		if !paid {
 			b.PutJob(job, nil)
 			return
 		}
@@ -105,6 +109,11 @@ func (w *TreeWriter) grant(b *store.Batch, fx *Effects, path string) {
 		}
 	}
 	b.EndJob(job)
+}
+
+func isHeld(v *store.View, path string) bool {
+	file, err := tree.Get(v, path)
+	return err == nil && file.Rev != tree.Missing
 }
 
 // serve gives the lock at path to the first waiter, unless it is taken. A waiter

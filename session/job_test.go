@@ -156,3 +156,23 @@ func TestEachOfManyExpiredSessionsGoesInOneStepWithItsFiles(t *testing.T) {
 		t.Errorf("%d deletions in all, want every session but the renewed one", len(fx.Events))
 	}
 }
+
+// The reply to a command waits for its jobs, so a job without work would only delay it.
+func TestHandOverLeavesNoJobWhenOthersHaveUsedTheBudgetUp(t *testing.T) {
+	w := newWorld(t)
+	w.queue("a", "")
+	var fx Effects
+	w.entry(func(b *store.Batch) {
+		for i := range many {
+			b.Budget.Refill()
+			w.mustWrite(b, &fx, del("/l"))
+			if b.HasJobs() {
+				t.Errorf("hand-over %d left a job", i)
+				return
+			}
+		}
+	})
+	if len(fx.Outcomes) != many {
+		t.Errorf("%d of %d waiters got the lock", len(fx.Outcomes), many)
+	}
+}
