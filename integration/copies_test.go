@@ -198,9 +198,10 @@ func TestOnlyHolderOfCommittedEntriesKeepsThemAndStops(t *testing.T) {
 	t.Run("in the term of the writes", func(t *testing.T) { expectOnlyHolderToStop(t, true) })
 }
 
-func expectOnlyHolderToStop(t *testing.T, electAfterTheCopy bool) {
-	t.Parallel()
-	c := harness.Start(t, harness.Options{})
+// loseCommittedEntries leaves two nodes running without 20 writes, and returns the third,
+// which has them and is stopped. With electAfterTheCopy the two repeat the term of the writes.
+func loseCommittedEntries(t *testing.T, c *harness.Cluster, electAfterTheCopy bool) *harness.Node {
+	t.Helper()
 	leader := c.Leader()
 	holder, away := c.Others(leader)[0], c.Others(leader)[1]
 	away.Kill()
@@ -217,7 +218,13 @@ func expectOnlyHolderToStop(t *testing.T, electAfterTheCopy bool) {
 	if electAfterTheCopy {
 		writeThrough(t, leader, 40) // its log no longer ends before the holder's
 	}
+	return holder
+}
 
+func expectOnlyHolderToStop(t *testing.T, electAfterTheCopy bool) {
+	t.Parallel()
+	c := harness.Start(t, harness.Options{})
+	holder := loseCommittedEntries(t, c, electAfterTheCopy)
 	holder.Start()
 	expectRefusal(t, holder, "contradicted", "which was committed", "kvd backup --data")
 	backup := filepath.Join(t.TempDir(), "backup")
@@ -229,4 +236,31 @@ func expectOnlyHolderToStop(t *testing.T, electAfterTheCopy bool) {
 	if files := walkFiles(t, restored.Doozer(), "/through/**"); len(files) != 20 {
 		t.Errorf("%d of 20 writes were saved", len(files))
 	}
+}
+
+// The holder takes the second leader's entries while it cannot ask about its own.
+func TestOnlyHolderStopsOnceItCanCallALeaderThatRepeatsATerm(t *testing.T) {
+	t.Parallel()
+	harness.SkipUnlessLong(t)
+	c := harness.Start(t, harness.Options{Proxied: true})
+	holder := loseCommittedEntries(t, c, true)
+	for _, other := range c.Others(holder) {
+		c.Net.Set(holder, other, harness.Fault{CutCalls: true})
+	}
+	holder.Start()
+	awaitRevision(t, holder, mustSet(t, c.Leader(c.Others(holder)...).Doozer(), "/later", ""))
+	c.Net.Heal()
+	expectRefusal(t, holder, "contradicted", "which was committed")
+}
+
+// awaitRevision waits until a node, which need not be ready, has applied rev.
+func awaitRevision(t *testing.T, n *harness.Node, rev int64) {
+	t.Helper()
+	testutil.Retry(t, fmt.Sprint("revision ", rev, " on ", n.Name), func() error {
+		status, err := n.Status()
+		if err == nil && status.Revision < rev {
+			err = fmt.Errorf("it is at %d", status.Revision)
+		}
+		return err
+	})
 }

@@ -97,12 +97,12 @@ func (n *Node) checkWithOthers(ctx context.Context) error {
 func (n *Node) connectParts(listener Listener) {
 	backlog := &backlog{ctx: n.ctx, raft: n.raft, log: n.storage.log, applied: &n.applied}
 	n.witness = &witness{
+		ctx:       n.ctx,
 		raft:      n.raft,
 		storage:   n.storage,
 		applied:   &n.applied,
 		followers: &n.followers,
-		askLeader: func(req *raft.AppendEntriesRequest, q question) Answer {
-			leader := raft.Server{ID: raft.ServerID(req.ID), Address: raft.ServerAddress(req.Addr)}
+		askLeader: func(leader raft.Server, q question) Answer {
 			return n.gatherer.ask(leader, q, n.cfg.callTime())
 		},
 		fatal: n.fatal,

@@ -1,26 +1,39 @@
 package raftfsm
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"hash/crc32"
+	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/raft"
 
-	"kvd/raftfsm/datadir"
 	"kvd/raftfsm/peer"
+)
+
+const (
+	// answerWait bounds how long an append waits for a question to its sender. The sender
+	// must not give the append up meanwhile, as its next connection would be asked too.
+	answerWait = appendTime / 2
+	// askAgainInterval is the pause before a leader that was not reached is asked again.
+	askAgainInterval = time.Second
 )
 
 // witness is a follower's guard against leaders that have lost committed entries,
 // which happens only if a member was put back on an older copy of its directory.
 type witness struct {
+	ctx       context.Context // ends when the node closes
 	raft      raftRole
 	storage   *storage
 	applied   *appliedPosition
 	followers *followerTable
 	// askLeader puts a question to the member that has sent an append.
-	askLeader func(*raft.AppendEntriesRequest, question) Answer
+	askLeader func(raft.Server, question) Answer
 	fatal     func(error)
+
+	askingAgain atomic.Uint64 // the term for which askUntilAnswered runs, or 0
 }
 
 // see must be shown each append before raft is.
@@ -45,15 +58,19 @@ func (w *witness) see(c *peer.Conn, req *raft.AppendEntriesRequest) {
 	}
 	theirs := req.Entries[index-req.PrevLogEntry-1]
 	if w.contradicts(theirs) {
-		w.stop(req, index)
+		w.stop(senderOf(req), index)
 	}
 }
 
-func (w *witness) stop(req *raft.AppendEntriesRequest, index uint64) {
+func senderOf(req *raft.AppendEntriesRequest) raft.Server {
+	return raft.Server{ID: raft.ServerID(req.ID), Address: raft.ServerAddress(req.Addr)}
+}
+
+func (w *witness) stop(leader raft.Server, index uint64) {
 	w.fatal(fmt.Errorf("the leader %s lacks log entry %d, which was committed: members were put "+
 		"back on older copies of their directories. %s has writes that the cluster has lost, so "+
 		"save them with `kvd backup --data`. Then restore that, or replace this node",
-		datadir.NameOf(string(req.ID)), index, w.storage.dir.Path))
+		nameOf(leader), index, w.storage.dir.Path))
 }
 
 // contradicts reports whether the local log has another entry in the place of this one.
@@ -88,16 +105,55 @@ func markOf(entry *raft.Log) entryMark {
 // its term. A copy has forgotten the terms since it was taken, and may help to elect
 // a leader for one of them again. Raft takes entries of one index and term for the
 // same, so it would never notice. But a term's real leader has all of its entries.
+//
+// A follower that cannot call its leader must still take entries. So it goes on without
+// an answer, and stops later if need be.
 func (w *witness) checkTermIsNotRepeated(req *raft.AppendEntriesRequest) {
 	_, last := w.storage.log.Bounds()
 	var own raft.Log
 	if err := w.storage.log.Get(last, &own); err != nil || own.Term != req.Term {
 		return
 	}
-	body, _ := json.Marshal(markOf(&own)) // numbers always encode
-	answer := w.askLeader(req, question{Topic: entryTopic, Body: body})
+	leader := senderOf(req)
+	mark := markOf(&own)
+	asked := make(chan struct{})
+	go func() {
+		answered := w.ask(leader, mark)
+		close(asked)
+		if !answered {
+			w.askUntilAnswered(leader, mark)
+		}
+	}()
+	select {
+	case <-asked:
+	case <-time.After(answerWait):
+	}
+}
+
+// ask stops the node if the leader lacks the entry. It reports whether the leader was reached.
+func (w *witness) ask(leader raft.Server, mark entryMark) (answered bool) {
+	body, _ := json.Marshal(mark) // numbers always encode
+	answer := w.askLeader(leader, question{Topic: entryTopic, Body: body})
 	if answer.Err == nil && string(answer.Body) == lacksEntry {
-		w.stop(req, last)
+		w.stop(leader, mark.Index)
+	}
+	return answer.Err == nil || isRefusal(answer.Err)
+}
+
+// askUntilAnswered repeats a question for as long as its term lasts. Only the first
+// question of a term is repeated: a later one may be about an entry of the second leader's.
+func (w *witness) askUntilAnswered(leader raft.Server, mark entryMark) {
+	before := w.askingAgain.Swap(mark.Term)
+	if before == mark.Term {
+		return
+	}
+	defer w.askingAgain.CompareAndSwap(mark.Term, 0)
+	for answered := false; !answered; {
+		closing := sleep(w.ctx, askAgainInterval)
+		if closing != nil || w.raft.CurrentTerm() > mark.Term {
+			return
+		}
+		answered = w.ask(leader, mark)
 	}
 }
 
