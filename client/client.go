@@ -39,6 +39,7 @@ type Client struct {
 	dialError atomic.Pointer[error] // why the last search for a node failed; nil after a success
 	// lastRead is the latest result of Rev or Snapshot, until a watch starts from it.
 	lastRead atomic.Pointer[revision]
+	uploads  uploadGate
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelCauseFunc

@@ -114,7 +114,7 @@ func (c *Client) awaitNextLink(
 func (c *Client) do(
 	ctx context.Context, effect obigclient.Effect, args ...obigclient.Arg,
 ) (reply obigclient.Reply, err error) {
-	err = c.retry(ctx, func(l *link) (err error) {
+	err = c.retryWrite(ctx, writeSize(effect, args), func(l *link) (err error) {
 		reply, err = l.Do(ctx, effect, args...)
 		return err
 	})

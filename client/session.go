@@ -136,7 +136,7 @@ func (s *Session) Close(ctx context.Context) error {
 
 // Set is [Client.Set] of an ephemeral file, which is deleted when the session ends.
 func (s *Session) Set(ctx context.Context, path string, cas int64, value []byte) (newCAS int64, err error) {
-	err = s.client.retry(ctx, func(l *link) error {
+	err = s.client.retryWrite(ctx, len(path)+len(value), func(l *link) error {
 		var call *obigclient.Call
 		err := s.sendAs(ctx, l, func() {
 			call = l.Start(obigclient.Write, obigclient.Text("ESET"),

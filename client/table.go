@@ -87,7 +87,7 @@ func (k *Keyspace) send(
 	ctx context.Context, effect obigclient.Effect, args []obigclient.Arg,
 ) (reply obigclient.Reply, err error) {
 	create := effect == obigclient.Write
-	err = k.client.retry(ctx, func(l *link) error {
+	err = k.client.retryWrite(ctx, writeSize(effect, args), func(l *link) error {
 		handle, err := k.handle(ctx, l, create)
 		if err != nil {
 			return err

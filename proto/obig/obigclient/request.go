@@ -43,6 +43,15 @@ func AppendTexts(args []Arg, texts []string) []Arg {
 	return args
 }
 
+// RequestSize returns about how many bytes a request takes on the wire.
+func RequestSize(args []Arg) (size int) {
+	const framing = 8
+	for i := range args {
+		size += framing + len(args[i].text) + len(args[i].data)
+	}
+	return size
+}
+
 // appendRequest appends the frame of a request to dst.
 func appendRequest(dst []byte, id int64, args []Arg) []byte {
 	var digits [20]byte
