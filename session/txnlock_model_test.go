@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
+	"errors"
 	"flag"
 	"fmt"
 	"maps"
@@ -281,7 +282,7 @@ func compareWithModel(t *testing.T, b *store.Batch) {
 				t.Fatalf("seed %d, step %d: the saved states differ", seed, step)
 			}
 			for _, o := range fx.Outcomes {
-				if o.Err == kverr.ErrDeadlock {
+				if errors.Is(o.Err, kverr.ErrDeadlock) {
 					deadlocks++
 				}
 			}

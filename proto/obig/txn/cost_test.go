@@ -2,6 +2,7 @@ package txn
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -127,7 +128,7 @@ func TestFullBacklogIsReportedAsALoss(t *testing.T) {
 	f.hub.mu.Unlock()
 	a := answer{reader: f.w.Reader(), outcome: make(chan outcome, 1)}
 	h.Await(a)
-	if o := <-a.outcome; o.err != ErrTopicsLost || backlog != 2 {
+	if o := <-a.outcome; !errors.Is(o.err, ErrTopicsLost) || backlog != 2 {
 		t.Errorf("got %v after a backlog of %d", o, backlog)
 	}
 }
@@ -180,7 +181,7 @@ func TestClosingDoesNotWaitForALongListOfLocks(t *testing.T) {
 	testutil.Eventually(t, "a lock is taken", func() bool { return len(tx.tx.root.describe().Held) > 0 })
 	h.Close()
 	f.Close()
-	if o := <-a.outcome; o.err != ErrHandle || f.conn.held.Load() != 0 {
+	if o := <-a.outcome; !errors.Is(o.err, ErrHandle) || f.conn.held.Load() != 0 {
 		t.Errorf("the request got %v, and %d bytes are held", o.err, f.conn.held.Load())
 	}
 }
