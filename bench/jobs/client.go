@@ -190,5 +190,5 @@ func refusedWith(code obigclient.Code, err error) error {
 	if errors.Is(err, code) {
 		return nil
 	}
-	return errors.Join(fmt.Errorf("the request was not refused with %d", code), err)
+	return errors.Join(fmt.Errorf("the request was not refused with %d", int(code)), err)
 }

@@ -53,3 +53,20 @@ func watchedCommits(ctx context.Context, e *Env, command, watched string) (Job, 
 	write := func(i int) request { return putRow(txns[i], "results", key(i)) }
 	return job, e.pipeline(ctx, len(txns), write, isOK)
 }
+
+// largeCommit commits a transaction that already holds its writes.
+func largeCommit(ctx context.Context, e *Env, n int) (Job, error) {
+	txns, err := e.begin(ctx, 1)
+	if err != nil {
+		return Job{}, err
+	}
+	job := Job{
+		Run: func(ctx context.Context) error { return e.ok(ctx, "COMMIT", txns[0]) },
+		Check: func(ctx context.Context) error {
+			last := key(n - 1)
+			return e.array(ctx, []string{last}, "KGETRANGE", e.keyspace, table, 1, last, nil, 0)
+		},
+		Checkpoint: true,
+	}
+	return job, e.putRows(ctx, txns[0], table, n)
+}

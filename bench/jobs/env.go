@@ -97,8 +97,13 @@ func putRow(handle int64, table, key string) request {
 
 // loadRows writes n rows of one cell, whose value is the row's key.
 func (e *Env) loadRows(ctx context.Context, table string, n int) error {
+	return e.putRows(ctx, e.keyspace, table, n)
+}
+
+// putRows is loadRows on any handle.
+func (e *Env) putRows(ctx context.Context, handle int64, table string, n int) error {
 	return inChunks(n, func(first, end int) error {
-		put := request{"SPUT", e.keyspace, table, end - first}
+		put := request{"SPUT", handle, table, end - first}
 		for _, k := range keys(first, end) {
 			put = append(put, k, 1, "c", k, nil)
 		}

@@ -15,6 +15,8 @@ type Growth string
 const (
 	Linear   Growth = "linear"
 	Constant Growth = "constant"
+	// OneTurn is a linear job that the server does not split, so others wait for all of it.
+	OneTurn Growth = "one turn"
 )
 
 // Factor is the larger size of an operation over the smaller.
@@ -111,5 +113,7 @@ func All() []Operation {
 			Linear, largeDeletes, 75, 0},
 		{"large-writes", "N writes of 1 MiB are pipelined on one connection",
 			Linear, largeWrites, 20, 0},
+		{"large-commit", "one transaction writes N small cells",
+			OneTurn, largeCommit, 80_000, 80_000},
 	}
 }
