@@ -2,6 +2,7 @@ package machine
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"kvd/internal/codec"
 	"kvd/session"
@@ -111,10 +112,19 @@ func (c WriteFiles) Append(buf []byte) []byte {
 
 // readWriteFiles appends the ops to the given slice, so that it can be reused.
 func readWriteFiles(in *codec.Reader, ops []tree.Op) []tree.Op {
-	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
+	count := in.Count()
+	ops = slices.Grow(ops, itemsThatFit(in, count))
+	for n := count; n > 0 && in.Err() == nil; n-- {
 		ops = append(ops, readOp(in))
 	}
 	return ops
+}
+
+// itemsThatFit is for allocating a list of ops or writes at once, as a long one would
+// otherwise be copied many times on the apply path. It distrusts the count.
+func itemsThatFit(in *codec.Reader, count int) int {
+	const smallestItem = 6
+	return min(count, len(in.Rest())/smallestItem)
 }
 
 func appendOp(buf []byte, op *tree.Op) []byte {
@@ -159,6 +169,11 @@ func (c Register) Append(buf []byte) []byte {
 
 // Append implements Command.
 func (c Commit) Append(buf []byte) []byte {
+	size := 0
+	for i := range c.Writes {
+		size += c.Writes[i].Size()
+	}
+	buf = slices.Grow(buf, size) // about enough
 	buf = append(buf, kindCommit)
 	buf = codec.AppendBytes(buf, c.Keyspace)
 	buf = codec.AppendUints(buf, c.Txn)
@@ -191,9 +206,10 @@ func readCommit(in *codec.Reader, writes []table.Write) (c table.Commit, txn uin
 	c.Keyspace = in.Text()
 	txn = in.Uint()
 
-	c.Writes = writes
+	count := in.Count()
+	c.Writes = slices.Grow(writes, itemsThatFit(in, count))
 	tableName := "" // consecutive writes to one table share the string
-	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
+	for n := count; n > 0 && in.Err() == nil; n-- {
 		action := table.Action(in.Byte())
 		name := in.Bytes()
 		if string(name) != tableName {
@@ -220,6 +236,17 @@ func readCommit(in *codec.Reader, writes []table.Write) (c table.Commit, txn uin
 		c.Topics = append(c.Topics, in.Text())
 	}
 	return c, txn
+}
+
+// readCommitSubject reads a commit only as far as the keyspace and its first table.
+func readCommitSubject(in *codec.Reader) string {
+	keyspace := in.Text()
+	in.Uint() // the transaction
+	if in.Count() == 0 {
+		return keyspace
+	}
+	in.Byte() // the action
+	return keyspace + "/" + in.Text()
 }
 
 // Append implements Command.

@@ -48,11 +48,7 @@ func (c Costliest) Describe() (kind, subject string) {
 	case kindLockFile:
 		subject = readLockFile(&in).Op.Path
 	case kindCommit:
-		commit, _ := readCommit(&in, nil)
-		subject = commit.Keyspace
-		if len(commit.Writes) > 0 {
-			subject += "/" + commit.Writes[0].Table
-		}
+		subject = readCommitSubject(&in)
 	case kindAcquire:
 		request := readAcquire(&in, c.Origin)
 		subject = request.Keyspace + "/" + request.Name
