@@ -248,19 +248,13 @@ func TestOnlyHolderStopsOnceItCanCallALeaderThatRepeatsATerm(t *testing.T) {
 		c.Net.Set(holder, other, harness.Fault{CutCalls: true})
 	}
 	holder.Start()
-	awaitRevision(t, holder, mustSet(t, c.Leader(c.Others(holder)...).Doozer(), "/later", ""))
+	rev := mustSet(t, c.Leader(c.Others(holder)...).Doozer(), "/later", "")
+	// After a split vote, or if the copy lacks an entry of its own term, the terms in the two
+	// logs differ. The holder then has no need to ask, and stops at once.
+	testutil.Eventually(t, "the holder to take the entries, or to stop", func() bool {
+		status, err := holder.Status()
+		return !holder.Running() || (err == nil && status.Revision >= rev)
+	})
 	c.Net.Heal()
 	expectRefusal(t, holder, "contradicted", "which was committed")
-}
-
-// awaitRevision waits until a node, which need not be ready, has applied rev.
-func awaitRevision(t *testing.T, n *harness.Node, rev int64) {
-	t.Helper()
-	testutil.Retry(t, fmt.Sprint("revision ", rev, " on ", n.Name), func() error {
-		status, err := n.Status()
-		if err == nil && status.Revision < rev {
-			err = fmt.Errorf("it is at %d", status.Revision)
-		}
-		return err
-	})
 }
