@@ -39,6 +39,7 @@ type Limits struct {
 	FrameTime time.Duration // to finish a handshake or a begun frame
 	StallTime time.Duration // to keep scarce buffer space without progress
 	PaceTime  time.Duration // for which large writes may pause a connection's reading
+	TurnTime  time.Duration // for which a busy writer gathers less than a chunk before it sends
 	DrainTime time.Duration // for a closing connection to make progress
 }
 
@@ -55,6 +56,7 @@ func (l Limits) withDefaults() Limits {
 		FrameTime:   cmp.Or(l.FrameTime, limits.FrameTime),
 		StallTime:   cmp.Or(l.StallTime, limits.StallTime),
 		PaceTime:    cmp.Or(l.PaceTime, limits.PaceTime),
+		TurnTime:    cmp.Or(l.TurnTime, 2*time.Millisecond),
 		DrainTime:   cmp.Or(l.DrainTime, 2*limits.QuorumWait),
 	}
 }

@@ -145,7 +145,7 @@ func TestAcceptSurvivesRunningOutOfDescriptors(t *testing.T) {
 
 func TestQueuedRepliesShareOneWrite(t *testing.T) {
 	l := &troubledListener{Listener: listen(t)}
-	y := startToyOn(t, l, wire.Config{})
+	y := startToyOn(t, l, wire.Config{Limits: wire.Limits{TurnTime: time.Hour}})
 	p := y.dial().SendRaw(strings.Repeat("PARK\n", 500))
 	var parked []*wire.Request
 	for range 500 {

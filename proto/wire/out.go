@@ -9,9 +9,6 @@ import (
 // chunk is how much output is gathered before it is sent, if more is coming.
 const chunk = 16 << 10
 
-// turnTime is how long a busy writer gathers less than a chunk before it sends that.
-const turnTime = 2 * time.Millisecond
-
 // buffers keeps idle connections from owning an output buffer.
 var buffers = sync.Pool{New: func() any { return new([allowance]byte) }}
 

@@ -111,6 +111,7 @@ func (o *Out) run(batch []task) error {
 		o.Buf = o.pooled[:0]
 		o.turnBegan = now()
 	}
+	turnTime := o.conn.server.cfg.Limits.TurnTime
 	for _, t := range batch {
 		if err := o.produce(t); err != nil {
 			return err
