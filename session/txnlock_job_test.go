@@ -43,3 +43,19 @@ func TestADeadlockBehindSharedGrantsInStepsIsBroken(t *testing.T) {
 		})
 	}
 }
+
+func TestOneEntryGrantsASharedLockToFewOfItsWaiters(t *testing.T) {
+	inBatch(t, func(b *store.Batch) {
+		var locks TxnLocks
+		for id := range uint64(1000) {
+			request := Request{Txn: Ticket{ID: id}, ID: id, First: true, Name: "a", Exclusive: id == 0}
+			locks.Acquire(b, &Effects{}, request)
+		}
+		var fx Effects
+		b.Budget = store.NewBudget()
+		locks.Release(b, &fx, Ticket{ID: 0})
+		if granted := len(fx.Outcomes); granted != 128 || !b.HasJobs() {
+			t.Errorf("%d grants, and a job for the rest: %v", granted, b.HasJobs())
+		}
+	})
+}

@@ -236,7 +236,7 @@ func (tl *TxnLocks) serveHolder(fx *Effects, c *claim) {
 // no budget, so a lock with a queue is always held.
 func (tl *TxnLocks) admitHolders(b *store.Batch, fx *Effects, l *lock) (admitted []*stake) {
 	for c := l.nextHolder(); c != nil; c = l.nextHolder() {
-		paid := l.holders.len == 0 || b.Budget.TakeReply(0)
+		paid := l.holders.len == 0 || b.Budget.TakeGrant()
 		if !paid {
 			b.PutJob(admitJob(l.lockName), nil)
 			break

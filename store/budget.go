@@ -6,6 +6,8 @@ const (
 	// leastUnits is what Budget.Refill leaves, so that a small request needs no
 	// job even if others in its entry have used the budget up.
 	leastUnits = 4
+	// grantUnits lets one entry grant a shared lock to 128 transactions.
+	grantUnits = 16
 	// unitBytes is how much of a key or a value counts as one more unit. The largest
 	// value must fit the budget of an entry.
 	unitBytes = 4 << 10
@@ -30,6 +32,10 @@ func (b *Budget) Take(bytes int) bool { return b.take(1 + bytes/unitBytes) }
 
 // TakeReply is Take for the end of a request's wait, whose reply costs the node more than a key.
 func (b *Budget) TakeReply(bytes int) bool { return b.take(leastUnits + bytes/unitBytes) }
+
+// TakeGrant is Take for a table lock that a waiting transaction gets. That costs the node
+// more than a reply, since it sets the transaction going again.
+func (b *Budget) TakeGrant() bool { return b.take(grantUnits) }
 
 func (b *Budget) take(cost int) bool {
 	if b.limited && cost > b.left {
