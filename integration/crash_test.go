@@ -81,6 +81,7 @@ func TestCrashAtAnyStepOfTheFirstStartLeavesANodeThatStarts(t *testing.T) {
 }
 
 func TestCrashAtAnyStepOfACheckpointOrTrimLosesNothing(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	options := harness.Options{Nodes: 1, Failpoints: append(harness.SmallSizes(), "tx-bytes=8192")}
 	n := harness.Start(t, options).Nodes[0]

@@ -30,8 +30,9 @@ func firstSeed() uint64 {
 	return uint64(time.Now().UnixMilli())
 }
 
-// TestShortFaultRun injects each fault once, and with -long a few in a mixed cluster.
+// TestShortFaultRun injects each fault once, and a few in a mixed cluster.
 func TestShortFaultRun(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	const clusters = 2
 	seed := firstSeed()

@@ -84,6 +84,7 @@ func TestFollowerWithASlowDiskCatchesUpInFewAppends(t *testing.T) {
 
 // The value takes longer than a request waits for a quorum, to the leader and again from it.
 func TestLargeValueCrossesThinLinks(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	const size, rate = 768 << 10, 128 << 10
 	c := harness.Start(t, harness.Options{Proxied: true})
@@ -108,6 +109,7 @@ func TestFollowerCatchesUpOverAThinLink(t *testing.T) {
 }
 
 func TestBurstOfLargeWritesWaitsAndFailsNone(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	n := harness.Start(t, harness.Options{Nodes: 1}).Nodes[0]
 	n.Failpoint("log/before-write=500ms")

@@ -42,6 +42,7 @@ func TestNodeStartsBelowAnExecuteOnlyParent(t *testing.T) {
 }
 
 func TestStoreGrowsAndIsReplacedUnderALimitOnAddressSpace(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	if harness.Race() {
 		t.Skip("the race detector needs terabytes of address space")

@@ -42,6 +42,7 @@ func TestWatcherThatDoesNotReadHoldsUpNobodyAndMissesNothing(t *testing.T) {
 }
 
 func TestWatcherThatFallsBehindTheHistoryIsTold(t *testing.T) {
+	harness.SkipUnlessLong(t)
 	t.Parallel()
 	n := harness.Start(t, harness.Options{Nodes: 1, Flags: []string{"--history", "100"}}).Nodes[0]
 	conn := n.Doozer()
