@@ -127,6 +127,9 @@ func (n *Node) ID() string { return n.identity.id }
 // from its backup. All members have the same.
 func (n *Node) ClusterID() string { return n.identity.load().Cluster }
 
+// ClusterVersion returns the cluster's version, as far as this node knows.
+func (n *Node) ClusterVersion() int { return n.version.get() }
+
 // Boot returns the number of this start of the node.
 func (n *Node) Boot() uint64 { return n.identity.boot }
 

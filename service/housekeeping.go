@@ -8,7 +8,6 @@ import (
 	"kvd/raftfsm/machine"
 	"kvd/session"
 	"kvd/store"
-	"kvd/store/tree"
 )
 
 // Housekeeping counts its rounds instead of reading the clock. A process that was
@@ -34,7 +33,6 @@ const (
 // so whatever depends on time is decided here, by the leader, and goes through the log.
 type housekeeper struct {
 	*Service
-	sessions *tree.Glob
 	// silence counts, for each node that holds locks, the rounds since its last entry.
 	silence map[machine.Progress]int
 	// readWasAhead says that a read waited just ahead of the store at the last slow round.
@@ -43,7 +41,6 @@ type housekeeper struct {
 
 func (s *Service) runHousekeeping() {
 	h := housekeeper{Service: s}
-	h.sessions, _ = tree.ParseGlob(session.Dir + "/*") // a legal constant
 	for round := 1; ; round++ {
 		select {
 		case <-s.ctx.Done():
@@ -127,30 +124,16 @@ func (h *housekeeper) proposeChores(term uint64, commands []machine.Command) {
 // Otherwise an outage may have delayed the checkin. The session then gets one strike
 // a round, which gives the client half a lease of working cluster, however many
 // leaders that takes.
-func (h *housekeeper) strikeOverdueSessions(now, steadySince time.Time) (strikes []machine.Command) {
-	visit := func(path string, file tree.File) bool {
-		deadline, ok := session.ParseDeadline(file.Value)
-		if !ok || !now.After(deadline) {
-			return true
-		}
-		strike := machine.Strike{Cas: file.Rev, Count: 1}
-		strike.Name, _ = session.Name(path)
-		if steadySince.Before(deadline.Add(-h.cfg.Lease / 2)) {
+func (h *housekeeper) strikeOverdueSessions(now, steadySince time.Time) []machine.Command {
+	var strikes []machine.Command
+	h.scanSessions(session.ScanOverdue(now), func(v *store.View, overdue session.Info) bool {
+		strike := machine.Strike{Name: overdue.Name, Cas: session.Revision(v, overdue.Name), Count: 1}
+		if steadySince.Before(overdue.Deadline.Add(-h.cfg.Lease / 2)) {
 			strike.Count = session.FatalStrikes
 		}
 		strikes = append(strikes, strike)
-		return true
-	}
-	walk := tree.NewWalk(h.sessions)
-	for done := false; !done && len(strikes) < maxStrikes; {
-		err := h.node.Store().View(func(v *store.View) error {
-			done = walk.Step(v, visit)
-			return nil
-		})
-		if err != nil {
-			return nil
-		}
-	}
+		return len(strikes) < maxStrikes
+	})
 	return strikes
 }
 

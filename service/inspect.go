@@ -1,10 +1,8 @@
 package service
 
 import (
-	"errors"
 	"time"
 
-	"kvd/internal/kverr"
 	"kvd/raftfsm/datadir"
 	"kvd/session"
 	"kvd/store"
@@ -34,34 +32,38 @@ type Session struct {
 // Sessions describes up to count sessions, starting at the name from. next is the
 // name at which the following page starts, or "" if there is none.
 func (r Reader) Sessions(from string, count int) (sessions []Session, next string, err error) {
-	listing, err := r.Local().ListFiles(session.Dir, from)
-	if errors.Is(err, kverr.ErrNotDir) {
-		return nil, "", nil
-	}
-	if err != nil {
+	if err := r.Recheck(); err != nil {
 		return nil, "", err
 	}
-	defer listing.Close()
-	next, err = listing.Take(count, func(entry Entry) {
-		if entry.IsDir {
+	r.service.scanSessions(session.ScanByName(from), func(v *store.View, info session.Info) bool {
+		if len(sessions) == count {
+			next = info.Name
+			return false
+		}
+		described := Session{Name: info.Name, Deadline: info.Deadline}
+		described.addFiles(v)
+		sessions = append(sessions, described)
+		return true
+	})
+	return sessions, next, nil
+}
+
+// scanSessions runs scan in short views, until it ends, visit returns false, or the
+// store is closed.
+func (s *Service) scanSessions(scan *session.Scan, visit func(*store.View, session.Info) bool) {
+	for more := true; more; {
+		err := s.node.Store().View(func(v *store.View) error {
+			done := scan.Step(v, func(info session.Info) bool {
+				more = visit(v, info)
+				return more
+			})
+			more = more && !done
+			return nil
+		})
+		if err != nil {
 			return
 		}
-		described := Session{Name: entry.Path}
-		if deadline, ok := session.ParseDeadline(entry.File.Value); ok {
-			described.Deadline = deadline
-		}
-		sessions = append(sessions, described)
-	})
-	if err != nil {
-		return nil, "", err
 	}
-	err = listing.snapshot.View(func(v *store.View) error {
-		for i := range sessions {
-			sessions[i].addFiles(v)
-		}
-		return nil
-	})
-	return sessions, next, err
 }
 
 // SessionCount counts the live sessions.

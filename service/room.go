@@ -39,7 +39,7 @@ func (c *Caller) admission(command machine.Command, size int64) raftfsm.Admissio
 	case machine.Tick:
 		a.Independent = true
 		a.Urgent = c.checkedIn.Load()
-	case machine.Register:
+	case machine.WritePlainFiles, machine.Register:
 		a.Independent = true
 	case machine.Commit:
 		// What has to do with locks may depend on the commands of tickets, which have no caller.
@@ -52,8 +52,8 @@ func (c *Caller) admission(command machine.Command, size int64) raftfsm.Admissio
 }
 
 func isCheckin(op *tree.Op) bool {
-	_, isSession := session.Name(op.Path)
-	return op.Action == tree.Set && isSession && len(op.Value) <= deadlineBytes
+	_, inDir := session.Name(op.Path)
+	return op.Action == tree.Set && inDir && !op.Plain && len(op.Value) <= deadlineBytes
 }
 
 // writtenBytes returns the size of the files that ops set. Check-ins do not

@@ -17,6 +17,7 @@ func TestOnlyWhatKeepsASessionIsUrgentAndOnlyLocksKeepTheirPlace(t *testing.T) {
 		{"a write", machine.WriteFiles{{Path: "/a"}}, true, false},
 		{"a no-op without a session", machine.Tick{}, true, false},
 		{"a check-in", machine.WriteFiles{{Path: session.Dir + "/s"}}, true, true},
+		{"a plain file there", machine.WritePlainFiles{{Path: session.Dir + "/s"}}, true, false},
 		{"a no-op behind a check-in", machine.Tick{}, true, true},
 		{"a commit", machine.Commit{}, true, false},
 		{"a commit under locks", machine.Commit{Txn: 1}, false, false},

@@ -5,7 +5,6 @@ import (
 
 	"kvd/session"
 	"kvd/store"
-	"kvd/store/tree"
 )
 
 // Status is what a node knows of itself and of its cluster, without asking any other.
@@ -86,9 +85,10 @@ func (s *Service) Census() (sessions, txnLocks int) {
 	return s.countSessions(), txnLocks
 }
 
-func (s *Service) countSessions() int {
-	snapshot := s.node.Store().Pin()
-	defer snapshot.Release()
-	count, _ := tree.CountEntries(snapshot, session.Dir) // fails only when the store is closed
+func (s *Service) countSessions() (count int) {
+	s.scanSessions(session.ScanByName(""), func(*store.View, session.Info) bool {
+		count++
+		return true
+	})
 	return count
 }

@@ -1,11 +1,13 @@
 package service
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
+	"kvd/internal/version"
 	"kvd/raftfsm/machine"
 	"kvd/session"
 	"kvd/store"
@@ -13,15 +15,51 @@ import (
 )
 
 // Write applies ops to the file tree, all or none. done gets the revision of the
-// last change, or the store's if there was none. The server's own files are
-// refused with ErrDenied.
+// last change, or the store's if there was none. A change to one of the server's own
+// files is refused with ErrDenied. It makes and renews no session.
 func (w Writer) Write(ops []tree.Op, done func(store.Revision, error)) {
+	if !w.service.needsPlainWrite(ops) {
+		w.WriteWithSessions(ops, done)
+		return
+	}
+	ops = slices.Clone(ops)
+	for i := range ops {
+		ops[i].Plain = true
+	}
+	w.write(machine.WritePlainFiles(ops), ops, done)
+}
+
+// WriteWithSessions is Write, except that a file which it sets in session.Dir is a
+// session, with the deadline that its value states.
+func (w Writer) WriteWithSessions(ops []tree.Op, done func(store.Revision, error)) {
+	w.write(machine.WriteFiles(ops), ops, done)
+}
+
+func (w Writer) write(command machine.Command, ops []tree.Op, done func(store.Revision, error)) {
 	if err := validate(ops); err != nil {
 		done(0, err)
 		return
 	}
 	report := func(r machine.Result) { done(r.Rev, r.Err) }
-	w.caller.proposeIfRoom(machine.WriteFiles(ops), writtenBytes(ops...), report)
+	w.caller.proposeIfRoom(command, writtenBytes(ops...), report)
+}
+
+// needsPlainWrite reports whether ops would make a session unless they are marked as plain.
+//
+// A cluster that is still being upgraded has no plain writes, and refuses one with the
+// names of the members to upgrade. That is better than a file that vanishes. A value
+// that does not expire is written there as the first release writes it.
+func (s *Service) needsPlainWrite(ops []tree.Op) bool {
+	for i := range ops {
+		op := &ops[i]
+		if _, inDir := session.Name(op.Path); !inDir || op.Action != tree.Set {
+			continue
+		}
+		if s.node.ClusterVersion() >= version.PlainFiles || session.StatesDeadline(op.Value) {
+			return true
+		}
+	}
+	return false
 }
 
 func validate(ops []tree.Op) error {
@@ -71,7 +109,7 @@ func (w Writer) Checkin(req Request, name string, cas store.Revision, done func(
 	lease := w.service.cfg.Lease
 	timer := time.AfterFunc(lease/2, finishOne)
 	op := tree.Op{Path: path, Cas: cas, Value: session.FormatDeadline(arrived.Add(lease))}
-	w.Write([]tree.Op{op}, func(_ store.Revision, err error) {
+	w.WriteWithSessions([]tree.Op{op}, func(_ store.Revision, err error) {
 		done(err)
 		if err != nil {
 			timer.Stop()
@@ -110,6 +148,7 @@ func (w Writer) LockFile(req Request, op tree.Op, done func(*FileLock, error)) {
 	}
 
 	s := w.service
+	op.Plain = true // so that it is not taken for a checkin
 	path := op.Path
 	unlock := func(granted store.Revision) []tree.Op {
 		return []tree.Op{{Action: tree.Delete, Path: path, Cas: granted}}

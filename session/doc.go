@@ -11,6 +11,9 @@
 // are then deleted too: those written as ephemeral in its name, and those under
 // /lock whose value is its name.
 //
+// Other files in Dir are plain (see tree.Op.Plain): they never expire, and own
+// nothing. An index tells the two apart, and index.go describes it.
+//
 // # File locks
 //
 // To hold a file lock is to have created the file. Requests that find the file

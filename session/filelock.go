@@ -61,6 +61,7 @@ func (w *TreeWriter) isHandingOver(b *store.Batch, path string) bool {
 func (w *TreeWriter) tryLock(
 	b *store.Batch, fx *Effects, t Ticket, op *tree.Op, quota int64,
 ) (taken bool) {
+	op.Plain = true // a lock is no session, wherever its file is
 	_, err := w.apply(b, fx, op, quota)
 	if errors.Is(err, kverr.ErrCASMismatch) {
 		return true

@@ -14,6 +14,7 @@ const (
 	jobExpire     = "x" // session -> a progress; repeats a fatal strike
 	jobGrant      = "g" // path -> nothing; serves the queue of a lock that is free
 	jobEvict      = "v" // origin -> a progress; fails the waiters of a node that is gone
+	jobIndex      = "i" // alone -> the next name; enters the sessions that are older than the index
 )
 
 // progress says how far a job has got through the members of a group of entries.
@@ -44,6 +45,8 @@ func (w *TreeWriter) Resume(b *store.Batch, fx *Effects, job store.Job, saved []
 		w.Strike(b, fx, Strike{Name: subject, Cas: overdue, Count: FatalStrikes})
 	case jobGrant:
 		w.grant(b, fx, subject)
+	case jobIndex:
+		indexOldSessions(b, string(saved))
 	case jobEvict:
 		w.failWaiters(b, fx, subject, decodeProgress(saved))
 	}

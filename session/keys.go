@@ -16,6 +16,20 @@ const (
 	kindTicket  = 't' // origin, ticket id -> the key of its kindQueue entry
 )
 
+// The kinds of entry in the index of sessions. Their keys have no zero byte after a group.
+const (
+	kindIndexStart = 'i' // alone -> the revision at which the index was started
+	kindSession    = 's' // session -> its deadline
+	kindDeadline   = 'd' // deadline, session -> nothing
+)
+
+func sessionKey(name string) []byte { return append([]byte{kindSession}, name...) }
+
+func deadlineKey(due deadline, name string) []byte {
+	key := binary.BigEndian.AppendUint64([]byte{kindDeadline}, uint64(due))
+	return append(key, name...)
+}
+
 func entryKey(kind byte, group, member string) []byte {
 	key := make([]byte, 0, len(group)+len(member)+2)
 	key = append(key, kind)

@@ -12,6 +12,7 @@ import (
 )
 
 // Dir holds one file per session, whose value is its deadline in decimal Unix nanoseconds.
+// It may hold plain files too.
 const Dir = "/session"
 
 // lockDir holds files that are deleted with the session that their value names.
@@ -26,7 +27,7 @@ func Path(name string) (string, error) {
 	return path, tree.CheckPath(path)
 }
 
-// Name returns the name of the session whose file is at path, if it is such a path.
+// Name returns the name that a session with its file at path would have, if it could have one.
 func Name(path string) (string, bool) {
 	name, ok := strings.CutPrefix(path, Dir+"/")
 	return name, ok && !strings.Contains(name, "/")
@@ -37,21 +38,27 @@ func FormatDeadline(deadline time.Time) []byte {
 	return strconv.AppendInt(nil, deadline.UnixNano(), 10)
 }
 
-// ParseDeadline reads the value of a session file. It returns false if that is
-// no number, and such a session never expires.
-func ParseDeadline(value []byte) (time.Time, bool) {
+// StatesDeadline reports whether a session's file with this value would expire.
+func StatesDeadline(value []byte) bool { return deadlineOf(value) != never }
+
+// parseDeadline reads the value of a session's file. It returns false if that is no number.
+func parseDeadline(value []byte) (nanos int64, ok bool) {
 	nanos, err := strconv.ParseInt(string(value), 10, 64)
-	return time.Unix(0, nanos), err == nil
+	return nanos, err == nil
 }
 
-// isLive reports whether the named session has its file.
-func isLive(v *store.View, name string) bool {
+// Revision returns the revision of the named session's file, or tree.Missing if there
+// is no such session.
+func Revision(v *store.View, name string) store.Revision {
 	path, err := Path(name)
 	if err != nil {
-		return false
+		return tree.Missing
 	}
 	file, _ := tree.Get(v, path) // a directory is no session
-	return file.Rev != tree.Missing
+	if _, isSession := lookUp(v, name, file); !isSession {
+		return tree.Missing
+	}
+	return file.Rev
 }
 
 // OwnedFiles yields, in ascending order, the paths of the files that will be

@@ -46,12 +46,8 @@ func (w *TreeWriter) Strike(b *store.Batch, fx *Effects, s Strike) {
 }
 
 func (w *TreeWriter) strike(b *store.Batch, fx *Effects, s Strike) (postponed bool) {
-	path, err := Path(s.Name)
-	if err != nil {
-		return false
-	}
-	file, _ := tree.Get(&b.View, path) // a directory is no session
-	if file.Rev == tree.Missing || file.Rev != s.Cas {
+	rev := Revision(&b.View, s.Name)
+	if rev == tree.Missing || rev != s.Cas {
 		return false
 	}
 	key := strikesKey(s.Name)
@@ -63,6 +59,8 @@ func (w *TreeWriter) strike(b *store.Batch, fx *Effects, s Strike) (postponed bo
 	if b.Budget.IsLow() {
 		return true
 	}
+	path := Dir + "/" + s.Name
+	file, _ := tree.Get(&b.View, path) // Revision has found it
 	w.remove(b, fx, path, file)
 	w.cascade(b, fx)
 	return false

@@ -23,9 +23,9 @@ type TreeWriter struct {
 	arrivals uint64         // how many waiters were ever queued
 	waiting  map[string]int // how many are queued now, by origin
 
-	// removed holds the deleted paths that cascade has not yet processed. It is
-	// empty between calls.
-	removed []string
+	// removed holds the deleted paths, and ended the sessions among them, that cascade
+	// has not yet processed. They are empty between calls.
+	removed, ended []string
 }
 
 // Write applies valid ops, all or none. It refuses to take the live data past
@@ -46,6 +46,7 @@ func (w *TreeWriter) Write(
 	if err != nil {
 		fx.Events = fx.Events[:eventsBefore]
 		w.removed = nil
+		w.ended = nil
 		return 0, err
 	}
 	rev := b.Rev()
@@ -75,7 +76,7 @@ func (w *TreeWriter) applyAll(b *store.Batch, fx *Effects, ops []tree.Op, quota 
 func (w *TreeWriter) apply(
 	b *store.Batch, fx *Effects, op *tree.Op, quota int64,
 ) (replaced int, err error) {
-	if op.Session != "" && !isLive(&b.View, op.Session) {
+	if op.Session != "" && Revision(&b.View, op.Session) == tree.Missing {
 		return 0, kverr.ErrNoSession
 	}
 	old, err := op.Evaluate(b)
@@ -110,6 +111,7 @@ func fitsQuota(b *store.Batch, op *tree.Op, old tree.File, quota int64) bool {
 
 // putFile writes the file of op in place of old, and moves it to its new owners.
 func putFile(b *store.Batch, fx *Effects, op *tree.Op, old tree.File) {
+	indexWrite(b, op, old)
 	eachOwnerKey(op.Path, old, b.DeleteUnversioned)
 	file := tree.File{Value: op.Value, Session: op.Session}
 	eachOwnerKey(op.Path, file, func(key []byte) { b.PutUnversioned(key, nil) })
@@ -119,6 +121,10 @@ func putFile(b *store.Batch, fx *Effects, op *tree.Op, old tree.File) {
 
 // remove deletes the file old, which is at path. A call of cascade must follow.
 func (w *TreeWriter) remove(b *store.Batch, fx *Effects, path string, old tree.File) {
+	name, wasSession := indexRemoval(b, path, old)
+	if wasSession {
+		w.ended = append(w.ended, name)
+	}
 	eachOwnerKey(path, old, b.DeleteUnversioned)
 	rev := tree.Remove(b, path)
 	fx.Events = append(fx.Events, tree.Event{Rev: rev, Path: path, Deleted: true})
@@ -130,15 +136,14 @@ func (w *TreeWriter) remove(b *store.Batch, fx *Effects, path string, old tree.F
 // path to its first waiter, so that no lock goes to a session that is about to end.
 func (w *TreeWriter) cascade(b *store.Batch, fx *Effects) {
 	// The list grows during this loop, and a session may own another one's file.
-	for i := 0; i < len(w.removed); i++ {
-		if name, ok := Name(w.removed[i]); ok {
-			w.endSession(b, fx, name)
-		}
+	for i := 0; i < len(w.ended); i++ {
+		w.endSession(b, fx, w.ended[i])
 	}
 	for _, path := range w.removed {
 		w.grant(b, fx, path)
 	}
 	w.removed = nil
+	w.ended = nil
 }
 
 // endSession clears away what a session leaves once its file is deleted.

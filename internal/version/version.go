@@ -15,6 +15,11 @@ const (
 
 	// Steps is the first version that bounds the work of a log entry, and does long jobs in steps.
 	Steps = 2
+	// PlainFiles is the first version in which a file under /session need not be a session.
+	PlainFiles = 2
+	// SoundDiscovery is the first version whose discovery files are consistent at every
+	// revision, and may be written back as they are.
+	SoundDiscovery = 2
 )
 
 // release is set by the release script, through the linker.

@@ -89,6 +89,7 @@ func Streaming(cfg Config) wire.Protocol {
 	misdirected := wrongPort("rev", "0.8", cfg.V08Addr, "--doozer08-addr")
 	serve := func(c *wire.Conn) error {
 		sc := &streamClient{client: newClient(c, cfg, cursors), misdirected: misdirected}
+		sc.files.WritesMakeSessions = true
 		for {
 			if err := sc.serveRequest(); err != nil {
 				return err

@@ -12,6 +12,10 @@ import (
 // ReadCall and WriteCall, are for the connection's reader. They return without
 // waiting for the answer, and see to it that the call is finished.
 type Conn struct {
+	// WritesMakeSessions makes every file that Write sets under /session a session,
+	// as a checkin does. Set it before the first request.
+	WritesMakeSessions bool
+
 	conn      *wire.Conn
 	caller    *service.Caller
 	checkins  checkins

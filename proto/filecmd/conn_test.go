@@ -169,7 +169,7 @@ func TestAwaitedFileAnswersAtOnceOrAtItsFirstWrite(t *testing.T) {
 func TestRefusedCheckinLeavesTheConnectionItsSession(t *testing.T) {
 	t.Parallel()
 	s := servicetest.Start(t, func(cfg *service.Config) { cfg.Lease = time.Hour }) // so no checkin succeeds in time
-	servicetest.Set(t, s, "/session/taken", "")
+	servicetest.StartSession(t, s, "taken")
 	connect(t, s).Script(`
 		e ESET /e 0 v      => e 412
 		l ELOCK /l         => l 412
@@ -184,10 +184,31 @@ func TestRefusedCheckinLeavesTheConnectionItsSession(t *testing.T) {
 		g GET /l           => g ok 0 ""`)
 }
 
+func TestNoWriteButACheckinMakesASession(t *testing.T) {
+	t.Parallel()
+	s := servicetest.Start(t, func(cfg *service.Config) { cfg.Lease = time.Hour })
+	connect(t, s).Script(`
+		c CHECKIN real 0
+		x CANCEL c                                    => x ok
+		w SET /session/a 0 1                          => w ok ...
+		w TXN SET /session/b 0 1 SET /lock/b 0 b      => w ok ...
+		w ESET /session/c 0 1                         => w ok ...
+		w LOCK /session/d 1                           => w ok ...
+		w ELOCK /session/e 1                          => w ok ...
+		w SET /session/real -1 1                      => w ok ...
+		d DEL /session/b -1                           => d ok
+		g GET /lock/b                                 => g ok $b "b"`)
+	sessions, _, err := servicetest.Writer(s).Reader().Sessions("", 10)
+	testutil.Must(t, err)
+	if len(sessions) != 1 || sessions[0].Name != "real" || sessions[0].Deadline.Before(time.Now()) {
+		t.Errorf("the sessions are %+v", sessions)
+	}
+}
+
 func TestRefusedCheckinsInAPipelineLeaveNoSession(t *testing.T) {
 	t.Parallel()
 	s := servicetest.Start(t)
-	servicetest.Set(t, s, "/session/taken", "")
+	servicetest.StartSession(t, s, "taken")
 	var requests, replies []string
 	for id := range 100 {
 		requests = append(requests, fmt.Sprint(id, " CHECKIN taken 0"))

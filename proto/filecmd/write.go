@@ -22,7 +22,11 @@ func (c WriteCall) Write(ops ...tree.Op) {
 	if err := call.Request.PaceWrite(replaced); err != nil {
 		return // the request ends with its connection
 	}
-	c.writer.Write(ops, func(rev store.Revision, err error) {
+	write := c.writer.Write
+	if c.conn.WritesMakeSessions {
+		write = c.writer.WriteWithSessions
+	}
+	write(ops, func(rev store.Revision, err error) {
 		call.answer(Item{Cas: rev, Rev: rev}, err)
 	})
 }

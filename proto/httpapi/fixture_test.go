@@ -122,7 +122,7 @@ func commit(t testing.TB, node *service.Service, keyspace string, writes ...tabl
 // and the same of two transactions.
 func contend(t testing.TB, node *service.Service) {
 	for _, name := range []string{"holder", "waiter"} {
-		servicetest.Set(t, node, "/session/"+name, "") // without a deadline, it never expires
+		servicetest.StartSession(t, node, name)
 		w := servicetest.Writer(node)
 		lock := tree.Op{Path: "/locks/deploy", Value: []byte(name), Session: name}
 		w.LockFile(new(service.BlockingRequest), lock, func(*service.FileLock, error) {})

@@ -29,6 +29,8 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 		// The revision is that of the ops, not of any deletions that follow from them.
 		r.Rev, r.Err = m.writeFiles(b, h, m.ops)
 		return r
+	case kindWritePlainFiles:
+		return m.writePlainFiles(b, h, in)
 	case kindLockFile:
 		r.Queued, r.Err = m.lockFile(b, h, readLockFile(in))
 	case kindWithdraw:
@@ -60,7 +62,7 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 	case kindRaiseHorizon:
 		b.RaiseHorizon(store.Revision(in.Uint()))
 	case kindRaiseVersion:
-		m.raiseVersion(h, in)
+		m.raiseVersion(b, h, in)
 	case kindStep:
 		m.step(b)
 	default:
@@ -74,7 +76,7 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 
 func (m *Machine) writeFiles(b *store.Batch, h *Header, ops []tree.Op) (store.Revision, error) {
 	for i := range ops {
-		if err := m.checkOp(&ops[i]); err != nil {
+		if err := m.checkOp(&ops[i]); err != nil && !m.keepsServersFile(&b.View, &ops[i]) {
 			return 0, err
 		}
 	}

@@ -37,6 +37,7 @@ const (
 	// Version 2 adds these.
 	kindRaiseVersion
 	kindStep
+	kindWritePlainFiles
 )
 
 // Noop changes nothing.

@@ -31,6 +31,8 @@ var kindNames = [...]string{
 	kindRaiseHorizon: "raise-horizon",
 	kindRaiseVersion: "raise-version",
 	kindStep:         "step",
+
+	kindWritePlainFiles: "write-plain-files",
 }
 
 // Describe returns the kind of the command, and the first path, table, lock or
@@ -41,7 +43,7 @@ func (c Costliest) Describe() (kind, subject string) {
 	}
 	in := codec.NewReader(c.command[1:])
 	switch c.command[0] {
-	case kindWriteFiles:
+	case kindWriteFiles, kindWritePlainFiles:
 		if in.Count() > 0 {
 			subject = readOp(&in).Path
 		}

@@ -1,12 +1,14 @@
 package machine
 
 import (
+	"bytes"
 	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
 
+	"kvd/internal/version"
 	"kvd/session"
 	"kvd/store"
 	"kvd/store/tree"
@@ -111,4 +113,14 @@ func (m *Machine) belongsToServer(path string) bool {
 		return !isBelow || cluster == m.cluster || m.cluster == ""
 	}
 	return !strings.HasPrefix(rest, "boot/")
+}
+
+// keepsServersFile reports whether op writes one of the server's files with the value
+// that it has. That is allowed, so that a tool can write back a tree that it has saved.
+func (m *Machine) keepsServersFile(v *store.View, op *tree.Op) bool {
+	if m.version < version.SoundDiscovery || op.Action != tree.Set || op.Session != "" {
+		return false
+	}
+	file, err := tree.Get(v, op.Path)
+	return err == nil && file.Rev != tree.Missing && bytes.Equal(file.Value, op.Value)
 }

@@ -109,6 +109,9 @@ func randomCommand(rng *rand.Rand, rev store.Revision) Command {
 	case 13:
 		return WriteFiles{op(), op(), op()}
 	}
+	if rng.IntN(3) == 0 {
+		return WritePlainFiles{op()}
+	}
 	return WriteFiles{op()}
 }
 
@@ -141,6 +144,10 @@ func randomLog(t *testing.T, rng *rand.Rand) (log []Entry, effects [][4][]string
 		var commands []Command
 		for range 1 + rng.IntN(5) {
 			commands = append(commands, randomCommand(rng, m.Store().Position().Rev))
+		}
+		if i == 200 {
+			h.Version = version.Newest
+			commands = append(commands, RaiseVersion(version.Newest), Step{})
 		}
 		entry := Entry{store.Index(i + 1), 1, seal(*h, commands...)}
 		if i > 0 && rng.IntN(10) == 0 {

@@ -1,6 +1,11 @@
 package machine
 
-import "kvd/internal/codec"
+import (
+	"kvd/internal/codec"
+	"kvd/internal/version"
+	"kvd/session"
+	"kvd/store"
+)
 
 // RaiseVersion raises the cluster's version. It must be in an entry of that
 // version, which may be logged only once every member speaks it.
@@ -26,13 +31,16 @@ type LaterCommand interface {
 }
 
 // raiseVersion applies a RaiseVersion. The version never falls.
-func (m *Machine) raiseVersion(h *Header, in *codec.Reader) {
+func (m *Machine) raiseVersion(b *store.Batch, h *Header, in *codec.Reader) {
 	raised := in.Uint()
 	if raised > uint64(h.Version) {
 		in.Fail()
 		return
 	}
 	m.version = max(m.version, int(raised))
+	if m.version >= version.PlainFiles {
+		session.StartIndex(b)
+	}
 }
 
 // Version returns the cluster's version.

@@ -42,6 +42,15 @@ func Set(t testing.TB, s *service.Service, path, value string) store.Revision {
 	return Write(t, s, SetOp(path, value))
 }
 
+// StartSession makes a session that never expires.
+func StartSession(t testing.TB, s *service.Service, name string) {
+	t.Helper()
+	_, err := service.Await(t.Context(), func(done func(store.Revision, error)) {
+		Writer(s).WriteWithSessions([]tree.Op{SetOp("/session/"+name, "")}, done)
+	})
+	testutil.Must(t, err)
+}
+
 // Latest returns the state of s with every write that was acknowledged before.
 func Latest(t testing.TB, s *service.Service) service.State {
 	t.Helper()

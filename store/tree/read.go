@@ -53,24 +53,3 @@ func isDir(v *store.View, path string) bool {
 	below := dirKey(path)
 	return v.Scan(below, store.PrefixEnd(below), false).Next()
 }
-
-// CountEntries returns the number of entries of a directory. It uses many short
-// views, so that a large directory does not block the writer.
-func CountEntries(snap *store.Snapshot, dir string) (int, error) {
-	entries := 0
-	count := func(string, bool) bool {
-		entries++
-		return true
-	}
-	listing := NewListing(dir)
-	for done := false; !done; {
-		err := snap.View(func(v *store.View) error {
-			done = listing.Step(v, count)
-			return nil
-		})
-		if err != nil {
-			return 0, err
-		}
-	}
-	return entries, nil
-}

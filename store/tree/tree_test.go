@@ -88,12 +88,18 @@ func TestLongWalksAndListingsResume(t *testing.T) {
 	if got := walk(t, s, "/d/*", false); got != nil {
 		t.Errorf("directories matched: %v", got)
 	}
-	pin := s.Pin()
-	defer pin.Release()
-	for path, want := range map[string]int{"/d": len(names), "/": 1, "/e": 0} {
-		if got, err := CountEntries(pin, path); got != want || err != nil {
-			t.Errorf("%s has %d entries and %v, want %d", path, got, err, want)
-		}
+	var listed []string
+	listing := NewListing("/d")
+	for done := false; !done; {
+		storetest.View(t, s, func(v *store.View) {
+			done = listing.Step(v, func(name string, _ bool) bool {
+				listed = append(listed, name)
+				return true
+			})
+		})
+	}
+	if !slices.Equal(listed, names) {
+		t.Errorf("listed %d of %d names", len(listed), len(names))
 	}
 }
 

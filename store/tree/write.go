@@ -30,6 +30,9 @@ type Op struct {
 	Value   []byte
 	// Session makes the file of a Set ephemeral.
 	Session string
+	// Plain keeps a Set in the sessions' directory from making or renewing a session.
+	// The log does not hold it for each op: it follows from the kind of the command.
+	Plain bool
 }
 
 // Validate checks what can be known of op without the store.
