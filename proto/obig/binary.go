@@ -25,7 +25,7 @@ func (c *conn) serveBinary() error {
 		case err == nil:
 			err = call.dispatchBinary(&decoder, payload)
 		case errors.Is(err, binframe.ErrPayload):
-			err = call.start("", nil, nil, errBadRequest)
+			err = call.refuseDamaged(&decoder, payload)
 		case errors.Is(err, kverr.ErrTooLarge):
 			err = errors.Join(err, call.start("", nil, nil, err))
 		}
@@ -44,4 +44,15 @@ func (c *call) dispatchBinary(decoder *binaryDecoder, payload []byte) error {
 		return err
 	}
 	return c.start(kind.name, kind.op, kind.rows, refusal)
+}
+
+// refuseDamaged answers a frame that fails its checksum. If it still reads as a load, it is
+// refused as one: nearly all of such a frame is its chunk, so the handle is most likely right.
+func (c *call) refuseDamaged(decoder *binaryDecoder, payload []byte) error {
+	kind, arguments, err := decoder.begin(payload)
+	if err != nil || kind.op != opLoad {
+		return c.start("", nil, nil, errBadRequest)
+	}
+	c.handle = arguments.Int()
+	return c.start(kind.name, kind.op, nil, errBadRequest)
 }

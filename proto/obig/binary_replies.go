@@ -27,10 +27,11 @@ const noTimestamp = -1
 
 type binaryFraming struct{}
 
-func (binaryFraming) appendFailure(dst []byte, err error) ([]byte, bool) {
-	status := binaryStatus(err)
-	return appendInt32(dst, status), status == statusInternal
+func (binaryFraming) appendFailure(dst []byte, err error) []byte {
+	return appendInt32(dst, binaryStatus(err))
 }
+
+func (binaryFraming) isInternal(err error) bool { return binaryStatus(err) == statusInternal }
 
 // binaryStatus returns all that a failure can say. No reason may follow it, because
 // clients hang up on surplus bytes.

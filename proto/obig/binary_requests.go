@@ -130,23 +130,11 @@ type binaryDecoder struct {
 // decode fills r from a payload, into which r then points. It returns the kind
 // of request if that much was legible.
 func (d *binaryDecoder) decode(payload []byte, r *request) (*binaryRequest, error) {
-	if len(payload) < 4 {
-		return nil, errBadRequest
+	kind, arguments, err := d.begin(payload)
+	if err != nil {
+		return nil, err
 	}
-	format := binary.LittleEndian.Uint32(payload)
-	if format < extprotFormat {
-		return nil, errBadRequest
-	}
-	if format > extprotFormat {
-		return nil, errSerialization
-	}
-	value := d.Start(payload[4:], limits.RequestElements)
-	tag, tuple, isTuple := value.Union()
-	if !isTuple || tag >= len(binaryRequests) || binaryRequests[tag].op == nil {
-		return nil, errBadRequest
-	}
-	kind := &binaryRequests[tag]
-	d.fields = fields{tuple}
+	d.fields = arguments
 	if kind.op.handle != noHandle {
 		r.handle = d.fields.Int()
 	}
@@ -158,6 +146,26 @@ func (d *binaryDecoder) decode(payload []byte, r *request) (*binaryRequest, erro
 		return kind, errBadRequest
 	}
 	return kind, d.Err()
+}
+
+// begin reads the kind of a request, and returns its unread arguments.
+func (d *binaryDecoder) begin(payload []byte) (*binaryRequest, fields, error) {
+	if len(payload) < 4 {
+		return nil, fields{}, errBadRequest
+	}
+	format := binary.LittleEndian.Uint32(payload)
+	if format < extprotFormat {
+		return nil, fields{}, errBadRequest
+	}
+	if format > extprotFormat {
+		return nil, fields{}, errSerialization
+	}
+	value := d.Start(payload[4:], limits.RequestElements)
+	tag, tuple, isTuple := value.Union()
+	if !isTuple || tag >= len(binaryRequests) || binaryRequests[tag].op == nil {
+		return nil, fields{}, errBadRequest
+	}
+	return &binaryRequests[tag], fields{tuple}, nil
 }
 
 // fields adds obigstore's types to extprot's. Each method consumes what it reads, so

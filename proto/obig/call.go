@@ -11,9 +11,10 @@ import (
 // framing encodes the payloads that are not rows.
 type framing interface {
 	appendResult(dst []byte, result any) []byte
-	// appendFailure also reports whether the code tells the client that its
-	// transaction was aborted for an internal error.
-	appendFailure(dst []byte, err error) (payload []byte, internal bool)
+	appendFailure(dst []byte, err error) []byte
+	// isInternal reports whether err has the code of an internal error, which tells
+	// the client that its transaction was aborted.
+	isInternal(err error) bool
 }
 
 // call is a request on its way to an answer. It is a txn.Call.
@@ -46,7 +47,11 @@ func (c *call) start(verb string, op *operation, rows *layout, refusal error) (e
 	if op != nil {
 		refusal = c.run(op, refusal)
 	}
-	if refusal != nil {
+	switch {
+	case refusal == nil:
+	case op == opLoad && c.target != nil:
+		refuseLoad(c, refusal)
+	default:
 		c.Done(nil, refusal)
 	}
 	return nil
@@ -55,6 +60,9 @@ func (c *call) start(verb string, op *operation, rows *layout, refusal error) (e
 // run runs op, or returns why not: first a missing right, then bad arguments, and
 // then an unknown handle.
 func (c *call) run(op *operation, badArguments error) (err error) {
+	if op.handle != noHandle {
+		c.target, _ = c.conn.handles.Get(c.handle)
+	}
 	var writer service.Writer
 	if op.write != nil {
 		writer, err = c.conn.caller.Writer()
@@ -67,9 +75,6 @@ func (c *call) run(op *operation, badArguments error) (err error) {
 	}
 	if badArguments != nil {
 		return badArguments
-	}
-	if op.handle != noHandle {
-		c.target, _ = c.conn.handles.Get(c.handle)
 	}
 	switch {
 	case op.handle == liveHandle && c.target == nil:
@@ -115,6 +120,9 @@ func (c *call) Wait() error {
 
 // Done implements txn.Call.
 func (c *call) Done(result any, err error) {
+	if err != nil && c.target != nil && c.conn.framing.isInternal(err) {
+		c.target.Fail()
+	}
 	c.pending.Post(func(out *wire.Out) { c.reply(out, result, err) })
 }
 
@@ -122,14 +130,10 @@ func (c *call) reply(out *wire.Out, result any, err error) {
 	// A collector lends its buffer, so that small replies allocate nothing.
 	buf := newCollector(nil, 0)
 	defer buf.free()
-	internal := false
 	if err == nil {
 		buf.body = c.conn.framing.appendResult(buf.body, result)
 	} else {
-		buf.body, internal = c.conn.framing.appendFailure(buf.body, err)
-	}
-	if internal && c.target != nil {
-		c.target.Fail()
+		buf.body = c.conn.framing.appendFailure(buf.body, err)
 	}
 	c.send(out, nil, buf.body, err != nil)
 }

@@ -236,8 +236,7 @@ var errorOfStatus = map[int]error{
 // listedResponse gives the described result to the encoder.
 func listedResponse(asked, f capturedFrame) []byte {
 	if f.Status != statusOK {
-		payload, _ := binaryFraming{}.appendFailure(nil, errorOfStatus[f.Status])
-		return payload
+		return binaryFraming{}.appendFailure(nil, errorOfStatus[f.Status])
 	} else if f.Result == nil {
 		return binaryFraming{}.appendResult(nil, nil)
 	}

@@ -2,12 +2,10 @@ package obig
 
 import (
 	"bytes"
-	"errors"
 
 	"kvd/proto/obig/obdump"
 	"kvd/proto/obig/txn"
 	"kvd/proto/wire"
-	"kvd/service"
 	"kvd/store"
 	"kvd/store/table"
 )
@@ -124,38 +122,3 @@ func (n *tableNames) BeginRow(name []byte) { *n = append(*n, bytes.Clone(name)) 
 func (*tableNames) Cell(txn.Cell)          {}
 func (*tableNames) EndRow()                {}
 func (n *tableNames) Full() bool           { return len(*n) >= tablesListed }
-
-// load stores the cells of the chunk in name.
-func load(c *call, w service.Writer) {
-	records, err := obdump.Records(c.name)
-	switch {
-	case errors.Is(err, obdump.ErrFormat):
-		c.Done(loaded{knownFormat: false}, nil)
-		return
-	case errors.Is(err, obdump.ErrTruncated):
-		c.Done(nil, errBadRequest)
-		return
-	}
-	held := len(records) * decodedItem
-	if err == nil {
-		err = c.conn.Hold(held)
-	}
-	if err != nil {
-		c.Done(nil, err)
-		return
-	}
-	c.pending.OnEnd(func() { c.conn.Unhold(held) })
-	c.writes = make([]table.Write, 0, len(records))
-	for _, r := range records {
-		if c.Table != string(r.Table) { // comparing allocates nothing, and assigning does
-			c.Table = string(r.Table)
-		}
-		c.put(r.Key, r.Column, r.Value, r.Timestamp, true)
-	}
-	c.target.Load(w, c.writes, loading{c})
-}
-
-// loading reports the outcome of a load whose chunk could be read.
-type loading struct{ *call }
-
-func (l loading) Done(_ any, err error) { l.call.Done(loaded{knownFormat: true}, err) }

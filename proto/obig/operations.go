@@ -150,7 +150,10 @@ func inquire(ask func(c *call, keyspace string) (any, error)) func(*call) {
 	return func(c *call) {
 		c.readPinned(func(src txn.Source) error {
 			result, err := ask(c, src.Keyspace())
-			c.produce(func(out *wire.Out) { c.reply(out, result, err) })
+			if err != nil {
+				return err
+			}
+			c.produce(func(out *wire.Out) { c.reply(out, result, nil) })
 			return nil
 		})
 	}

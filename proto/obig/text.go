@@ -41,7 +41,7 @@ func (c *conn) serveText(files *filecmd.Conn) error {
 		case err == nil:
 			err = s.refuse(frame.ID, errBadRequest)
 		case errors.Is(err, kverr.ErrTooLarge):
-			err = s.refuse(frame.ID, err)
+			err = s.refuseTooLarge(frame, err)
 		case errors.Is(err, textframe.ErrMalformed) && frame.ID != nil:
 			return errors.Join(err, s.refuse(frame.ID, errBadRequest))
 		}
@@ -71,6 +71,19 @@ func (s *textServer) awaitFrame() error {
 
 func (s *textServer) refuse(id []byte, cause error) error {
 	return s.newCall(bytes.Clone(id)).start("", nil, nil, cause)
+}
+
+// refuseTooLarge answers a frame of which only the first elements were read. A load is
+// refused as one, so that it fails its transaction.
+func (s *textServer) refuseTooLarge(frame textframe.Frame, cause error) error {
+	cmd := lookupText(frame.Elements)
+	if cmd == nil || cmd.op != opLoad {
+		return s.refuse(frame.ID, cause)
+	}
+	c := s.newCall(bytes.Clone(frame.ID))
+	arguments := args{left: frame.Elements[1:]}
+	c.handle = arguments.number()
+	return c.start(cmd.name, cmd.op, nil, cause)
 }
 
 func (s *textServer) dispatch(frame textframe.Frame) error {

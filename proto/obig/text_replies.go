@@ -22,10 +22,11 @@ const (
 
 type textFraming struct{}
 
-func (textFraming) appendFailure(dst []byte, err error) ([]byte, bool) {
-	code := textCode(err)
-	return textframe.AppendError(dst, code), code == codeInternal
+func (textFraming) appendFailure(dst []byte, err error) []byte {
+	return textframe.AppendError(dst, textCode(err))
 }
+
+func (textFraming) isInternal(err error) bool { return textCode(err) == codeInternal }
 
 func textCode(err error) int {
 	switch {

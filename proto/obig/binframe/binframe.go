@@ -45,8 +45,8 @@ func checksum(data []byte) uint32 { return mask(crc32.Checksum(data, castagnoli)
 
 // Read returns the next frame, with a payload that the caller may keep. The id is
 // also valid with ErrPayload, and with kverr.ErrTooLarge, after which the stream
-// cannot go on. Read allocates as bytes arrive, whatever size the header announces,
-// and calls charge before each allocation.
+// cannot go on. ErrPayload comes with the damaged payload. Read allocates as bytes
+// arrive, whatever size the header announces, and calls charge before each allocation.
 func Read(in *bufio.Reader, maxPayload int, charge func(bytes int) error) (ID, []byte, error) {
 	header, err := in.Peek(headerSize)
 	if err != nil {
@@ -77,7 +77,7 @@ func Read(in *bufio.Reader, maxPayload int, charge func(bytes int) error) (ID, [
 		}
 	}
 	if checksum(payload[:size])^headerSum != binary.LittleEndian.Uint32(payload[size:]) {
-		return id, nil, ErrPayload
+		return id, payload[:size:size], ErrPayload
 	}
 	return id, payload[:size:size], nil
 }

@@ -51,8 +51,8 @@ func NewReader(in *bufio.Reader) *Reader {
 
 // Read returns the next frame, whose slices are valid until the next call.
 // It returns io.EOF only between frames. A frame past a bound is reported at
-// once, with its ID and kverr.ErrTooLarge, and the next call skips the rest of
-// it. Any other error ends the stream.
+// once, with its ID, the elements read so far and kverr.ErrTooLarge, and the next
+// call skips the rest of it. Any other error ends the stream.
 func (r *Reader) Read() (Frame, error) {
 	if err := r.Skip(); err != nil {
 		return Frame{}, err
@@ -132,11 +132,9 @@ func (r *Reader) payload(f *Frame) error {
 			f.Number = n
 			return nil
 		case ok && f.Kind == Array && n >= 0:
-			if err := r.array(n, len(line)+len(crlf)); err != nil {
-				return err
-			}
+			err := r.array(n, len(line)+len(crlf))
 			f.Elements = r.elements
-			return nil
+			return err
 		}
 	}
 	return fmt.Errorf("%w: no payload follows the id", ErrMalformed)

@@ -64,27 +64,32 @@ func (h *Handle) Close() {
 	k.budget.Unhold(k.cost())
 }
 
-// Fail aborts the outermost transaction of a transaction handle, before any
-// request that arrives later.
-func (h *Handle) Fail() {
-	if h.tx != nil {
-		h.tx.root.queue.run(h.space.Session, h.tx.root.top.abort)
+// enqueue runs f after the handle's earlier requests.
+func (h *Handle) enqueue(f func()) {
+	if h.tx == nil {
+		h.space.queue.run(h.space.Session, f)
+	} else {
+		h.tx.root.queue.run(h.space.Session, f)
 	}
+}
+
+// isAlive reports whether the handle still takes requests. It must run on the serial queue.
+func (h *Handle) isAlive() bool {
+	return h.tx == nil || (!h.tx.ended && h.tx.committing == nil && !h.tx.root.failed.Load())
 }
 
 // inTurn runs f after the handle's earlier requests, if the handle is then alive.
 func (h *Handle) inTurn(call Call, f func()) {
-	if h.tx == nil {
-		h.space.queue.run(h.space.Session, f)
-		return
+	h.enqueue(func() { h.ifAlive(call, f) })
+}
+
+// ifAlive runs f, or answers the call with ErrHandle.
+func (h *Handle) ifAlive(call Call, f func()) {
+	if h.isAlive() {
+		f()
+	} else {
+		call.Done(nil, ErrHandle)
 	}
-	h.tx.root.queue.run(h.space.Session, func() {
-		if h.tx.ended || h.tx.committing != nil {
-			call.Done(nil, ErrHandle)
-		} else {
-			f()
-		}
-	})
 }
 
 // withoutChild runs f in its turn, or once the transaction has no open child.
@@ -199,11 +204,13 @@ func keyDeletes(tableName string, keys Keys) []table.Write {
 
 // Load commits the writes at once, even in a transaction, so that loads add up
 // to any size. It supersedes the transaction's pending writes to the same cells.
+// A load that fails aborts the outermost transaction.
 func (h *Handle) Load(w service.Writer, writes []table.Write, call Call) {
 	if h.tx == nil {
 		h.Write(w, writes, call)
 		return
 	}
+	call = essential{call, h}
 	h.withoutChild(call, false, func() { call.Done(nil, h.tx.load(w, writes)) })
 }
 

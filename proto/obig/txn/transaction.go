@@ -20,6 +20,8 @@ type outermost struct {
 	top   *transaction
 	began time.Time
 
+	failed atomic.Bool // it is about to be aborted; see Handle.Fail
+
 	locks      *service.Locks
 	watches    []table.Watch
 	watchBytes int
@@ -164,6 +166,10 @@ func (t *transaction) commit(w *service.Writer, call Call) {
 	if t.child != nil {
 		t.child.abort()
 	}
+	if t.ended { // one of the parked requests has failed
+		call.Done(nil, ErrHandle)
+		return
+	}
 	t.commitCall = call
 	t.committing = func() {
 		t.commitCall = nil
@@ -179,7 +185,7 @@ func (t *transaction) commit(w *service.Writer, call Call) {
 	}
 	if err := call.Wait(); err != nil {
 		t.commitCall = nil
-		t.abort()
+		t.root.top.abort() // or a parent could commit without this level's writes
 		call.Done(nil, err)
 	}
 }
@@ -257,6 +263,7 @@ func (t *transaction) resume() {
 		t.parked[0] = parked{}
 		t.parked = t.parked[1:]
 		next.run()
+		t.root.abortIfFailed()
 	}
 }
 
