@@ -36,7 +36,7 @@ func (k *keyspace) cost() int { return keyspaceCost + stringCost(k.name) }
 func (h *Handle) InTransaction() bool { return h.tx != nil }
 
 // Close ends a handle that is leaving its connection's table. A keyspace handle
-// takes its transactions and subscriptions with it.
+// takes its transactions with it, and its subscriptions once no earlier Await needs them.
 func (h *Handle) Close() {
 	if h.tx != nil {
 		return // it has ended, or will with its keyspace handle
@@ -60,8 +60,7 @@ func (h *Handle) Close() {
 			}
 		})
 	}
-	k.hub.close(k)
-	k.budget.Unhold(k.cost())
+	k.hub.release(k)
 }
 
 // enqueue runs f after the handle's earlier requests.

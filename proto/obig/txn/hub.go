@@ -110,7 +110,7 @@ func (h *hub) subscribe(reader service.Reader, k *keyspace, sub Subscription) er
 	h.catchUpAndLock()
 	defer h.mu.Unlock()
 	l := &k.listener
-	if _, already := l.subscriptions[sub]; already || l.closed {
+	if _, already := l.subscriptions[sub]; already {
 		return nil
 	}
 	if err := k.budget.Hold(sub.cost()); err != nil {
@@ -164,16 +164,21 @@ func (h *hub) drop(k *keyspace, sub Subscription) {
 	}
 }
 
-func (h *hub) close(k *keyspace) {
+// release closes a keyspace handle, once its earlier Awaits have been answered.
+func (h *hub) release(k *keyspace) {
 	h.catchUpAndLock()
 	defer h.mu.Unlock()
-	for sub := range k.listener.subscriptions {
-		h.drop(k, sub)
+	k.released[k] = struct{}{}
+	k.closeIfUnused()
+}
+
+// closeReleased closes the handles that the Awaits of an ended session have kept open.
+func (h *hub) closeReleased(s *Session) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for k := range s.released {
+		k.close()
 	}
-	k.dequeue(len(k.listener.queue))
-	k.listener.closed = true
-	k.listener.lost = false
-	k.serveWaiters()
 }
 
 // cancel fails the Awaits of a transaction.
@@ -186,6 +191,7 @@ func (h *hub) cancel(k *keyspace, cancelled awaits) {
 	for place := range cancelled {
 		k.listener.removeWaiter(place).Done(nil, ErrHandle)
 	}
+	k.closeIfUnused()
 }
 
 // route queues all the topics of one commit before it answers any Await, so that

@@ -79,6 +79,10 @@ type Session struct {
 	budget  Budget
 	handles Handles
 
+	// released has the keyspace handles that have left the table, but are kept for
+	// earlier requests. hub.mu guards it.
+	released map[*keyspace]struct{}
+
 	mu      sync.Mutex
 	closed  bool
 	workers sync.WaitGroup
@@ -86,7 +90,7 @@ type Session struct {
 
 // Open starts a session.
 func (m *Manager) Open(budget Budget, handles Handles) *Session {
-	return &Session{Manager: m, budget: budget, handles: handles}
+	return &Session{Manager: m, budget: budget, handles: handles, released: map[*keyspace]struct{}{}}
 }
 
 // Close waits for the work in progress, and lets no more start.
@@ -95,6 +99,7 @@ func (s *Session) Close() {
 	s.closed = true
 	s.mu.Unlock()
 	s.workers.Wait()
+	s.hub.closeReleased(s)
 }
 
 func (s *Session) isClosed() bool {

@@ -3,7 +3,9 @@ package txn
 import (
 	"container/list"
 	"errors"
+	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
@@ -13,8 +15,16 @@ import (
 // The subscriptions go on.
 var ErrTopicsLost = errors.New("notifications were lost")
 
+// errCrowdedOut answers the oldest Await of a handle that has too many.
+var errCrowdedOut = fmt.Errorf("%w: at most %d awaits wait on a handle",
+	kverr.ErrTooLarge, maxWaiters)
+
 const (
 	maxAwaited = 500 // topics in one answer
+
+	// maxWaiters bounds the waiting Awaits of one handle. A client that polls leaves one behind
+	// at each timeout, and those must not use up its connection's waiting requests.
+	maxWaiters = 4096
 
 	// Queues have bounds of their own, in bytes, so that handles which never
 	// await cannot use up the budget of transactions.
@@ -45,7 +55,7 @@ func (h *Handle) Subscribe(sub Subscription, on bool, call Call) {
 	// request could reach a new subscription, or miss one that is ending.
 	k := h.space
 	round := startRound(call.Reader())
-	h.inTurn(call, func() {
+	h.inListenerTurn(call, func() {
 		_, err := round.wait()
 		if err == nil && on {
 			err = k.hub.subscribe(call.Reader(), k, sub)
@@ -57,23 +67,53 @@ func (h *Handle) Subscribe(sub Subscription, on bool, call Call) {
 }
 
 // Await results in the oldest queued topics as a []string, once there are any.
-// The list is empty if the keyspace handle is closed.
+// The list is empty if the keyspace handle is released and has no subscription.
 func (h *Handle) Await(call Call) {
 	k := h.space
 	round := startRound(call.Reader())
-	h.inTurn(call, func() {
-		_, err := round.wait()
-		k.hub.catchUpAndLock()
-		defer k.hub.mu.Unlock()
-		if err == nil && !k.listener.hasNews() {
-			err = call.Wait()
+	h.inListenerTurn(call, func() {
+		joined := k.joinWaiters(call, h.tx)
+		if joined {
+			return
 		}
+		_, err := round.wait()
 		if err != nil {
 			call.Done(nil, err)
 			return
 		}
-		k.listener.addWaiter(call, h.tx)
-		k.serveWaiters()
+		k.hub.catchUpAndLock()
+		defer k.hub.mu.Unlock()
+		if k.listener.hasNews() {
+			call.Done(k.takeNews())
+		} else {
+			k.listener.addWaiter(call, h.tx)
+		}
+	})
+}
+
+// joinWaiters has an Await wait at once if others do, and reports whether it did. Their
+// client may have given them up, and they would take the topics that came during its round.
+func (k *keyspace) joinWaiters(call Call, t *transaction) bool {
+	k.hub.mu.Lock()
+	defer k.hub.mu.Unlock()
+	if k.listener.waiters.Len() == 0 {
+		return false
+	}
+	k.listener.addWaiter(call, t)
+	return true
+}
+
+// inListenerTurn is inTurn for a request that uses the listener, which stays open for
+// it even if the keyspace handle is released first.
+func (h *Handle) inListenerTurn(call Call, f func()) {
+	k := h.space
+	k.listener.requests.Add(1)
+	h.enqueue(func() {
+		h.ifAlive(call, f)
+		k.hub.mu.Lock()
+		defer k.hub.mu.Unlock()
+		k.listener.requests.Add(-1)
+		k.closeIfUnused()
 	})
 }
 
@@ -86,11 +126,13 @@ type listener struct {
 	// Await has reported that.
 	lost    bool
 	last    uint64    // the serial of the latest topic, which several subscriptions may match
-	waiters list.List // of waiter, oldest first
-	closed  bool
+	waiters list.List // of waiter, oldest first; empty while there is news
+
+	// requests counts those that have yet to finish their turn. It rises without hub.mu.
+	requests atomic.Int32
 }
 
-func (l *listener) hasNews() bool { return len(l.queue) > 0 || l.lost || l.closed }
+func (l *listener) hasNews() bool { return len(l.queue) > 0 || l.lost }
 
 type waiter struct {
 	call Call
@@ -102,7 +144,15 @@ type waiter struct {
 type awaits map[*list.Element]struct{}
 
 // addWaiter queues an Await that came on t, or on the keyspace handle if t is nil.
+// It answers one that may not wait.
 func (l *listener) addWaiter(call Call, t *transaction) {
+	if err := call.Wait(); err != nil {
+		call.Done(nil, err)
+		return
+	}
+	if l.waiters.Len() == maxWaiters {
+		l.removeWaiter(l.waiters.Front()).Done(nil, errCrowdedOut)
+	}
 	if t == nil {
 		l.waiters.PushBack(waiter{call: call})
 		return
@@ -150,15 +200,54 @@ func (k *keyspace) dequeue(n int) []string {
 	return topics
 }
 
+// takeNews returns the answer to an Await: the oldest topics, or else their loss.
+func (k *keyspace) takeNews() ([]string, error) {
+	l := &k.listener
+	if len(l.queue) == 0 {
+		l.lost = false
+		return nil, ErrTopicsLost
+	}
+	return k.dequeue(min(len(l.queue), maxAwaited)), nil
+}
+
+// serveWaiters gives the same news to every waiting Await. A client cannot cancel one,
+// so there is no telling which of them it still listens to.
 func (k *keyspace) serveWaiters() {
 	l := &k.listener
-	for l.waiters.Len() > 0 && l.hasNews() {
-		call := l.removeWaiter(l.waiters.Front())
-		if len(l.queue) == 0 && l.lost {
-			l.lost = false
-			call.Done(nil, ErrTopicsLost)
-		} else {
-			call.Done(k.dequeue(min(len(l.queue), maxAwaited)), nil)
-		}
+	if l.waiters.Len() == 0 || !l.hasNews() {
+		return
 	}
+	l.answerWaiters(k.takeNews())
+	k.closeIfUnused()
+}
+
+func (l *listener) answerWaiters(topics []string, err error) {
+	for l.waiters.Len() > 0 {
+		l.removeWaiter(l.waiters.Front()).Done(topics, err)
+	}
+}
+
+// closeIfUnused closes a released handle, unless a topic may yet answer an earlier Await.
+// obigstore's library releases a handle from a finalizer, even while an Await waits.
+func (k *keyspace) closeIfUnused() {
+	l := &k.listener
+	if _, released := k.released[k]; !released {
+		return
+	}
+	mayBeAnswered := l.waiters.Len() > 0 && len(l.subscriptions) > 0
+	if !mayBeAnswered && l.requests.Load() == 0 {
+		k.close()
+	}
+}
+
+// close frees a released handle. The caller holds hub.mu.
+func (k *keyspace) close() {
+	l := &k.listener
+	for sub := range l.subscriptions {
+		k.hub.drop(k, sub)
+	}
+	k.dequeue(len(l.queue))
+	l.answerWaiters(nil, nil)
+	delete(k.released, k)
+	k.budget.Unhold(k.cost())
 }
