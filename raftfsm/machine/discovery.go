@@ -24,9 +24,9 @@ func (m *Machine) discoveryFiles() map[string]string {
 		}
 	}
 	for i, member := range m.slots {
-		files["/doozer/slot/"+strconv.Itoa(i+1)] = member.Name
-		files["/ctl/cal/"+strconv.Itoa(i)] = member.Name
 		info, announced := m.infos[member.ID]
+		files["/doozer/slot/"+strconv.Itoa(i+1)] = m.slotValue(member, info.Doozer)
+		files["/ctl/cal/"+strconv.Itoa(i)] = m.slotValue(member, info.Doozer08)
 		if member.ID == "" || !announced {
 			continue
 		}
@@ -49,10 +49,22 @@ func (m *Machine) discoveryFiles() map[string]string {
 	return files
 }
 
+// slotValue returns the value of a member's slot in a dialect that it serves at addr.
+// The slot stays empty for as long as a client would find no address behind it.
+func (m *Machine) slotValue(member Member, addr string) string {
+	if addr == "" && m.version >= version.SoundDiscovery {
+		return ""
+	}
+	return member.Name
+}
+
 // updateDiscoveryFiles brings the server's files in line with the members. The
 // quota does not apply to them.
 func (m *Machine) updateDiscoveryFiles(b *store.Batch) {
 	ops := m.discoveryOps(&b.View)
+	if m.version >= version.SoundDiscovery {
+		ops = orderDiscoveryOps(&b.View, ops)
+	}
 	for i := range ops {
 		if ops[i].Validate() != nil {
 			continue
