@@ -37,15 +37,18 @@ type housekeeper struct {
 	silence map[machine.Progress]int
 	// readWasAhead says that a read waited just ahead of the store at the last slow round.
 	readWasAhead bool
+	ticker       ticker
 }
 
 func (s *Service) runHousekeeping() {
 	h := housekeeper{Service: s}
+	roundTime := s.cfg.Lease / roundsPerLease
+	h.ticker.delay = int(s.cfg.TickDelay / roundTime)
 	for round := 1; ; round++ {
 		select {
 		case <-s.ctx.Done():
 			return
-		case <-raftfsm.NextTick(s.cfg.Lease / roundsPerLease):
+		case <-raftfsm.NextTick(roundTime):
 		}
 		slow := round%slowRounds == 0
 		if slow {
@@ -93,6 +96,7 @@ func (h *housekeeper) doLeaderChores(slow bool) {
 		commands = append(commands, h.raiseHorizon()...)
 	}
 	h.proposeChores(term, commands)
+	h.tickIfDue()
 	// A new leader finds the jobs that the last one left.
 	if h.node.Machine().HasJobs() {
 		h.wakeJobs()

@@ -48,12 +48,17 @@ func (l *listener) Restored(rev store.Revision) {
 }
 
 // CutOff ends every wait once the node has no leader, so that clients move to
-// another node and do not take silence for "nothing has changed".
+// another node and do not take silence for "nothing has changed". Patient waits
+// start again when the outage ends, so that begins first and ends last.
 func (l *listener) CutOff(cutOff bool) {
+	if cutOff {
+		l.outage.begin(l.ctx, l.cfg.OutageWait)
+	}
 	l.cutOff.Store(cutOff)
 	l.jobWaits.setCutOff(cutOff)
 	if !cutOff {
 		l.hub.Fail(nil)
+		l.outage.end()
 		return
 	}
 	l.hub.Fail(errCutOff)

@@ -48,6 +48,9 @@ type Page struct {
 	// Cursors, if set, lets a page start where an earlier one stopped, and not by
 	// counting Offset entries from the beginning.
 	Cursors *Cursors
+	// HideStreamingFiles leaves out /doozer and /ping, unless the directory or the glob
+	// starts with that very name.
+	HideStreamingFiles bool
 }
 
 // Listing reads a directory, or the files that match a glob, at one revision. It
@@ -92,6 +95,7 @@ func (s State) openListing(start scan, page Page) (*Listing, error) {
 	if err != nil {
 		return nil, err
 	}
+	start.hidesStreamingFiles = page.HideStreamingFiles
 	l := &Listing{reader: s.reader, snapshot: snapshot, scan: start, page: page}
 	if start.glob == nil {
 		if err := snapshot.View(l.checkDirectory); err != nil {

@@ -31,8 +31,8 @@ func (r Reader) AtSnapshot(snapshot *store.Snapshot) State {
 }
 
 // AtRevision gives done the state as of rev, which is at least 1. If rev is in the
-// future, req waits for it, and fails with ErrUnavailable if the node loses its
-// leader first. While a wait is only a little ahead, the revision advances by
+// future, req waits for it, and fails with ErrUnavailable if the node is cut off for
+// Config.OutageWait. While a wait is only a little ahead, the revision advances by
 // itself once a second. Once req has ended, done may never be called.
 //
 // If rev has left the history, reading the state fails with ErrCompacted.
@@ -45,8 +45,13 @@ func (r Reader) AtRevision(req Request, rev store.Revision, done func(State, err
 	}
 	// Most often the revision exists and has only not reached this node yet. Catching
 	// up first keeps such a request from counting against the limit on waiting ones.
-	s.linearize(func(err error) {
-		if err != nil || rev <= s.revision() {
+	// Without a quorum it waits like any other.
+	s.linearize(func(error) {
+		if rev <= s.revision() {
+			done(state, nil)
+			return
+		}
+		if err := req.Wait(); err != nil {
 			done(state, err)
 			return
 		}
@@ -55,12 +60,13 @@ func (r Reader) AtRevision(req Request, rev store.Revision, done func(State, err
 }
 
 func (r Reader) awaitRevision(req Request, rev store.Revision, done func(error)) {
-	if err := req.Wait(); err != nil {
-		done(err)
-		return
-	}
+	retry := func() { r.awaitRevision(req, rev, done) }
 	r.service.node.ExpectCommits()
 	cancel := r.service.hub.AtRevision(rev, func(err error) {
+		waitsOn := r.service.retryAfterOutage(req, err, retry)
+		if waitsOn {
+			return
+		}
 		if err == nil {
 			err = r.Recheck()
 		}

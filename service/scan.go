@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 
@@ -10,7 +11,10 @@ import (
 )
 
 // subject is what is listed: the names in dir, or the matches of pattern.
-type subject struct{ dir, pattern string }
+type subject struct {
+	dir, pattern        string
+	hidesStreamingFiles bool // see Page
+}
 
 // scan is a place in a walk or in a directory. Copying it copies the place.
 type scan struct {
@@ -37,6 +41,9 @@ func (s *scan) step(v *store.View, take func(Entry) Verdict) (done bool) {
 	start := *s
 	putBack := false
 	done = s.advance(v, func(entry Entry) bool {
+		if s.hides(entry.Path) {
+			return true
+		}
 		verdict := take(entry)
 		if verdict == PutBack {
 			putBack = true
@@ -81,6 +88,11 @@ func (s *scan) advance(v *store.View, offer func(Entry) bool) (done bool) {
 	})
 }
 
+// hides reports whether the scan passes over entry without counting it.
+func (s *scan) hides(entry string) bool {
+	return s.hidesStreamingFiles && isUnlisted(cmp.Or(s.pattern, s.dir), s.pathOf(entry))
+}
+
 // entryOf returns the entry that the file at path would be, or would lie below.
 func (s *scan) entryOf(path string) (string, bool) {
 	if s.glob != nil {
@@ -101,6 +113,9 @@ func (s *scan) pathOf(entry string) string {
 
 // has reports whether the listing has entry in the view. A walk lists only files.
 func (s *scan) has(v *store.View, entry string) bool {
+	if s.hides(entry) {
+		return false
+	}
 	file, err := tree.Get(v, s.pathOf(entry))
 	if errors.Is(err, kverr.ErrIsDir) {
 		return s.glob == nil

@@ -23,7 +23,10 @@ const (
 	DefaultHistory = 360_000
 	DefaultQuota   = 8 << 30
 	DefaultCluster = "local"
-	defaultLease   = 6 * time.Second
+
+	defaultLease      = 6 * time.Second
+	defaultTickDelay  = time.Second
+	defaultOutageWait = time.Minute
 )
 
 // retryPause keeps a command that is refused on the spot from being tried in a tight loop.
@@ -42,11 +45,17 @@ type Config struct {
 	LocalReads bool
 	// Lease is how long a checkin keeps a session. Its reply is held for half of that.
 	Lease time.Duration
+	// TickDelay is how long after the last change to a file the revision moves on by one.
+	TickDelay time.Duration
+	// OutageWait is how long a patient wait goes on once the node is cut off.
+	OutageWait time.Duration
 }
 
 func (cfg Config) withDefaults() Config {
 	cfg.History = cmp.Or(cfg.History, DefaultHistory)
 	cfg.Lease = cmp.Or(cfg.Lease, defaultLease)
+	cfg.TickDelay = cmp.Or(cfg.TickDelay, defaultTickDelay)
+	cfg.OutageWait = cmp.Or(cfg.OutageWait, defaultOutageWait)
 	node := &cfg.Node
 	node.Quota = cmp.Or(node.Quota, DefaultQuota)
 	node.ElectionTimeout = cmp.Or(node.ElectionTimeout, raftfsm.DefaultElectionTimeout)
@@ -84,6 +93,7 @@ type Service struct {
 	backingUp sync.Mutex
 
 	cutOff atomic.Bool // the node has had no leader for a while
+	outage outage
 	ready  chan struct{}
 
 	ctx    context.Context

@@ -112,6 +112,19 @@ func TestReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
 	}
 }
 
+func TestNewLeaderLogsTheTickThatIsOwed(t *testing.T) {
+	t.Parallel()
+	c := servicetest.NewCluster(t, 1, func(cfg *service.Config) { cfg.Lease = 300 * time.Millisecond })
+	written := servicetest.Set(t, c.Nodes[0], "/a", "x")
+	c.Stop(0)
+	c.Configs[0].TickDelay = 20 * time.Millisecond
+	s := c.Restart(0)
+	testutil.Eventually(t, "one tick", func() bool { return s.Status().Rev == written+1 })
+	if _, rev := servicetest.Get(t, s, "/a"); rev != written {
+		t.Errorf("the file's revision moved from %d to %d", written, rev)
+	}
+}
+
 func pinAt(t *testing.T, s *service.Service, rev store.Revision) (*store.Snapshot, error) {
 	state, err := service.Await(t.Context(), func(done func(service.State, error)) {
 		servicetest.Writer(s).AtRevision(new(service.BlockingRequest), rev, done)

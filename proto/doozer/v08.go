@@ -70,6 +70,7 @@ func V08(cfg Config) wire.Protocol {
 	misdirected := wrongPort("cas", "streaming", cfg.StreamingAddr, "--doozer-addr")
 	serve := func(c *wire.Conn) error {
 		vc := &v08Client{client: newClient(c, cfg, cursors), self: self, misdirected: misdirected}
+		vc.files.HideStreamingFiles = true
 		for {
 			if err := vc.serveRequest(); err != nil {
 				return err
@@ -189,8 +190,11 @@ func (r *v08Request) Done(out *wire.Out, item filecmd.Item, err error) {
 	if r.listed {
 		return
 	}
-	if r.writes && (errors.Is(err, kverr.ErrUnavailable) || errors.Is(err, kverr.ErrUnknown)) {
-		// No code says this, and some clients take OTHER for success.
+	noQuorum := errors.Is(err, kverr.ErrUnavailable) || errors.Is(err, kverr.ErrUnknown)
+	waitsForRevision := r.in.Rev != nil
+	if noQuorum && (r.writes || waitsForRevision) {
+		// No code says this. Some clients take OTHER for success, and others never
+		// wait again after it. A lost connection sends them to another node.
 		_ = out.Flush() // the connection closes either way
 		r.conn.Close()
 		return

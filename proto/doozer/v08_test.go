@@ -73,7 +73,10 @@ func TestV08ReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
 
 // withoutQuorum returns a node that has lost its only peer, and so its leader.
 func withoutQuorum(t *testing.T) *service.Service {
-	c := servicetest.NewCluster(t, 2, func(cfg *service.Config) { cfg.Node.QuorumWait = 300 * time.Millisecond })
+	c := servicetest.NewCluster(t, 2, func(cfg *service.Config) {
+		cfg.Node.QuorumWait = 300 * time.Millisecond
+		cfg.OutageWait = 50 * time.Millisecond
+	})
 	c.Stop(1)
 	testutil.Eventually(t, "the loss of the leader", func() bool { return c.Nodes[0].Status().Leader == "" })
 	return c.Nodes[0]

@@ -15,6 +15,9 @@ type Conn struct {
 	// WritesMakeSessions makes every file that Write sets under /session a session,
 	// as a checkin does. Set it before the first request.
 	WritesMakeSessions bool
+	// HideStreamingFiles is as in service.Page, for all of the connection's listings
+	// and watches. Set it before the first request.
+	HideStreamingFiles bool
 
 	conn      *wire.Conn
 	caller    *service.Caller

@@ -14,6 +14,7 @@ func (c ReadCall) Walk(pattern string, at At, page service.Page) {
 		c.Fail(err)
 		return
 	}
+	page.HideStreamingFiles = c.conn.HideStreamingFiles
 	c.list(at, func(state service.State) (*service.Listing, error) {
 		return state.Walk(glob, page)
 	})
@@ -36,6 +37,7 @@ func (c ReadCall) GetDir(dir string, at At, page service.Page) {
 		c.Fail(err)
 		return
 	}
+	page.HideStreamingFiles = c.conn.HideStreamingFiles
 	c.list(at, func(state service.State) (*service.Listing, error) {
 		return state.ListNames(dir, page)
 	})

@@ -38,7 +38,7 @@ func (c ReadCall) look(state service.State, path string) (Item, *service.Listing
 	if !errors.Is(err, kverr.ErrIsDir) {
 		return item, nil, err
 	}
-	listing, err := state.ListNames(path, service.Page{})
+	listing, err := state.ListNames(path, service.Page{HideStreamingFiles: c.conn.HideStreamingFiles})
 	return Item{}, listing, err
 }
 

@@ -18,9 +18,11 @@ func (c ReadCall) Monitor(pattern string) {
 	c.follow(pattern, service.WatchOptions{Initial: true}, nil)
 }
 
-// AwaitChange answers with the first change that Watch would send.
+// AwaitChange answers with the first change that Watch would send. from must be set.
+// It waits on through a short loss of quorum.
 func (c ReadCall) AwaitChange(pattern string, from store.Revision) {
-	c.follow(pattern, service.WatchOptions{From: from}, func(service.Entry) bool { return true })
+	options := service.WatchOptions{From: from, Patient: true}
+	c.follow(pattern, options, func(service.Entry) bool { return true })
 }
 
 // AwaitFile is Get, except that it waits for a missing file to be written.
@@ -71,6 +73,7 @@ func (c ReadCall) follow(pattern string, options service.WatchOptions, isAnswer 
 	wake := c.Request.Stream(stream.step)
 	options.Glob = glob
 	options.Wake = wake
+	options.HideStreamingFiles = c.conn.HideStreamingFiles
 
 	// A watch from now is in force only after a read-index round. The reader does not
 	// wait for that here, so watches that are sent in a row share one round.

@@ -46,7 +46,8 @@ func NewCluster(t testing.TB, size int, adjust ...func(*service.Config)) *Cluste
 			seeds = append(seeds, raftfsm.Seed{Name: node.Name, Addr: node.Addr})
 		}
 		info := machine.Info{Doozer: node.Name + ":8047", Doozer08: node.Name + ":8046"}
-		c.Configs[i] = service.Config{Node: node, Info: info}
+		// Tests compare revisions, so a node takes none by itself unless a test asks for that.
+		c.Configs[i] = service.Config{Node: node, Info: info, TickDelay: time.Hour}
 	}
 	t.Cleanup(func() {
 		for i := range c.Nodes {
