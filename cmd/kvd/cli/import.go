@@ -20,11 +20,11 @@ import (
 	"kvd/proto/obig/obigclient"
 )
 
-// txnBytes is the size at which an import adds no more files to a transaction.
-const txnBytes = 1 << 20
-
 // serverPaths describe the cluster that holds them, so they are never copied.
-var serverPaths = []string{"/ctl", "/doozer", "/ping", "/session"}
+var serverPaths = []string{"/ctl", "/doozer", "/ping"}
+
+// sessionDir is copied like any directory, but a file cannot take its place.
+const sessionDir = "/session"
 
 func newImportCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -33,7 +33,8 @@ func newImportCommand() *cobra.Command {
 		Long: `Copy the files at or below PATH (default /) from a running doozerd, as of one revision.
 
 SOURCE is HOST:PORT (default port 8046) or a doozer: URI. Its secret is the URI's sk, or
-KVD_SOURCE_SECRET. Files get new revisions. ` + strings.Join(serverPaths, ", ") + ` are left out.
+KVD_SOURCE_SECRET. Files get new revisions. ` + strings.Join(serverPaths, ", ") + ` are left out, and
+named if the source has them. The files wait in TMPDIR, which needs room for two copies.
 If a file exists here with another value, nothing is written unless --overwrite is given.`,
 		Example: `  kvd import old-doozer:8046
   kvd import --overwrite old-doozer:8046 /config`,
@@ -87,6 +88,7 @@ type importJob struct {
 type importResult struct {
 	imported, unchanged int
 	sourceRev           int64
+	leftOut             []string // the source's files and directories that were not copied
 }
 
 func (r importResult) write(out io.Writer, asJSON bool) error {
@@ -94,11 +96,17 @@ func (r importResult) write(out io.Writer, asJSON bool) error {
 		return record{
 			"imported":   r.imported,
 			"unchanged":  r.unchanged,
+			"left_out":   append([]string{}, r.leftOut...), // never null
 			"source_rev": r.sourceRev,
 		}.write(out)
 	}
 	_, err := fmt.Fprintf(out, "Imported %s as of the source's revision %d; %d already matched.\n",
 		plural(r.imported, "file"), r.sourceRev, r.unchanged)
+	if err != nil || len(r.leftOut) == 0 {
+		return err
+	}
+	_, err = fmt.Fprintf(out, "Left out, because kvd keeps these paths for itself: %s\n",
+		strings.Join(r.leftOut, ", "))
 	return err
 }
 
@@ -107,33 +115,46 @@ func (r importResult) write(out io.Writer, asJSON bool) error {
 func (j importJob) run(
 	ctx context.Context, c *client.Client, stderr io.Writer,
 ) (importResult, error) {
+	files, err := newFileSpool()
+	if err != nil {
+		return importResult{}, err
+	}
+	defer files.close()
+	changes, err := newFileSpool()
+	if err != nil {
+		return importResult{}, err
+	}
+	defer changes.close()
+
 	reading := newProgress(stderr, "Reading", 0)
-	files, rev, err := j.readSource(ctx, reading)
+	result, err := j.readSource(ctx, files, reading)
 	reading.clear()
 	if err != nil {
 		return importResult{}, fmt.Errorf("read from the source: %w", err)
 	}
-	if len(files) == 0 && j.root != "/" {
+	if files.count == 0 && len(result.leftOut) == 0 && j.root != "/" {
 		return importResult{}, fmt.Errorf("%s %w in the source", j.root, client.ErrNotFound)
 	}
 
-	changes, err := j.findChanges(ctx, c, files)
+	err = files.eachBatch(func(batch []client.File) error {
+		return j.findChanges(ctx, c, batch, changes)
+	})
 	if err != nil {
 		return importResult{}, fmt.Errorf("%w; nothing was imported", err)
 	}
 
 	writing := newProgress(stderr, "Writing", 0)
-	err = writeFiles(ctx, c, changes, writing)
+	err = changes.eachBatch(func(batch []client.File) error {
+		return writeFiles(ctx, c, batch, writing)
+	})
 	writing.clear()
 	if err != nil {
 		err = fmt.Errorf("%w; some files may be imported, and importing again is safe", err)
 		return importResult{}, err
 	}
-	return importResult{
-		imported:  len(changes),
-		unchanged: len(files) - len(changes),
-		sourceRev: rev,
-	}, nil
+	result.imported = changes.count
+	result.unchanged = files.count - changes.count
+	return result, nil
 }
 
 // dialSource connects to the first node of the source that answers. If none does, it
@@ -154,36 +175,48 @@ func (j importJob) dialSource(ctx context.Context) (conn *doozerclient.Conn, err
 	return nil, err
 }
 
-// readSource returns the source's files as of one revision. It reads them all before
-// anything is written, because doozerd keeps a revision only briefly. They fit in
-// memory, as they do in doozerd.
+// readSource adds the source's files to files as of one revision, and returns that
+// revision and what it has left out. It reads them all before anything is written,
+// because doozerd keeps a revision only briefly.
 func (j importJob) readSource(
-	ctx context.Context, bar *progress,
-) (files []client.File, rev int64, err error) {
+	ctx context.Context, files *fileSpool, bar *progress,
+) (result importResult, err error) {
 	conn, err := j.dialSource(ctx)
 	if err != nil {
-		return nil, 0, err
+		return result, err
 	}
 	defer conn.Close()
-	rev, err = conn.Rev(ctx)
+	result.sourceRev, err = conn.Rev(ctx)
 	if err != nil {
-		return nil, 0, err
+		return result, err
 	}
-	err = conn.ReadTree(ctx, j.root, rev, isServerPath, func(path string, value []byte) {
-		files = append(files, client.File{Path: path, Value: value})
+	skip := func(path string) bool {
+		if !isServerPath(path) {
+			return false
+		}
+		result.leftOut = append(result.leftOut, path)
+		return true
+	}
+	keep := func(path string, value []byte) error {
+		if path == sessionDir {
+			result.leftOut = append(result.leftOut, path)
+			return nil
+		}
 		bar.add(len(path) + len(value))
-	})
+		return files.add(client.File{Path: path, Value: value})
+	}
+	err = conn.ReadTree(ctx, j.root, result.sourceRev, skip, keep)
 	if errors.Is(err, kverr.ErrCompacted) {
 		err = fmt.Errorf("%w; stop the source's writers, or import one directory at a time", err)
 	}
-	return files, rev, err
+	return result, err
 }
 
-// findChanges returns those of files that must be written. Each has the CAS that it
-// has in the cluster, so that its write fails if someone else changes it meanwhile.
+// findChanges adds those of files that must be written to changes. Each has the CAS that
+// it has in the cluster, so that its write fails if someone else changes it meanwhile.
 func (j importJob) findChanges(
-	ctx context.Context, c *client.Client, files []client.File,
-) ([]client.File, error) {
+	ctx context.Context, c *client.Client, files []client.File, changes *fileSpool,
+) error {
 	needed := make([]bool, len(files))
 	err := inParallel(ctx, len(files), func(ctx context.Context, i int) error {
 		here, err := c.Get(ctx, files[i].Path)
@@ -204,36 +237,32 @@ func (j importJob) findChanges(
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return err
 	}
-	var changes []client.File
 	for i, file := range files {
-		if needed[i] {
-			changes = append(changes, file)
+		if !needed[i] {
+			continue
+		}
+		if err := changes.add(file); err != nil {
+			return err
 		}
 	}
-	return changes, nil
+	return nil
 }
 
-// writeFiles writes files in transactions of up to txnFiles files or about txnBytes.
+// writeFiles writes files in one transaction.
 func writeFiles(ctx context.Context, c *client.Client, files []client.File, bar *progress) error {
-	for len(files) > 0 {
-		var ops []client.Op
-		var paths []string
-		size := 0
-		for _, file := range files {
-			ops = append(ops, client.OpSet(file.Path, file.CAS, file.Value))
-			paths = append(paths, file.Path)
-			size += len(file.Path) + len(file.Value)
-			if size >= txnBytes || len(ops) == txnFiles {
-				break
-			}
-		}
-		if _, err := c.Txn(ctx, ops...); err != nil {
-			return fmt.Errorf("write %s: %w", describePaths(paths), err)
-		}
-		bar.add(size)
-		files = files[len(ops):]
+	var ops []client.Op
+	var paths []string
+	size := 0
+	for _, file := range files {
+		ops = append(ops, client.OpSet(file.Path, file.CAS, file.Value))
+		paths = append(paths, file.Path)
+		size += len(file.Path) + len(file.Value)
 	}
+	if _, err := c.Txn(ctx, ops...); err != nil {
+		return fmt.Errorf("write %s: %w", describePaths(paths), err)
+	}
+	bar.add(size)
 	return nil
 }

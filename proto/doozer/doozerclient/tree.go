@@ -13,89 +13,112 @@ const window = 128
 // dirRev is what STAT gives as the revision of a directory.
 const dirRev = -2
 
-// ReadTree visits each file at or below root as of rev, leaving out the files
-// and directories that skip names. It lists the directories one level at a time,
-// because doozerd answers each offset of a WALK by scanning the whole tree.
+// ReadTree visits each file at or below root as of rev, until visit fails. It leaves out
+// the files and directories that skip names. It lists directories, because doozerd
+// answers each offset of a WALK by scanning the whole tree. It holds one window of names
+// for each level that it has gone down, however large the tree is.
 func (c *Conn) ReadTree(
 	ctx context.Context, root string, rev int64,
-	skip func(path string) bool, visit func(path string, value []byte),
+	skip func(path string) bool, visit func(path string, value []byte) error,
 ) error {
-	level := []string{root}
-	for len(level) > 0 {
-		dirs, err := c.visitFiles(ctx, slices.DeleteFunc(level, skip), rev, visit)
-		if err != nil {
-			return err
+	r := treeReader{conn: c, rev: rev, skip: skip, visit: visit}
+	return r.read(ctx, []string{root})
+}
+
+// treeReader is one call of ReadTree.
+type treeReader struct {
+	conn  *Conn
+	rev   int64
+	skip  func(path string) bool
+	visit func(path string, value []byte) error
+}
+
+// read visits all that is at or below paths, which fit one window.
+func (r treeReader) read(ctx context.Context, paths []string) error {
+	dirs, err := r.visitFiles(ctx, slices.DeleteFunc(paths, r.skip))
+	if err != nil {
+		return err
+	}
+	// A GETDIR returns only the name at one offset, so a STAT first tells how many to ask for.
+	stats, err := r.ask(ctx, r.requests(verbStat, dirs))
+	if err != nil {
+		return err
+	}
+	var listings []request
+	for i, stat := range stats {
+		if stat.rev != dirRev {
+			continue
 		}
-		level, err = c.listDirs(ctx, dirs, rev)
-		if err != nil {
-			return err
+		for offset := range int(stat.length) {
+			listing := request{verb: verbGetDir, path: dirs[i], offset: offset, rev: r.rev}
+			listings = append(listings, listing)
+			if len(listings) < window {
+				continue
+			}
+			if err := r.readEntries(ctx, listings); err != nil {
+				return err
+			}
+			listings = listings[:0]
 		}
 	}
-	return nil
+	return r.readEntries(ctx, listings)
 }
 
 // visitFiles visits those of paths that are files, and returns those that are directories.
-func (c *Conn) visitFiles(
-	ctx context.Context, paths []string, rev int64, visit func(path string, value []byte),
-) (dirs []string, err error) {
-	gets := make([]request, len(paths))
-	for i, path := range paths {
-		gets[i] = request{verb: verbGet, path: path, rev: rev}
-	}
-	err = c.each(ctx, gets, func(req request, resp response) {
-		switch {
-		case resp.code == codeIsDir:
-			dirs = append(dirs, req.path)
-		case resp.rev > 0: // a missing file has revision 0
-			visit(req.path, resp.value)
-		}
-	})
-	return dirs, err
-}
-
-// listDirs returns the paths of the entries of dirs. A GETDIR returns only the name
-// at one offset, so a STAT of each directory first tells how many to ask for.
-func (c *Conn) listDirs(ctx context.Context, dirs []string, rev int64) ([]string, error) {
-	stats := make([]request, len(dirs))
-	for i, dir := range dirs {
-		stats[i] = request{verb: verbStat, path: dir, rev: rev}
-	}
-	var listings []request
-	err := c.each(ctx, stats, func(req request, resp response) {
-		if resp.rev != dirRev {
-			return
-		}
-		for offset := range int(resp.length) {
-			listing := request{verb: verbGetDir, path: req.path, offset: offset, rev: rev}
-			listings = append(listings, listing)
-		}
-	})
+func (r treeReader) visitFiles(ctx context.Context, paths []string) (dirs []string, err error) {
+	responses, err := r.ask(ctx, r.requests(verbGet, paths))
 	if err != nil {
 		return nil, err
 	}
-	var paths []string
-	err = c.each(ctx, listings, func(req request, resp response) {
-		paths = append(paths, strings.TrimSuffix(req.path, "/")+"/"+resp.path)
-	})
-	return paths, err
-}
-
-// each sends requests and hands every response to use, in order. It stops at the
-// first error response, except that a GET may find a directory.
-func (c *Conn) each(ctx context.Context, requests []request, use func(request, response)) error {
-	for batch := range slices.Chunk(requests, window) {
-		responses, err := c.exchange(ctx, batch)
-		if err != nil {
-			return err
-		}
-		for i, resp := range responses {
-			req := batch[i]
-			foundDir := req.verb == verbGet && resp.code == codeIsDir
-			if err := resp.err(); err != nil && !foundDir {
-				return fmt.Errorf("%s: %w", req.path, err)
+	for i, resp := range responses {
+		switch {
+		case resp.code == codeIsDir:
+			dirs = append(dirs, paths[i])
+		case resp.rev > 0: // a missing file has revision 0
+			if err := r.visit(paths[i], resp.value); err != nil {
+				return nil, err
 			}
-			use(req, resp)
 		}
 	}
-	return nil
+	return dirs, nil
+}
+
+// readEntries sends GETDIRs, and visits all that is at or below the entries that they name.
+func (r treeReader) readEntries(ctx context.Context, listings []request) error {
+	responses, err := r.ask(ctx, listings)
+	if err != nil || len(responses) == 0 {
+		return err
+	}
+	paths := make([]string, len(responses))
+	for i, resp := range responses {
+		paths[i] = strings.TrimSuffix(listings[i].path, "/") + "/" + resp.path
+	}
+	return r.read(ctx, paths)
+}
+
+func (r treeReader) requests(verb uint64, paths []string) []request {
+	requests := make([]request, len(paths))
+	for i, path := range paths {
+		requests[i] = request{verb: verb, path: path, rev: r.rev}
+	}
+	return requests
+}
+
+// ask sends one window of requests, and returns their responses in order. It fails at
+// the first error response, except that a GET may find a directory.
+func (r treeReader) ask(ctx context.Context, requests []request) ([]response, error) {
+	if len(requests) == 0 {
+		return nil, nil
+	}
+	responses, err := r.conn.exchange(ctx, requests)
+	if err != nil {
+		return nil, err
+	}
+	for i, resp := range responses {
+		foundDir := requests[i].verb == verbGet && resp.code == codeIsDir
+		if err := resp.err(); err != nil && !foundDir {
+			return nil, fmt.Errorf("%s: %w", requests[i].path, err)
+		}
+	}
+	return responses, nil
 }
