@@ -154,6 +154,7 @@ func TestEveryCommandAndRouteAsNobodyReaderAndWriter(t *testing.T) {
 	}
 
 	n := startSecuredNode(t)
+	awaitTick(t, n.Node)
 	testutil.Must(t, n.try(talk.Text, n.as(writer, talk.Text), textAccess[0]))
 	before := n.revision()
 	for who, name := range []string{"nobody", "a reader", "a writer"} {

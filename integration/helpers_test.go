@@ -23,6 +23,23 @@ func patiently(t *testing.T) context.Context {
 	return ctx
 }
 
+// awaitTick waits until a node that has only just started has taken the revision that
+// follows its last write, and returns that. Its revision then stays until the next write.
+func awaitTick(t *testing.T, n *harness.Node) (rev int64) {
+	t.Helper()
+	kv := n.Client()
+	var lastWrite int64
+	for file, err := range kv.Walk(patiently(t), "/**") {
+		testutil.Must(t, err)
+		lastWrite = max(lastWrite, file.CAS)
+	}
+	testutil.Eventually(t, "a tick", func() bool {
+		rev = testutil.Value(kv.Rev(patiently(t)))
+		return rev > lastWrite
+	})
+	return rev
+}
+
 func eventsUpTo(t *testing.T, stream *doozertest.Call, last int64) (events []check.Event, err error) {
 	ctx := patiently(t)
 	for len(events) == 0 || events[len(events)-1].Rev < last {

@@ -82,7 +82,7 @@ func TestStalledSendersAndReadersDoNotStopANormalClient(t *testing.T) {
 func TestBrokenAndOversizedFramesOnEveryPort(t *testing.T) {
 	t.Parallel()
 	n := startSingleNode(t)
-	before, _ := n.Status()
+	before := awaitTick(t, n)
 	// checkRefused wants an error or a closed connection. The end of what is sent may not be read.
 	checkRefused := func(what string, p *talk.Protocol, sent []byte) error {
 		c := p.Dial(t, n, talk.Login{})
@@ -115,8 +115,8 @@ func TestBrokenAndOversizedFramesOnEveryPort(t *testing.T) {
 			checkHangsUp(t, dialPlain(t, addr), bytes.Repeat([]byte(noise), 2000))
 		}
 	}
-	if after, err := n.Status(); err != nil || after.Revision != before.Revision {
-		t.Errorf("the revision went from %d to %d, %v", before.Revision, after.Revision, err)
+	if after, err := n.Status(); err != nil || after.Revision != before {
+		t.Errorf("the revision went from %d to %d, %v", before, after.Revision, err)
 	}
 	checkServes(t, n)
 	if strings.Contains(n.Log(), "panic") {

@@ -3,6 +3,7 @@ package integration
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 
 	"kvd/integration/internal/harness"
@@ -60,9 +61,14 @@ func TestWatcherThatFallsBehindTheHistoryIsTold(t *testing.T) {
 	if !errors.Is(err, kverr.ErrCompacted) {
 		t.Errorf("after %d events the stream gave %v", len(events), err)
 	}
+	written := []int64{first, last}
+	for _, op := range w.ops {
+		written = append(written, op.Cas)
+	}
+	slices.Sort(written)
 	for i, e := range events {
-		if e.Rev != first+int64(i) {
-			t.Fatalf("event %d has revision %d, and the first write %d", i, e.Rev, first)
+		if e.Rev != written[i] {
+			t.Fatalf("event %d has revision %d, and that write %d", i, e.Rev, written[i])
 		}
 	}
 }
