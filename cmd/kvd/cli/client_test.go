@@ -129,6 +129,7 @@ func TestPathsComplete(t *testing.T) {
 	addr := u.addr
 	u.addr = ""
 	u.sees("__complete get --addr "+addr+" /d/ab", "/d/abc\n/d/abd/\n:6\n")
+	u.sees("__complete get --addr "+addr+" d/ab", "d/abc\nd/abd/\n:6\n")
 }
 
 func TestTerminalGetsNoControlCharacters(t *testing.T) {

@@ -31,14 +31,18 @@ func (r *remote) completePath(count int) cobra.CompletionFunc {
 			return nil, directive
 		}
 		r.timeout = completionTimeout
-		dir, prefix := path.Split(cmp.Or(typed, "/"))
+		dir, prefix := path.Split(cmp.Or(withSlash(typed), "/"))
 		entries, err := r.list(cmd.Context(), trimDir(dir), prefix)
 		if err != nil {
 			return nil, directive
 		}
 		var paths []string
 		for _, entry := range entries {
-			paths = append(paths, entry.path+entry.suffix())
+			choice := entry.path + entry.suffix()
+			if withSlash(typed) != typed {
+				choice = choice[1:] // a shell offers only what starts as the typed word does
+			}
+			paths = append(paths, choice)
 			if entry.IsDir {
 				directive |= cobra.ShellCompDirectiveNoSpace // the user may go on typing below it
 			}

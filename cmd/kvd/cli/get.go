@@ -24,7 +24,7 @@ func newGetCommand() *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var file client.File
 		get := func(ctx context.Context, c *client.Client) (err error) {
-			file, err = c.Get(ctx, args[0])
+			file, err = c.Get(ctx, withSlash(args[0]))
 			return err
 		}
 		if err := cluster.runRequest(cmd.Context(), get); err != nil {

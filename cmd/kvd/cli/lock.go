@@ -54,10 +54,12 @@ SIGTERM, then SIGKILL, and the exit code is 8.`,
 		"exit with 4 if the lock is still held after this long (default: wait for ever)")
 	cmd.Flags().DurationVar(&options.killAfter, "kill-after", defaultKillAfter,
 		"time from SIGTERM to SIGKILL; with more, COMMAND may overlap the next holder")
-	cmd.MarkFlagsMutuallyExclusive("no-wait", "wait")
 	cmd.ValidArgsFunction = cluster.completePath(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		path, command := args[0], args[1:]
+		path, command := withSlash(args[0]), args[1:]
+		if options.noWait && cmd.Flags().Changed("wait") {
+			return usagef("give only one of --wait and --no-wait")
+		}
 		if options.wait < 0 || options.killAfter < 0 {
 			return usagef("--wait and --kill-after cannot be negative")
 		}

@@ -14,9 +14,10 @@ import (
 
 func newLsCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "ls [DIR]",
-		Short: "List a directory",
-		Long:  "List a directory. Subdirectories end in a slash.",
+		Use:     "ls [DIR]",
+		Aliases: []string{"list"},
+		Short:   "List a directory",
+		Long:    "List a directory. Subdirectories end in a slash.",
 		Example: `  kvd ls
   kvd ls -l /config`,
 		Args: argCount(0, 1),

@@ -33,13 +33,11 @@ func newMemberListCommand() *cobra.Command {
 	node := addOperatorFlags(cmd)
 	asJSON := addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		status, fetchErr := node.fetchStatus(cmd.Context(), http.MethodGet, "/v1/status")
-		// A reply that could be decoded only in part still shows the members that it has.
-		printErr := printMembers(cmd.OutOrStdout(), status.Members, *asJSON)
-		if fetchErr != nil {
-			return fetchErr
+		status, err := node.fetchStatus(cmd.Context(), http.MethodGet, "/v1/status")
+		if err != nil {
+			return err
 		}
-		return printErr
+		return printMembers(cmd.OutOrStdout(), status.Members, *asJSON)
 	}
 	return cmd
 }
@@ -62,8 +60,9 @@ func printMembers(out io.Writer, members []httpapi.Member, asJSON bool) error {
 
 func newMemberRemoveCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "remove ID",
-		Short: "Take a member out of the cluster for good",
+		Use:     "remove ID",
+		Aliases: []string{"rm", "del", "delete"},
+		Short:   "Take a member out of the cluster for good",
 		Long: "Take a member out of the cluster for good, unless that would lose the quorum.\n" +
 			"If it is running, it stops. A leader hands over first.",
 		Example: "  kvd member remove n3",

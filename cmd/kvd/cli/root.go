@@ -37,16 +37,21 @@ func Main(args []string) int {
 	return run(ctx, args, os.Stdin, os.Stdout, os.Stderr)
 }
 
-func newRootCommand() *cobra.Command {
+func newRootCommand(stdout io.Writer) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "kvd",
 		Short: "A replicated key-value and coordination server",
 		Long: "kvd is a replicated key-value and coordination server, and its client.\n\n" +
-			"Every flag is also an environment variable: --password-file is KVD_PASSWORD_FILE.\n\n" +
+			"Every flag is also an environment variable: --password-file is KVD_PASSWORD_FILE.\n" +
+			"A time without a unit is in seconds, and a switch takes yes or no: --tls=no.\n\n" +
 			exitCodeHelp,
+		Version:       versionLine(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.SetOut(stdout)
+	root.SetVersionTemplate("{{.Version}}\n")
+
 	addGroup(root, "Run a server:",
 		newServeCommand(),
 		newDevCommand(),
@@ -79,6 +84,12 @@ func newRootCommand() *cobra.Command {
 		newKeygenCommand(),
 		newVersionCommand(),
 	)
+
+	// Cobra would add these only when it runs, too late for their flags to get readers.
+	root.InitDefaultVersionFlag()
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	addReaders(root)
 	return root
 }
 
@@ -94,10 +105,9 @@ func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
 // run runs one command line and returns its exit code. It reports a failure as one
 // line on stderr.
 func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	root := newRootCommand()
+	root := newRootCommand(stdout)
 	root.SetArgs(append([]string{}, args...)) // never nil, for which cobra would use os.Args
 	root.SetIn(stdin)
-	root.SetOut(stdout)
 	root.SetErr(stderr)
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		return flagsFromEnvironment(cmd.Flags())

@@ -82,8 +82,8 @@ func addPortFlags(f *pflag.FlagSet, o *server.Options) {
 // addNodeFlags adds the flags that serve and dev share.
 func addNodeFlags(f *pflag.FlagSet, o *server.Options, logging *logFlags) {
 	f.Int64Var(&o.History, "history", o.History, "how many `revisions` stay readable")
-	f.Int64Var(&o.MaxStoreBytes, "max-store-bytes", o.MaxStoreBytes,
-		"the most `bytes` of live keys and values")
+	addSizeFlag(f, &o.MaxStoreBytes, "max-store-bytes",
+		"the greatest `size` of live keys and values, such as 8GB")
 	f.StringVar(&o.ReadMode, "read-mode", o.ReadMode,
 		"linearizable, or local for faster reads that may be stale")
 	f.BoolVar(&o.Pprof, "pprof", false, "serve /debug/pprof on the HTTP port")

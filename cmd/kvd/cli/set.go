@@ -11,8 +11,9 @@ import (
 
 func newSetCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "set PATH [VALUE]",
-		Short: "Write a file and print its new cas",
+		Use:     "set PATH [VALUE]",
+		Aliases: []string{"put"},
+		Short:   "Write a file and print its new cas",
 		Long: "Write a file and print its new cas. " +
 			"Without VALUE, or with -, the value is standard input.",
 		Example: `  kvd set /config/db postgres://db1
@@ -27,7 +28,7 @@ func newSetCommand() *cobra.Command {
 		"write only if the file has this `CAS`; 0 means missing, -1 any")
 	cmd.ValidArgsFunction = cluster.completePath(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		path := args[0]
+		path := withSlash(args[0])
 		value, err := valueOfArg(cmd, optionalArg(args[1:], "-"))
 		if err != nil {
 			return err

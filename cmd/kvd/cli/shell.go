@@ -144,9 +144,14 @@ func (s *shell) execute(ctx context.Context, line string) error {
 		return err
 	}
 	command := findShellCommand(name)
-	if name == "USE" {
+	switch command.name {
+	case "USE":
 		err = s.use(ctx, args)
-	} else {
+	case "LS":
+		err = s.list(ctx, args)
+	case "PING":
+		err = s.ping(ctx, args)
+	default:
 		err = s.send(ctx, command, args)
 	}
 	if code, ok := errors.AsType[obigclient.Code](err); ok {
@@ -200,6 +205,18 @@ func (s *shell) reconnectIfLost(ctx context.Context) error {
 	return nil
 }
 
+// ping runs PING. It sends a read, so an answer shows that the node can serve one.
+func (s *shell) ping(ctx context.Context, args []word) error {
+	if len(args) > 0 {
+		return obigclient.CodeBadRequest // which execute turns into the usage
+	}
+	if _, err := s.conn.Do(ctx, obigclient.Read, obigclient.Text("REV")); err != nil {
+		return err
+	}
+	_, err := fmt.Fprintln(s.out, "PONG")
+	return err
+}
+
 // use runs USE: it changes to the keyspace that args names, or to none.
 func (s *shell) use(ctx context.Context, args []word) error {
 	if len(args) > 1 {
@@ -234,10 +251,10 @@ func (s *shell) send(ctx context.Context, command shellCommand, typed []word) er
 	// Files and tables each have a LOCK. That of files starts with a path.
 	fileLock := command.name == "LOCK" && len(typed) > 0 && strings.HasPrefix(typed[0].text, "/")
 	impliedHandle := command.takesHandle() && s.usingKeyspace() && !fileLock
-	args := typed
+	args, files := readPaths(command, typed)
 	if impliedHandle {
 		top := word{text: fmt.Sprint(s.handles[len(s.handles)-1])}
-		args = append([]word{top}, typed...)
+		args = append([]word{top}, args...)
 	}
 	args = withDefaults(command.name, args)
 	request := []obigclient.Arg{obigclient.Text(command.name)}
@@ -248,7 +265,7 @@ func (s *shell) send(ctx context.Context, command shellCommand, typed []word) er
 	if command.mode == streams || fileLock {
 		stream := s.conn.Open(obigclient.Pause, request...)
 		defer stream.Close()
-		return showStream(ctx, s.out, command, stream)
+		return showStream(ctx, s.out, command, files, stream)
 	}
 	effect := obigclient.Read
 	if command.mode == writes {

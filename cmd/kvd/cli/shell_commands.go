@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -42,6 +44,7 @@ var shellCommands = []shellCommand{
 	describe("SET", "path [cas] value", writes, "write a file"),
 	describe("DEL", "path [cas]", writes, "delete a file"),
 	describe("STAT", "path [snapshot]", reads, "cas (-2 for a directory) and size", "CAS", "SIZE"),
+	describe("LS", "[path]", reads, "list a directory, with a slash after each subdirectory"),
 	describe("GETDIR", "path [snapshot]", streams, "list a directory", "NAME"),
 	describe("WALK", "glob [snapshot]", streams, "read the matching files", "PATH", "CAS", "VALUE"),
 	describe("WATCH", "glob [revision]", streams, "show changes until Ctrl-C"),
@@ -49,6 +52,7 @@ var shellCommands = []shellCommand{
 	describe("WATCHED", "", reads, "how far this connection's watches have got"),
 	describe("TXN", "(CHECK path cas | SET path cas value | DEL path cas)...", writes,
 		"all or nothing"),
+	describe("PING", "", reads, "check that the node can serve a read"),
 	describe("REV", "", reads, "the store's revision"),
 	describe("SNAP", "", reads, "take a snapshot", "REVISION", "SNAPSHOT"),
 	describe("DELSNAP", "snapshot", reads, "release a snapshot"),
@@ -109,12 +113,17 @@ var shellCommands = []shellCommand{
 const shellNotation = `
 h is a handle from KSREGISTER, KSGET or BEGIN; after USE, leave it out.
 x? may be nil. RANGE is: first? up_to? reverse. LIST is: count name...
+A path needs no leading slash, except in LOCK. As a glob it covers all that is below it.
 A cas of 0 means missing, and -1 any. Quote a word as 'a b' or as "a\n\xff".
 `
 
-// findShellCommand takes a name in upper case. For one that is not listed, it returns
-// a command that has only the name.
+// shellAliases are the other names that the kvd commands have too.
+var shellAliases = map[string]string{"PUT": "SET", "RM": "DEL", "DELETE": "DEL", "LIST": "LS"}
+
+// findShellCommand takes a name or an alias in upper case. For one that is not listed,
+// it returns a command that has only the name.
 func findShellCommand(name string) shellCommand {
+	name = cmp.Or(shellAliases[name], name)
 	for _, command := range shellCommands {
 		if command.name == name {
 			return command
@@ -137,6 +146,9 @@ func (c shellCommand) explain(code obigclient.Code, usingKeyspace bool) error {
 		return fmt.Errorf("%d %w", int(code), code)
 	case !c.listed():
 		return fmt.Errorf("400 unknown command %q; try HELP", c.name)
+	case c.name == "LOCK":
+		return errors.New("400 usage: LOCK /path [value], with the slash; " +
+			"or LOCK h shared name..., without h after USE")
 	case c.takesHandle() && usingKeyspace:
 		return fmt.Errorf("400 usage: %s%s", c.name, strings.TrimPrefix(c.args, "h"))
 	case c.takesHandle():

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -114,7 +115,8 @@ func (s *shell) complete(ctx context.Context, earlier []string, typed string) []
 		command = findShellCommand(strings.ToUpper(earlier[0]))
 	}
 	firstArg := len(earlier) == 1
-	takesPath := strings.HasPrefix(command.args, "path") || strings.HasPrefix(command.args, "glob")
+	form := strings.TrimPrefix(command.args, "[")
+	takesPath := strings.HasPrefix(form, "path") || strings.HasPrefix(form, "glob")
 	var choices []string
 	switch {
 	case len(earlier) == 0 || command.name == "HELP":
@@ -125,7 +127,7 @@ func (s *shell) complete(ctx context.Context, earlier []string, typed string) []
 	case strings.HasPrefix(typed, "/"):
 		choices = s.completePath(ctx, typed)
 	case firstArg && takesPath:
-		choices = s.completePath(ctx, "/")
+		choices = s.completePath(ctx, cmp.Or(typed, "/"))
 	case firstArg && (command.name == "USE" || command.name == "KSGET"):
 		choices = s.listNames(ctx, obigclient.Text("KSLIST"))
 	case firstArg && s.usingKeyspace() && strings.HasPrefix(command.args, "h table"):
@@ -154,27 +156,15 @@ func (s *shell) listNames(ctx context.Context, request ...obigclient.Arg) (names
 // there is only one, it ends in a slash for a directory and in a space for a file.
 func (s *shell) completePath(ctx context.Context, typed string) (paths []string) {
 	dir, _ := path.Split(typed)
-	names := s.conn.Open(obigclient.Pause, obigclient.Text("GETDIR"), obigclient.Text(trimDir(dir)))
-	defer names.Close()
-	for {
-		reply, err := names.Next(ctx)
-		if err != nil {
-			break
-		}
-		fields := reply.Fields()
-		entry := dir + fields.Text()
-		if strings.HasPrefix(entry, typed) {
-			paths = append(paths, entry)
+	names, _ := s.namesIn(ctx, trimDir(cmp.Or(dir, "/"))) // after a failure there are none
+	for _, name := range names {
+		if strings.HasPrefix(dir+name, typed) {
+			paths = append(paths, dir+name)
 		}
 	}
 	if len(paths) != 1 {
 		return paths
 	}
-	reply, _ := s.conn.Do(ctx, obigclient.Read, obigclient.Text("STAT"), obigclient.Text(paths[0]))
-	fields := reply.Fields()
-	cas := fields.Int()
-	if cas < 0 { // only a directory's is negative
-		return []string{paths[0] + "/"}
-	}
-	return []string{paths[0] + " "}
+	entry, _ := s.stat(ctx, withSlash(paths[0]))
+	return []string{paths[0] + cmp.Or(entry.suffix(), " ")}
 }

@@ -130,8 +130,10 @@ func showValues(rows *listing, columns []word, fields obigclient.Fields) error {
 
 // showStream prints the replies of a streaming command until it ends. A listing, which
 // has a header, becomes one table. A watch's changes are printed as they come.
+// Replies about files outside the selection are left out.
 func showStream(
-	ctx context.Context, out io.Writer, command shellCommand, stream *obigclient.Stream,
+	ctx context.Context, out io.Writer, command shellCommand, files selection,
+	stream *obigclient.Stream,
 ) error {
 	isListing := command.header != nil
 	rows := newListing(out, true, command.header...)
@@ -148,9 +150,12 @@ func showStream(
 		case reply.Kind == textframe.Int: // a lock was granted
 			return showReply(out, command, nil, reply)
 		case isListing:
-			err = showElements(rows, reply.Elements)
+			fields := reply.Fields()
+			if files.includes(fields.Text()) {
+				err = showElements(rows, reply.Elements)
+			}
 		default:
-			err = showChange(out, reply.Fields())
+			err = showChange(out, files, reply.Fields())
 		}
 		if err != nil {
 			return err
@@ -159,9 +164,12 @@ func showStream(
 }
 
 // showChange prints a reply to WATCH or MONITOR as kvd watch would.
-func showChange(out io.Writer, fields obigclient.Fields) error {
+func showChange(out io.Writer, files selection, fields obigclient.Fields) error {
 	rev := fields.Int()
 	path := fields.Text()
+	if !files.includes(path) {
+		return nil
+	}
 	cas := fields.Int()
 	value := fields.Bytes()
 	event := client.Event{Rev: rev, Path: path, Value: value, Deleted: cas == client.Missing}

@@ -24,9 +24,12 @@ type word struct {
 	quoted bool
 }
 
-// element returns the word as a part of a request. Only a bare nil is the nil element.
+// isNil reports whether the word stands for the nil element, which a quoted one never does.
+func (w word) isNil() bool { return !w.quoted && w.text == "nil" }
+
+// element returns the word as a part of a request.
 func (w word) element() obigclient.Arg {
-	if !w.quoted && w.text == "nil" {
+	if w.isNil() {
 		return obigclient.Nil()
 	}
 	return obigclient.Text(w.text)

@@ -95,8 +95,9 @@ func formatCellTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:0
 
 func newTablePutCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "put KEYSPACE TABLE KEY COLUMN=VALUE...",
-		Short: "Write columns of a key",
+		Use:     "put KEYSPACE TABLE KEY COLUMN=VALUE...",
+		Aliases: []string{"set"},
+		Short:   "Write columns of a key",
 		Long: `Write columns of a key in one step, leaving its other columns alone. The keyspace and the
 table are created if need be. The column named by --stdin takes its value from standard input.`,
 		Example: `  kvd table put shop users alice email=alice@example.com plan=pro
@@ -135,8 +136,9 @@ table are created if need be. The column named by --stdin takes its value from s
 
 func newTableDelCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "del KEYSPACE TABLE KEY [COLUMN...]",
-		Short: "Delete a key, or some of its columns",
+		Use:     "del KEYSPACE TABLE KEY [COLUMN...]",
+		Aliases: []string{"rm", "delete"},
+		Short:   "Delete a key, or some of its columns",
 		Example: `  kvd table del shop users alice plan
   kvd table del shop users alice`,
 		Args: argCount(3, unlimited),
@@ -241,8 +243,9 @@ func prefixEnd(prefix string) string {
 
 func newTableLsCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "ls [KEYSPACE]",
-		Short: "List the keyspaces, or the tables of one",
+		Use:     "ls [KEYSPACE]",
+		Aliases: []string{"list"},
+		Short:   "List the keyspaces, or the tables of one",
 		Example: `  kvd table ls
   kvd table ls shop`,
 		Args: argCount(0, 1),

@@ -9,6 +9,13 @@ import (
 	"kvd/internal/version"
 )
 
+const platform = runtime.GOOS + "/" + runtime.GOARCH
+
+// versionLine is what kvd version and kvd --version print.
+func versionLine() string {
+	return fmt.Sprintf("kvd %s (%s, %s)", version.String(), runtime.Version(), platform)
+}
+
 func newVersionCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "version",
@@ -19,7 +26,6 @@ func newVersionCommand() *cobra.Command {
 	asJSON := addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		out := cmd.OutOrStdout()
-		platform := runtime.GOOS + "/" + runtime.GOARCH
 		if *asJSON {
 			return record{
 				"version":  version.String(),
@@ -27,8 +33,7 @@ func newVersionCommand() *cobra.Command {
 				"platform": platform,
 			}.write(out)
 		}
-		_, err := fmt.Fprintf(out, "kvd %s (%s, %s)\n",
-			version.String(), runtime.Version(), platform)
+		_, err := fmt.Fprintln(out, versionLine())
 		return err
 	}
 	return cmd

@@ -25,11 +25,13 @@ func newWalkCommand() *cobra.Command {
 	cmd.ValidArgsFunction = cluster.completePath(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return cluster.runJob(cmd.Context(), func(ctx context.Context, c *client.Client) error {
-			glob, err := expandGlob(ctx, c, optionalArg(args, "/"))
+			snapshot, err := c.Snapshot(ctx)
 			if err != nil {
 				return err
 			}
-			return printFiles(cmd.OutOrStdout(), c.Walk(ctx, glob), *asJSON)
+			defer snapshot.Close()
+			files := selectFiles(optionalArg(args, "/"))
+			return printFiles(cmd.OutOrStdout(), files.walk(ctx, snapshot), *asJSON)
 		})
 	}
 	return cmd

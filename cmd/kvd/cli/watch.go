@@ -2,6 +2,8 @@ package cli
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"io"
 	"iter"
 
@@ -21,7 +23,7 @@ func newWatchCommand() *cobra.Command {
 			"Changes come in order and once each, also when a node is lost.\n" +
 			"If the cluster is restored from a backup, the command fails and says so.\n\n" +
 			globHelp,
-		Example: `  kvd watch /config/
+		Example: `  kvd watch /config
   kvd watch --initial --json '/services/**'
   kvd watch --from 1 --count 1 /config/db`,
 		Args: argCount(1, 1),
@@ -32,41 +34,46 @@ func newWatchCommand() *cobra.Command {
 	count := cmd.Flags().Uint("count", 0, "exit after `N` changes")
 	initial := cmd.Flags().Bool("initial", false,
 		"first print the files that exist, each as its last change")
-	cmd.MarkFlagsMutuallyExclusive("from", "initial")
 	cmd.ValidArgsFunction = cluster.completePath(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if *initial && cmd.Flags().Changed("from") {
+			return usagef("give only one of --from and --initial")
+		}
+		files := selectFiles(args[0])
 		show := func(event client.Event) error {
 			return printEvent(cmd.OutOrStdout(), event, *asJSON)
 		}
 		return cluster.runJob(cmd.Context(), func(ctx context.Context, c *client.Client) error {
-			glob, err := expandGlob(ctx, c, args[0])
-			if err != nil {
-				return err
-			}
 			next := int64(min(*from, maxFromRevision))
 			if *initial {
-				next, err = showExisting(ctx, c, glob, show)
+				var err error
+				next, err = showExisting(ctx, c, files, show)
 				if err != nil {
 					return err
 				}
 			}
-			return showChanges(c.Watch(ctx, glob, next), *count, show)
+			err := showChanges(c.Watch(ctx, files.glob, next), files, *count, show)
+			if errors.Is(err, client.ErrBadPath) {
+				// The client's error would name the glob, which is not what was typed.
+				return fmt.Errorf("watch %q: %w", args[0], errors.Unwrap(err))
+			}
+			return err
 		})
 	}
 	return cmd
 }
 
-// showExisting shows each file that matches glob as the event of its last write. It
+// showExisting shows each selected file as the event of its last write. It
 // returns the revision from which a watch continues without a gap or an overlap.
 func showExisting(
-	ctx context.Context, c *client.Client, glob string, show func(client.Event) error,
+	ctx context.Context, c *client.Client, files selection, show func(client.Event) error,
 ) (int64, error) {
 	snapshot, err := c.Snapshot(ctx)
 	if err != nil {
 		return 0, err
 	}
 	defer snapshot.Close()
-	for file, err := range snapshot.Walk(ctx, glob) {
+	for file, err := range files.walk(ctx, snapshot) {
 		if err != nil {
 			return 0, err
 		}
@@ -78,14 +85,19 @@ func showExisting(
 	return snapshot.Rev() + 1, nil
 }
 
-// showChanges shows count changes, or with a count of 0 goes on until the watch fails.
+// showChanges shows count changes to the selected files, or with a count of 0 goes
+// on until the watch fails.
 func showChanges(
-	changes iter.Seq2[client.Event, error], count uint, show func(client.Event) error,
+	changes iter.Seq2[client.Event, error], files selection, count uint,
+	show func(client.Event) error,
 ) error {
 	var shown uint
 	for event, err := range changes {
 		if err != nil {
 			return err
+		}
+		if !files.includes(event.Path) {
+			continue
 		}
 		if err := show(event); err != nil {
 			return err

@@ -141,7 +141,8 @@ func (o Options) plan() (*plan, error) {
 	case p.ReadMode != "linearizable" && p.ReadMode != "local":
 		return nil, fmt.Errorf("--read-mode is %q: use linearizable or local", p.ReadMode)
 	case p.ElectionTimeout < minElectionTimeout || p.ElectionTimeout > maxElectionTimeout:
-		return nil, fmt.Errorf("--election-timeout is %v: use 100ms to 1m", p.ElectionTimeout)
+		return nil, fmt.Errorf("--election-timeout is %v: use 100ms to 1m; a bare number is seconds",
+			p.ElectionTimeout)
 	case (p.TLSCert == "") != (p.TLSKey == ""):
 		return nil, errors.New("--tls-cert and --tls-key go together")
 	}
@@ -214,13 +215,19 @@ func (p *plan) planListeners() error {
 // listenAddr returns where the port listens given its flag and --host, or "" if it is off.
 func (p PortInfo) listenAddr(typed, host string) (string, error) {
 	typed = strings.TrimSpace(typed)
-	switch {
-	case strings.EqualFold(typed, Off), typed == "false": // doozerd's word, as in -w false
+	switch strings.ToLower(typed) {
+	case Off, "no", "false": // the last is doozerd's word, as in -w false
 		return "", nil
-	case typed != "":
+	case "on", "yes", "true":
+		if p.Number == 0 {
+			return "", errors.New("it has no default port: write HOST:PORT or :PORT")
+		}
+	case "":
+		if p.Number == 0 {
+			return "", nil
+		}
+	default:
 		return netaddr.Parse(typed, host, p.Number)
-	case p.Number == 0:
-		return "", nil
 	}
 	return net.JoinHostPort(host, strconv.Itoa(p.Number)), nil
 }

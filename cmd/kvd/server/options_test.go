@@ -12,6 +12,17 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
+func TestAPortIsSwitchedWithTheWordsOfAnySwitch(t *testing.T) {
+	for typed, want := range map[string]string{"No": "", "False": "", "yes": "127.0.0.1:8049"} {
+		if got, err := Ports[HTTP].listenAddr(typed, "127.0.0.1"); got != want || err != nil {
+			t.Errorf("%s: got %q, %v", typed, got, err)
+		}
+	}
+	if got, err := Ports[SHP].listenAddr("on", "127.0.0.1"); err == nil {
+		t.Errorf("a port without a default listens at %q", got)
+	}
+}
+
 func TestWrongFlagsNameTheirCause(t *testing.T) {
 	for want, change := range map[string]func(*Options){
 		"is not a name":              func(o *Options) { o.ID = "node_1" },
