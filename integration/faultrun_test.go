@@ -91,7 +91,11 @@ type faultRun struct {
 func (run faultRun) test(t *testing.T) {
 	t.Parallel()
 	seed := run.seed
-	c := harness.New(t, harness.Options{Nodes: run.nodes, Proxied: true, Failpoints: harness.SmallSizes()})
+	sizes := harness.SmallSizes()
+	if seed%2 == 1 {
+		sizes = append(sizes, "large-writes=1") // every transfer is then staged in two parts
+	}
+	c := harness.New(t, harness.Options{Nodes: run.nodes, Proxied: true, Failpoints: sizes})
 	release := ""
 	if run.mixed {
 		release = harness.ReleaseBinary(t)

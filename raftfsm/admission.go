@@ -78,16 +78,11 @@ type writeGate struct {
 // A heldCommand is a copy of a command that waits at the gate.
 type heldCommand struct {
 	Admission
-	encoded []byte
-	needs   int
-	done    func(machine.Result)
-	since   time.Time
-	place   *list.Element // in the gate's held
+	machine.Copied
+	done  func(machine.Result)
+	since time.Time
+	place *list.Element // in the gate's held
 }
-
-func (c *heldCommand) Append(buf []byte) []byte { return append(buf, c.encoded...) }
-
-func (c *heldCommand) Needs() int { return c.needs }
 
 func newWriteGate(propose func(machine.Command, func(machine.Result))) *writeGate {
 	return &writeGate{
@@ -159,12 +154,9 @@ func (g *writeGate) holdLocked(
 	if g.heldBytes > queueBytes {
 		return errQueueFull
 	}
-	c := &heldCommand{Admission: a, encoded: command.Append(nil), done: done, since: time.Now()}
-	if later, ok := command.(machine.LaterCommand); ok {
-		c.needs = later.Needs()
-	}
+	c := &heldCommand{Admission: a, Copied: machine.Copy(command), done: done, since: time.Now()}
 	c.place = g.held.PushBack(c)
-	g.heldBytes += len(c.encoded)
+	g.heldBytes += c.Len()
 	if a.Source != nil {
 		a.Source.held = append(a.Source.held, c)
 	}
@@ -303,7 +295,7 @@ func (g *writeGate) drop(c *heldCommand) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.held.Remove(c.place)
-	g.heldBytes -= len(c.encoded)
+	g.heldBytes -= c.Len()
 	if c.Source != nil {
 		c.Source.held = withoutFirst(c.Source.held)
 	}

@@ -16,6 +16,7 @@ type Caller struct {
 	grant   atomic.Pointer[auth.Grant]
 
 	source    raftfsm.Source
+	queue     writeQueue
 	checkedIn atomic.Bool // it has sent a check-in, and so may have a session
 }
 

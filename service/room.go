@@ -25,7 +25,12 @@ type DiskStatus = raftfsm.DiskStatus
 // An overwrite counts in full, unlike under the quota, because the log and the
 // history grow by it.
 func (c *Caller) proposeIfRoom(command machine.Command, size int64, done func(machine.Result)) {
-	c.service.node.ProposeIfRoom(command, c.admission(command, size), c.service.awaitingJobs(done))
+	a := c.admission(command, size)
+	done = c.service.awaitingJobs(done)
+	held := c.queue.hold(c.service.node, command, a, done)
+	if !held {
+		c.service.node.ProposeIfRoom(command, a, done)
+	}
 }
 
 // admission keeps other clients' data, and the caller's own, from costing it a session.
@@ -39,10 +44,12 @@ func (c *Caller) admission(command machine.Command, size int64) raftfsm.Admissio
 	case machine.Tick:
 		a.Independent = true
 		a.Urgent = c.checkedIn.Load()
-	case machine.WritePlainFiles, machine.Register:
+	case machine.WritePlainFiles, machine.Register, machine.Stage:
 		a.Independent = true
 	case machine.Commit:
 		// What has to do with locks may depend on the commands of tickets, which have no caller.
+		a.Independent = command.Txn == 0
+	case machine.Publish:
 		a.Independent = command.Txn == 0
 	}
 	if a.Urgent {
@@ -70,7 +77,7 @@ func writtenBytes(ops ...tree.Op) (size int64) {
 
 // cellBytes returns the size of the cells that c puts.
 func cellBytes(c *table.Commit) int64 {
-	growth := c.Growth()
+	growth := c.PutBytes()
 	if growth == 0 {
 		return 0
 	}

@@ -89,6 +89,8 @@ type Service struct {
 	hasher   hasher
 	jobWaits jobWaits
 	jobsDue  chan struct{} // see wakeJobs
+	// largeCommits has an element for each large commit that this node has under way.
+	largeCommits chan struct{}
 	// backingUp admits one backup at a time, since each reads the whole store twice.
 	backingUp sync.Mutex
 
@@ -106,6 +108,7 @@ type Service struct {
 func Start(ctx context.Context, cfg Config) (*Service, error) {
 	s := &Service{cfg: cfg.withDefaults(), ready: make(chan struct{})}
 	s.jobsDue = make(chan struct{}, 1)
+	s.largeCommits = make(chan struct{}, maxLargeCommits)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	// The node hands itself to the listener, before it applies anything.
 	if _, err := raftfsm.Start(ctx, s.cfg.Node, (*listener)(s)); err != nil {

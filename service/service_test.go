@@ -94,12 +94,8 @@ func TestLocksOfAStoppedNodeAreFreedAndThoseOfALiveOneKept(t *testing.T) {
 	queued, granted := acquire(c.Nodes[leader], servicetest.Writer(c.Nodes[leader]).NewLocks("ks"), "freed")
 	<-queued
 	c.Stop(gone)
-	committed := make(chan error, 1)
-	err := <-granted
-	servicetest.Writer(c.Nodes[live]).Commit(&table.Commit{Keyspace: "ks"}, kept, func(err error) { committed <- err })
-	if err := errors.Join(err, <-committed); err != nil {
-		t.Fatal(err)
-	}
+	testutil.Must(t, <-granted)
+	testutil.Must(t, servicetest.Writer(c.Nodes[live]).CommitTxn(&table.Commit{Keyspace: "ks"}, kept))
 }
 
 func TestReadJustAheadOfAnIdleStoreReturns(t *testing.T) {

@@ -1,7 +1,6 @@
 package service
 
 import (
-	"kvd/internal/kverr"
 	"kvd/raftfsm/machine"
 	"kvd/store"
 	"kvd/store/table"
@@ -27,41 +26,6 @@ func (s *Service) hasKeyspace(name string) (found bool) {
 		return nil
 	})
 	return found
-}
-
-// CheckWatches fails with ErrConflict if one of c's watches has already fired. Call it
-// just before Commit: it does the part of the check that may be long, and on
-// the caller's goroutine, so that the state machine need not.
-func (r Reader) CheckWatches(c *table.Commit) error {
-	if len(c.Watches) == 0 {
-		return nil
-	}
-	return r.Local().View(func(v *store.View) error {
-		held := c.RenewWatches(v)
-		if !held {
-			return kverr.ErrConflict
-		}
-		return nil
-	})
-}
-
-// Commit applies c atomically. It fails with ErrConflict if one of c's watches has
-// fired, and with ErrLocksLost if locks were freed because the leader took this
-// node for dead. Whatever the result, locks are released. They may be nil.
-func (w Writer) Commit(c *table.Commit, locks *Locks, done func(error)) {
-	if err := c.Validate(); err != nil {
-		if locks != nil {
-			locks.Release()
-		}
-		done(err)
-		return
-	}
-	if locks != nil {
-		locks.commit(c, done)
-		return
-	}
-	report := func(r machine.Result) { done(r.Err) }
-	w.caller.proposeIfRoom(machine.Commit{Commit: c}, cellBytes(c), report)
 }
 
 // Subscribe hears the topics that are announced in a keyspace on any node. deliver

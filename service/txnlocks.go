@@ -1,7 +1,6 @@
 package service
 
 import (
-	"errors"
 	"sync"
 	"time"
 
@@ -14,7 +13,7 @@ import (
 )
 
 // Locks are the locks of one outermost table transaction. They exclude the
-// transactions of every node. They end by Writer.Commit, Confirm or Release.
+// transactions of every node. They end by Writer.CommitTxn, Confirm or Release.
 type Locks struct {
 	service  *Service
 	caller   *Caller
@@ -78,30 +77,31 @@ func (w Writer) Acquire(l *Locks, name string, shared bool, queued func(), done 
 // Confirm commits a transaction that has written nothing, and so needs no right to
 // write. It releases the locks, and fails with ErrLocksLost unless they were held
 // to the end, which only the cluster can tell.
-func (l *Locks) Confirm(done func(error)) {
-	l.commit(&table.Commit{Keyspace: l.keyspace}, done)
+func (l *Locks) Confirm() error {
+	return l.caller.commitAndWait(&table.Commit{Keyspace: l.keyspace}, l)
 }
 
-// commit proposes c, which is valid, on condition that the locks are still held.
-// Applying it releases them.
-func (l *Locks) commit(c *table.Commit, done func(error)) {
-	s := l.service
+// endWith calls commit with the id of the transaction, or with 0 if it has asked for no
+// lock or l is nil. commit must log a command that releases the locks, and return its
+// result. After an error it may have logged none, so the locks are then released here.
+func (l *Locks) endWith(commit func(txn uint64) error) error {
+	if l == nil {
+		return commit(0)
+	}
 	txn, err := l.end()
 	if err != nil {
-		done(err)
-		return
+		return err
 	}
-	command := machine.Commit{Commit: c, Txn: txn}
-	l.caller.proposeIfRoom(command, cellBytes(c), func(r machine.Result) {
-		switch {
-		case txn == 0: // no lock was ever asked for
-		case maybeNotApplied(r.Err), errors.Is(r.Err, kverr.ErrFull): // a full disk logs nothing
-			s.proposeUntilApplied(machine.Release(txn), s.tickets.endTxn)
-		default:
-			s.tickets.endTxn()
-		}
-		done(r.Err)
-	})
+	err = commit(txn)
+	s := l.service
+	switch {
+	case txn == 0:
+	case err != nil:
+		s.proposeUntilApplied(machine.Release(txn), s.tickets.endTxn)
+	default:
+		s.tickets.endTxn()
+	}
+	return err
 }
 
 // Release frees the locks, in the background. Requests that still wait fail

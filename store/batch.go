@@ -19,7 +19,7 @@ type Batch struct {
 	// Waited is how long the batch has waited for views to end, or for the disk.
 	Waited time.Duration
 
-	ownsMasks bool // see ownMasks
+	ownsMasks, ownsOverlays bool // see ownMasks and ownOverlays
 
 	// A write usually follows a Get of the same key, so Get leaves its key and
 	// its live record here, which saves the write a second lookup.
@@ -46,7 +46,7 @@ func (s *Store) UpdateUpTo(write func(*Batch) (Index, error)) error {
 
 	previous := debug.SetPanicOnFault(true) // see fatalOnDamage
 	defer debug.SetPanicOnFault(previous)
-	b := &Batch{View: View{store: s, pos: s.pos, masks: s.masks}}
+	b := &Batch{View: View{store: s, pos: s.pos, deferred: s.deferred}}
 	b.useLayers()
 	b.Waited = s.opts.Now().Sub(began)
 	s.batch = b
@@ -63,7 +63,7 @@ func (s *Store) UpdateUpTo(write func(*Batch) (Index, error)) error {
 	}
 	b.pos.Applied = index
 	s.pos = b.pos
-	s.masks = b.masks
+	s.deferred = b.deferred
 	s.incomplete = false
 	return nil
 }
@@ -86,7 +86,7 @@ func (s *Store) makeRoom() {
 	}
 }
 
-// Get returns the item at key.
+// Get returns the item at key, without regard to overlays.
 func (b *Batch) Get(key []byte) (Item, bool) {
 	b.remember(key, b.find(live, key))
 	return b.visible(key, version{rec: b.cached, live: true})
@@ -98,7 +98,19 @@ func (b *Batch) remember(key []byte, rec record) {
 	b.cached = rec
 }
 
-// Put sets key to the concatenation of value and returns the new revision.
+// prepareToReplace checks old, which peekLive has returned for key, and keeps it for
+// the write that follows.
+func (b *Batch) prepareToReplace(key []byte, old record) {
+	defer b.store.fatalOnDamage()
+	if old != nil {
+		mustBeIntact(key, old)
+	}
+	b.spend(len(key) + len(old))
+	b.remember(key, old)
+}
+
+// Put sets key to the concatenation of value and returns the new revision. A key that an
+// overlay may hold must be changed through an Edit.
 func (b *Batch) Put(key []byte, value ...[]byte) Revision {
 	b.noteWrite(key)
 	before, h := b.supersede(key, false)
@@ -166,7 +178,7 @@ func (b *Batch) takeRevision(u undo) Revision {
 	return b.pos.Rev
 }
 
-// PutUnversioned sets an unversioned entry. Keys that start with j, J or m are the store's own.
+// PutUnversioned sets an unversioned entry. Keys that start with j, J, m or p are the store's own.
 func (b *Batch) PutUnversioned(key, value []byte) {
 	ownKey, rec := newRecord(key, header{}, value)
 	b.active.set(unversioned, ownKey, rec)

@@ -29,7 +29,7 @@ func (v *View) AnyChanged(watches []Watch) bool {
 		return false
 	}
 	watched := indexWatches(watches)
-	if v.anyMasked(watched) {
+	if v.anyMasked(watched) || v.anyOverlaid(watched) {
 		return true
 	}
 	changed, finished := v.anyNewerVersion(watched, v.historyCost(oldest)/2)

@@ -7,6 +7,8 @@ import (
 	"runtime/debug"
 
 	bolt "go.etcd.io/bbolt"
+
+	"kvd/internal/limits"
 )
 
 // Sync returns once the log up to index, which must have been applied, is
@@ -64,7 +66,9 @@ func (s *Store) startSpill() {
 func (s *Store) startWriting(next *checkpoint) {
 	f := s.storeFile
 	frozen := s.frozen
+	overlays := s.deferred.overlays.published
 	s.background.Go(func() {
+		s.pins.limitOverlays(overlays, limits.PinnedOverlays)
 		if err := s.writeLayer(f, frozen, next); err != nil {
 			s.fatal(fmt.Errorf("cannot write %s: %w", s.path, explainWriteError(err)))
 		}

@@ -68,11 +68,19 @@ func (r costRig) sweep() (work int, found bool) {
 	work = r.write(func(b *Batch) {
 		job, progress, ok := b.NextJob()
 		if ok {
-			b.Sweep(job, progress)
+			resume(b, job, progress)
 		}
 		found = ok
 	})
 	return work, found
+}
+
+func resume(b *Batch, job Job, progress []byte) {
+	if job[0] == OverlayJob {
+		b.WriteOverlay(job)
+	} else {
+		b.Sweep(job, progress)
+	}
 }
 
 func (r costRig) checkpoint() { testutil.Must(r, r.Sync(r.Position().Applied)) }
@@ -146,7 +154,7 @@ func TestShortJobDoesNotWaitForALongOne(t *testing.T) {
 	r.deleteAll("short")
 	r.sweep()
 	r.sweep()
-	if _, hidden := r.masks.first(keyRange{"short", "shoru"}); hidden || r.Position().LiveBytes > alone {
+	if _, hidden := r.deferred.masks.first(keyRange{"short", "shoru"}); hidden || r.Position().LiveBytes > alone {
 		t.Error("after two steps the short job has not had its turn")
 	}
 }
@@ -294,7 +302,7 @@ func TestMaskStaysRightWhenItIsWrittenIntoTooOftenToSplit(t *testing.T) {
 			b.Put(numbered("t", entryUnits+2*i+1), []byte("v"))
 		}
 	})
-	if masks := r.masks.byLow.Len(); masks >= rewritten {
+	if masks := r.deferred.masks.byLow.Len(); masks >= rewritten {
 		t.Errorf("there are %d masks", masks)
 	}
 	for found := true; found; _, found = r.sweep() {

@@ -15,6 +15,7 @@ type Cursor struct {
 	// oldDeletions counts the keys that it has passed which were deleted before the
 	// view's revision. See narrowDead.
 	oldDeletions int
+	merge        *overlayMerge // nil unless an overlay reaches into the range
 
 	key  []byte
 	item Item
@@ -23,10 +24,13 @@ type Cursor struct {
 // Scan returns a cursor over the keys with low <= key < high. It stands before
 // the first of them, or with reverse after the last. A nil high is open.
 func (v *View) Scan(low, high []byte, reverse bool) *Cursor {
-	if v.needsDead() {
-		return v.scan(low, high, reverse, live, dead)
+	spaces := []space{live, dead}
+	if !v.needsDead() {
+		spaces = spaces[:1]
 	}
-	return v.scan(low, high, reverse, live)
+	c := v.scan(low, high, reverse, spaces...)
+	c.mergeOverlays()
+	return c
 }
 
 // ScanUnversioned is a forward Scan over the unversioned entries.
@@ -68,12 +72,16 @@ func (v *View) scan(low, high []byte, reverse bool, spaces ...space) *Cursor {
 		disk := v.readTx().Bucket(spaceBuckets[sp]).Cursor()
 		c.sources = append(c.sources, source{space: sp, level: inFile, disk: disk})
 	}
-	if reverse {
-		c.Seek(high)
-	} else {
-		c.Seek(low)
-	}
+	c.Seek(c.start())
 	return c
+}
+
+// start returns the argument of Seek that leads to the beginning of the range.
+func (c *Cursor) start() []byte {
+	if c.reverse {
+		return c.high
+	}
+	return c.low
 }
 
 // addLayer adds one space of a layer, which may be nil, to the sources.
@@ -93,6 +101,22 @@ func (c *Cursor) addLayer(sp space, at level, l *layer) {
 // Seek makes Next yield the first key of the range that is at or after key. In
 // reverse it yields the last one before key, and a nil key is past every other.
 func (c *Cursor) Seek(key []byte) {
+	isBeforeStart := bytes.Compare(key, c.low) < 0
+	if c.reverse {
+		isBeforeStart = c.high != nil && (key == nil || bytes.Compare(key, c.high) > 0)
+	}
+	if isBeforeStart {
+		key = c.start()
+	}
+	if c.merge != nil {
+		c.merge.place = append(c.merge.place[:0], key...)
+		c.merge.isAhead = false
+	}
+	c.seekStored(key)
+}
+
+// seekStored is Seek for the stored keys, and for a key that is not before the start.
+func (c *Cursor) seekStored(key []byte) {
 	defer c.view.store.fatalOnDamage()
 	c.view.spend(len(key))
 	for i := range c.sources {
@@ -102,31 +126,31 @@ func (c *Cursor) Seek(key []byte) {
 		if s.level == inActive && s.layer != c.view.active && !s.private {
 			s.useLayer(c.view.active)
 		}
-	}
-	if c.reverse {
-		if c.high != nil && (key == nil || bytes.Compare(key, c.high) > 0) {
-			key = c.high
+		if c.reverse {
+			s.seekBefore(key)
+		} else {
+			s.seek(key)
 		}
-		for i := range c.sources {
-			c.sources[i].seekBefore(key)
-		}
-		return
-	}
-	if bytes.Compare(key, c.low) < 0 {
-		key = c.low
-	}
-	for i := range c.sources {
-		c.sources[i].seek(key)
 	}
 }
 
 // Next moves to the next key and reports whether there is one.
 func (c *Cursor) Next() bool {
+	if c.merge != nil {
+		return c.nextMerged()
+	}
+	c.key, c.item = c.nextStored()
+	return c.key != nil
+}
+
+// nextStored moves to the next key that the view shows without its overlays, and
+// returns a nil key at the end.
+func (c *Cursor) nextStored() ([]byte, Item) {
 	v := c.view
 	for {
 		key, newest := c.nextVersion()
 		if key == nil {
-			return false
+			return nil, Item{}
 		}
 		m, isMasked := c.maskAt(key)
 		if isMasked && m.value.hidesAll() {
@@ -142,9 +166,7 @@ func (c *Cursor) Next() bool {
 			item, ok = m.value.show(item)
 		}
 		if ok {
-			c.key = key
-			c.item = item
-			return true
+			return key, item
 		}
 	}
 }
@@ -177,9 +199,9 @@ func (c *Cursor) nextVersion() ([]byte, version) {
 // seekPast skips a range that has both its bounds.
 func (c *Cursor) seekPast(r keyRange) {
 	if c.reverse {
-		c.Seek(asBytes(r.low))
+		c.seekStored(asBytes(r.low))
 	} else {
-		c.Seek(asBytes(r.high))
+		c.seekStored(asBytes(r.high))
 	}
 }
 

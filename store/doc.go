@@ -22,6 +22,8 @@
 // A batch has a Budget for the work that depends on what is stored, and leaves
 // the rest to a Job, which later batches carry on. An Edit of any size is
 // still whole to readers at once, because a mask hides what the job has yet to sweep.
+// Changes that are too many to name in one batch are staged as an overlay, and
+// published together.
 //
 // # Reading
 //

@@ -23,6 +23,7 @@ func (e *Edit) Put(key []byte, value ...[]byte) {
 	for _, part := range value {
 		size += len(part)
 	}
+	e.supersedeKey(key)
 	if e.payToReplace(key, size) {
 		e.batch.Put(key, value...)
 		return
@@ -32,6 +33,7 @@ func (e *Edit) Put(key []byte, value ...[]byte) {
 
 // Delete is Batch.Delete.
 func (e *Edit) Delete(key []byte) {
+	e.supersedeKey(key)
 	if e.payToReplace(key, 0) {
 		e.batch.Delete(key)
 		return
@@ -39,24 +41,25 @@ func (e *Edit) Delete(key []byte) {
 	e.mask(onlyKey(key), maskState{})
 }
 
+func (e *Edit) supersedeKey(key []byte) {
+	if len(e.batch.overlays.published) > 0 {
+		e.batch.supersedeOverlays(onlyKey(key))
+	}
+}
+
 // payToReplace reports whether the value of key can be replaced now by one of the
 // given size. It is free unless the old value is much the larger. If it can, the
 // batch keeps the lookup for the write that follows.
 func (e *Edit) payToReplace(key []byte, size int) bool {
 	b := e.batch
-	defer b.store.fatalOnDamage()
-	old := b.peek(live, key)
+	old := b.peekLive(key)
 	if old != nil && old.valueSize() >= size+unitBytes {
 		b.Budget.Refill()
 		if !b.Budget.Take(old.valueSize() - size) {
 			return false
 		}
 	}
-	if old != nil {
-		mustBeIntact(key, old)
-	}
-	b.spend(len(key) + len(old))
-	b.remember(key, old)
+	b.prepareToReplace(key, old)
 	return true
 }
 
@@ -68,6 +71,7 @@ func (e *Edit) DeleteRange(low, high []byte) {
 	b := e.batch
 	b.Budget.Refill()
 	r := keyRange{low: string(low), high: string(high)}
+	b.supersedeOverlays(r)
 	r.low = b.eachOlder(r, b.Rev()+1, b.deleteExisting)
 	if r.low == "" {
 		return

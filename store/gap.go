@@ -16,7 +16,7 @@ func (b *Batch) remove(sp space, key []byte) {
 	if _, hidden := b.active.gaps[sp].at(asString(key)); hidden {
 		return
 	}
-	if b.findBelowActive(sp, key) == nil {
+	if b.peekBelowActive(sp, key) == nil {
 		return
 	}
 	low := string(key)

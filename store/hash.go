@@ -32,7 +32,8 @@ func (p *Snapshot) Hash() (string, error) {
 // appendHashChunk encodes items into buf, starting at the key from. It also
 // returns the key at which to go on, or nil after the last one.
 func (v *View) appendHashChunk(buf, from []byte) (chunk, next []byte) {
-	v.masks = nil // only a snapshot from Pin has them, and every kind must give the same hash
+	// Only a snapshot from Pin has deferred changes, and every kind must give the same hash.
+	v.deferred = deferred{}
 	c := v.Scan(from, nil, false)
 	for c.Next() {
 		if len(buf) > hashChunkBytes {

@@ -5,9 +5,10 @@ import "bytes"
 // The first bytes of the unversioned entries that the store keeps for itself.
 // They are part of its format.
 const (
-	jobPrefix  = 'j' // a Job -> its progress
-	turnPrefix = 'J' // alone -> the key of the job that had the last turn
-	maskPrefix = 'm' // the first key of a mask -> the rest of it
+	jobPrefix     = 'j' // a Job -> its progress
+	turnPrefix    = 'J' // alone -> the key of the job that had the last turn
+	maskPrefix    = 'm' // the first key of a mask -> the rest of it
+	overlayPrefix = 'p' // see overlay.key
 )
 
 // Job names work that did not fit a Budget, and goes on in later batches. Its

@@ -2,9 +2,6 @@ package store
 
 import (
 	"bytes"
-	"runtime/debug"
-
-	bolt "go.etcd.io/bbolt"
 
 	"kvd/internal/codec"
 )
@@ -104,25 +101,15 @@ func (b *Batch) saveMask(low string) {
 	b.PutUnversioned(key, append(entry, m.value.replacement...))
 }
 
-// loadMasks reads the masks of a file that no store has open.
-func loadMasks(db *bolt.DB) (masks *maskMap, err error) {
-	previous := debug.SetPanicOnFault(true)
-	defer debug.SetPanicOnFault(previous)
-	defer recoverDamage(db.Path(), &err)
-	masks = newRangeMap[maskState]()
-	err = db.View(func(tx *bolt.Tx) error {
-		c := tx.Bucket(spaceBuckets[unversioned]).Cursor()
-		key, rec := c.Seek([]byte{maskPrefix})
-		for ; key != nil && key[0] == maskPrefix; key, rec = c.Next() {
-			mustBeIntact(key, rec)
-			_, entry := record(rec).split()
-			in := codec.NewReader(entry)
-			r := keyRange{low: string(key[1:]), high: in.Text()}
-			state := maskState{rev: Revision(in.Uint()), written: in.Bool(), replaces: in.Bool()}
-			state.replacement = bytes.Clone(in.Rest())
-			masks.put(mask{keyRange: r, value: state})
-		}
-		return nil
+// loadMasks reads the masks from the unversioned entries of a file.
+func loadMasks(entries entryScanner) *maskMap {
+	masks := newRangeMap[maskState]()
+	entries(maskPrefix, func(key, entry []byte) {
+		in := codec.NewReader(entry)
+		r := keyRange{low: string(key), high: in.Text()}
+		state := maskState{rev: Revision(in.Uint()), written: in.Bool(), replaces: in.Bool()}
+		state.replacement = bytes.Clone(in.Rest())
+		masks.put(mask{keyRange: r, value: state})
 	})
-	return masks, err
+	return masks
 }

@@ -1,7 +1,9 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,27 +13,29 @@ import (
 )
 
 // Snapshot keeps one revision readable, past the horizon if need be, until it
-// is released, reaches limits.SnapshotAge or passes Options.PinnedBytes. It holds
-// no transaction open: it only pins the history, so that checkpoints do not free
-// what it needs.
+// is released, reaches limits.SnapshotAge, or passes Options.PinnedBytes or
+// limits.PinnedOverlays. It holds no transaction open: it only pins the history, so
+// that checkpoints do not free what it needs.
 type Snapshot struct {
 	store    *Store
 	rev      Revision
-	masks    *maskMap
+	deferred atomic.Pointer[deferred] // nil once it is released
 	taken    time.Time
-	released atomic.Bool
 }
 
 // Pin returns a snapshot of the newest state.
 func (s *Store) Pin() *Snapshot {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.pin(s.pos.Rev, s.masks)
+	return s.pin(s.pos.Rev, deferred{
+		masks:    s.deferred.masks,
+		overlays: overlaySet{published: s.deferred.overlays.published},
+	})
 }
 
 // PinAt returns a snapshot of a past revision, or ErrCompacted if it is before
-// the horizon, or ErrInvalidSnapshot if the store has not reached it. Masks have
-// no history, so the snapshot shows each key of an Edit as it was until its sweep.
+// the horizon, or ErrInvalidSnapshot if the store has not reached it. Masks and
+// overlays have no history, so the snapshot shows their keys as the jobs wrote them.
 func (s *Store) PinAt(rev Revision) (*Snapshot, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
@@ -41,11 +45,12 @@ func (s *Store) PinAt(rev Revision) (*Snapshot, error) {
 	case rev > s.pos.Rev:
 		return nil, fmt.Errorf("%w: revision %d is in the future", kverr.ErrInvalidSnapshot, rev)
 	}
-	return s.pin(rev, nil), nil
+	return s.pin(rev, deferred{}), nil
 }
 
-func (s *Store) pin(rev Revision, masks *maskMap) *Snapshot {
-	snap := &Snapshot{store: s, rev: rev, masks: masks, taken: s.opts.Now()}
+func (s *Store) pin(rev Revision, d deferred) *Snapshot {
+	snap := &Snapshot{store: s, rev: rev, taken: s.opts.Now()}
+	snap.deferred.Store(&d)
 	s.pins.mu.Lock()
 	defer s.pins.mu.Unlock()
 	s.pins.open[snap] = struct{}{}
@@ -58,12 +63,11 @@ func (p *Snapshot) Rev() Revision { return p.rev }
 // Clone returns a snapshot of the same revision and age that is released separately.
 func (p *Snapshot) Clone() *Snapshot {
 	pins := &p.store.pins
-	clone := &Snapshot{store: p.store, rev: p.rev, masks: p.masks, taken: p.taken}
+	clone := &Snapshot{store: p.store, rev: p.rev, taken: p.taken}
 	pins.mu.Lock()
 	defer pins.mu.Unlock()
-	if p.released.Load() {
-		clone.released.Store(true)
-	} else {
+	if d := p.deferred.Load(); d != nil {
+		clone.deferred.Store(d)
 		pins.open[clone] = struct{}{}
 	}
 	return clone
@@ -75,14 +79,16 @@ func (p *Snapshot) View(read func(*View) error) error {
 	s.mu.RLock()
 	pos := s.pos
 	pos.Rev = p.rev
-	return s.viewAt(pos, p.masks, func(v *View) error {
+	return s.viewAt(pos, deferred{}, func(v *View) error {
 		// The transaction must begin before the check. A checkpoint frees a
 		// snapshot's history only after the snapshot was released, so if the check
 		// passes, this transaction still sees all of that history.
 		v.readTx()
-		if p.released.Load() || p.expired(s.opts.Now()) {
+		d := p.deferred.Load()
+		if d == nil || p.expired(s.opts.Now()) {
 			return kverr.ErrInvalidSnapshot
 		}
+		v.deferred = *d
 		return read(v)
 	})
 }
@@ -104,7 +110,7 @@ type pinSet struct {
 
 // release ends one snapshot. The caller holds mu.
 func (ps *pinSet) release(p *Snapshot) {
-	p.released.Store(true)
+	p.deferred.Store(nil)
 	delete(ps.open, p)
 }
 
@@ -130,6 +136,36 @@ func (ps *pinSet) releaseBefore(horizon Revision) {
 	defer ps.mu.Unlock()
 	for p := range ps.open {
 		if p.rev < horizon {
+			ps.release(p)
+		}
+	}
+}
+
+// limitOverlays ends the oldest snapshots that keep overlays in memory, until the rest
+// keep no more than maxBytes. It does not count the current overlays, which stay anyway.
+func (ps *pinSet) limitOverlays(current []*overlay, maxBytes int) {
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	var keepers []*Snapshot
+	for p := range ps.open {
+		if len(p.deferred.Load().overlays.published) > 0 {
+			keepers = append(keepers, p)
+		}
+	}
+	slices.SortFunc(keepers, func(a, b *Snapshot) int { return cmp.Compare(b.rev, a.rev) })
+	counted := map[Revision]bool{}
+	for _, o := range current {
+		counted[o.rev] = true
+	}
+	bytes := 0
+	for _, p := range keepers {
+		for _, o := range p.deferred.Load().overlays.published {
+			if !counted[o.rev] {
+				counted[o.rev] = true
+				bytes += o.size()
+			}
+		}
+		if bytes > maxBytes {
 			ps.release(p)
 		}
 	}

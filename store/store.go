@@ -101,7 +101,7 @@ type Store struct {
 	active    *layer       // takes the writes
 	frozen    *layer       // being written to the file, or nil
 	pos       Position     // as of the last complete batch
-	masks     *maskMap     // likewise
+	deferred  deferred     // likewise
 	durable   Position     // as of the last complete checkpoint
 	state     []byte       // as found by Open or Install
 	batch     *Batch       // set while a batch is open, even when it waits without mu
@@ -141,7 +141,8 @@ func (s *Store) useFile(f storeFile, last checkpoint) {
 	s.storeFile = f
 	s.active = newLayer()
 	s.pos = last.pos
-	s.masks = f.savedMasks
+	s.deferred = *f.saved
+	*f.saved = deferred{} // or its overlays would stay in memory
 	s.durable = last.pos
 	s.state = last.state
 }

@@ -20,8 +20,8 @@ type storeFile struct {
 	pageSize int64
 	// length is the size of the pages as of the last commit. bbolt never shrinks a file.
 	length *atomic.Int64
-	// savedMasks are those that the file had when it was opened.
-	savedMasks *maskMap
+	// saved is what the file had when it was opened, until the store takes that over.
+	saved *deferred
 }
 
 func openStoreFile(path string) (storeFile, checkpoint, error) {
@@ -38,7 +38,7 @@ func openStoreFile(path string) (storeFile, checkpoint, error) {
 	if err := f.noteLength(); err != nil {
 		return storeFile{}, last, errors.Join(err, f.abandon())
 	}
-	f.savedMasks, err = loadMasks(db)
+	f.saved, err = loadDeferred(db)
 	if err != nil {
 		return storeFile{}, last, errors.Join(err, f.abandon())
 	}

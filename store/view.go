@@ -19,9 +19,9 @@ import (
 // writer go on by itself (see spend). The bytes that it returns are read-only,
 // and valid only until the view ends.
 type View struct {
-	store          *Store
-	pos            Position
-	masks          *maskMap // may be nil
+	store *Store
+	pos   Position
+	deferred
 	active, frozen *layer
 	// latest is how far the layers have got, which may be past pos. An open batch
 	// counts, because its changes are already in the active layer. It is zero in a batch.
@@ -52,12 +52,12 @@ type Item struct {
 // View calls read with the newest state.
 func (s *Store) View(read func(*View) error) error {
 	s.mu.RLock()
-	return s.viewAt(s.pos, s.masks, read)
+	return s.viewAt(s.pos, s.deferred, read)
 }
 
 // viewAt calls read with the state at pos.Rev. The caller has locked mu for
 // reading, and viewAt unlocks it.
-func (s *Store) viewAt(pos Position, masks *maskMap, read func(*View) error) error {
+func (s *Store) viewAt(pos Position, d deferred, read func(*View) error) error {
 	if s.db == nil {
 		s.mu.RUnlock()
 		return ErrClosed
@@ -67,7 +67,7 @@ func (s *Store) viewAt(pos Position, masks *maskMap, read func(*View) error) err
 	v := &View{
 		store:     s,
 		pos:       pos,
-		masks:     masks,
+		deferred:  d,
 		active:    s.active,
 		frozen:    s.frozen,
 		latest:    s.pos,
@@ -104,6 +104,9 @@ func (v *View) Position() Position { return v.pos }
 
 // Get returns the item at key.
 func (v *View) Get(key []byte) (Item, bool) {
+	if item, exists, covered := v.overlaid(key); covered {
+		return item, exists
+	}
 	newest := version{rec: v.find(live, key), live: true}
 	if newest.rec == nil && v.needsDead() {
 		newest = version{rec: v.find(dead, key)}
@@ -113,9 +116,22 @@ func (v *View) Get(key []byte) (Item, bool) {
 
 // StoredBytes returns the room that the newest value of key takes, without reading that.
 func (v *View) StoredBytes(key []byte) int {
-	defer v.store.fatalOnDamage()
 	v.spend(len(key))
-	return len(v.peek(live, key))
+	return len(v.peekLive(key))
+}
+
+// VisibleBytes returns what the newest item at key counts towards the live bytes, or
+// will once the jobs have ended. It does not read the value.
+func (v *View) VisibleBytes(key []byte) int {
+	v.spend(len(key))
+	item, exists, covered := v.overlaid(key)
+	if !covered {
+		item, exists = v.visible(key, version{rec: v.peekLive(key), live: true})
+	}
+	if !exists {
+		return 0
+	}
+	return len(key) + len(item.Value)
 }
 
 // visible returns the value of a version of key, as any mask shows it.
@@ -169,13 +185,21 @@ func (v *View) findBelowActive(sp space, key []byte) record {
 	return rec
 }
 
-// peek is find without the test of the checksum, which reads all of a large value.
-func (v *View) peek(sp space, key []byte) record {
-	for _, l := range [...]*layer{v.active, v.frozen} {
-		if rec, found := l.get(sp, key); found {
-			return rec
-		}
+// peekLive is find in the live space without the test of the checksum, which reads all
+// of a large value.
+func (v *View) peekLive(key []byte) record {
+	if rec, found := v.active.get(live, key); found {
+		return rec
 	}
+	return v.peekBelowActive(live, key)
+}
+
+// peekBelowActive is findBelowActive without the test of the checksum.
+func (v *View) peekBelowActive(sp space, key []byte) record {
+	if rec, found := v.frozen.get(sp, key); found {
+		return rec
+	}
+	defer v.store.fatalOnDamage()
 	return v.seekFile(sp, key)
 }
 

@@ -21,6 +21,10 @@ const (
 // checkpoints. On a small disk it keeps less.
 const DiskReserve = 256 << 20
 
+// PinnedOverlays is the memory that snapshots may keep of the large commits that were
+// being written when they were taken.
+const PinnedOverlays = 256 << 20
+
 // Counts.
 const (
 	TxnDepth         = 1024

@@ -20,6 +20,9 @@ const (
 	// SoundDiscovery is the first version whose discovery files are consistent at every
 	// revision, and may be written back as they are.
 	SoundDiscovery = 2
+	// NetGrowth is the first version in which a table commit gets credit under the quota
+	// for the cells that it replaces or deletes.
+	NetGrowth = 2
 )
 
 // release is set by the release script, through the linker.

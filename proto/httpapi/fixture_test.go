@@ -115,7 +115,7 @@ func commit(t testing.TB, node *service.Service, keyspace string, writes ...tabl
 	t.Helper()
 	w := servicetest.Writer(node)
 	await(t, func(done func(error)) { w.RegisterKeyspace(keyspace, done) })
-	await(t, func(done func(error)) { w.Commit(&table.Commit{Keyspace: keyspace, Writes: writes}, nil, done) })
+	await(t, func(done func(error)) { w.Commit(&table.Commit{Keyspace: keyspace, Writes: writes}, done) })
 }
 
 // contend makes a session that holds /locks/deploy and one that waits for it,

@@ -5,7 +5,6 @@ import (
 
 	"kvd/internal/codec"
 	"kvd/internal/kverr"
-	"kvd/session"
 	"kvd/store"
 	"kvd/store/table"
 	"kvd/store/tree"
@@ -36,12 +35,9 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 	case kindWithdraw:
 		m.treeWriter.Withdraw(b, h.ticket(in.Uint()))
 	case kindRegister:
-		r.Err = register(b, in.Text(), h.Quota)
+		r.Err = register(b, in.Text(), h.quotaLeft(b))
 	case kindCommit:
-		clear(m.writes)
-		c, txn := readCommit(in, m.writes[:0])
-		m.writes = c.Writes
-		r.Err = m.commit(b, h, &c, h.ticket(txn))
+		r.Err = m.commit(b, h, m.readCommit(in))
 	case kindAcquire:
 		r.Queued = m.txnLocks.Acquire(b, fx, readAcquire(in, h.Origin))
 	case kindRelease:
@@ -65,6 +61,12 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 		m.raiseVersion(b, h, in)
 	case kindStep:
 		m.step(b)
+	case kindStage:
+		r.Err = stage(b, h, m.readStage(in))
+	case kindPublish:
+		r.Err = m.publish(b, h, m.readPublish(in))
+	case kindUnstage:
+		b.Unstage(overlayID(h.Origin, in.Uint()))
 	default:
 		in.Fail()
 	}
@@ -80,7 +82,7 @@ func (m *Machine) writeFiles(b *store.Batch, h *Header, ops []tree.Op) (store.Re
 			return 0, err
 		}
 	}
-	return m.treeWriter.Write(b, &m.fx.Effects, ops, h.Quota)
+	return m.treeWriter.Write(b, &m.fx.Effects, ops, h.quotaLeft(b))
 }
 
 func (m *Machine) lockFile(b *store.Batch, h *Header, c LockFile) (queued bool, err error) {
@@ -88,7 +90,7 @@ func (m *Machine) lockFile(b *store.Batch, h *Header, c LockFile) (queued bool, 
 	if err := m.checkOp(&c.Op); err != nil {
 		return false, err
 	}
-	queued = m.treeWriter.Lock(b, &m.fx.Effects, h.ticket(c.ID), c.Op, h.Quota)
+	queued = m.treeWriter.Lock(b, &m.fx.Effects, h.ticket(c.ID), c.Op, h.quotaLeft(b))
 	return queued, nil
 }
 
@@ -117,31 +119,10 @@ func register(b *store.Batch, name string, quota int64) error {
 	return nil
 }
 
-func (m *Machine) commit(b *store.Batch, h *Header, c *table.Commit, txn session.Ticket) error {
-	if txn.ID != 0 {
-		if !m.txnLocks.Has(&b.View, txn) {
-			return kverr.ErrLocksLost
-		}
-		defer m.txnLocks.Release(b, &m.fx.Effects, txn)
-	}
-	if err := c.Validate(); err != nil {
-		return err
-	}
-	growth := c.Growth()
-	if growth > 0 && b.Position().LiveBytes+growth > h.Quota {
-		return kverr.ErrFull
-	}
-	if err := c.Apply(b, h.Now); err != nil {
-		return err
-	}
-	if len(c.Topics) > 0 {
-		m.fx.Notices = append(m.fx.Notices, Notice{Keyspace: c.Keyspace, Topics: c.Topics})
-	}
-	return nil
-}
-
-// evict frees the queue places and the transaction locks of a node's clients.
+// evict frees the queue places, the transaction locks and the staged commits of a
+// node's clients.
 func (m *Machine) evict(b *store.Batch, origin string) {
+	unstageAll(b, origin)
 	m.treeWriter.Evict(b, &m.fx.Effects, origin)
 	m.txnLocks.Evict(b, &m.fx.Effects, origin)
 }

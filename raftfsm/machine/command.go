@@ -7,7 +7,6 @@ import (
 	"kvd/internal/codec"
 	"kvd/session"
 	"kvd/store"
-	"kvd/store/table"
 	"kvd/store/tree"
 )
 
@@ -38,6 +37,9 @@ const (
 	kindRaiseVersion
 	kindStep
 	kindWritePlainFiles
+	kindStage
+	kindPublish
+	kindUnstage
 )
 
 // Noop changes nothing.
@@ -60,13 +62,6 @@ type Withdraw uint64
 
 // Register creates a keyspace.
 type Register string
-
-// Commit applies a table commit. If Txn is not 0 it needs that transaction's
-// locks, and releases them whatever the result.
-type Commit struct {
-	*table.Commit
-	Txn uint64
-}
 
 // Acquire asks for a transaction lock. The transaction's origin is the entry's.
 type Acquire session.Request
@@ -166,88 +161,6 @@ func (c Withdraw) Append(buf []byte) []byte {
 func (c Register) Append(buf []byte) []byte {
 	buf = append(buf, kindRegister)
 	return codec.AppendBytes(buf, string(c))
-}
-
-// Append implements Command.
-func (c Commit) Append(buf []byte) []byte {
-	size := 0
-	for i := range c.Writes {
-		size += c.Writes[i].Size()
-	}
-	buf = slices.Grow(buf, size) // about enough
-	buf = append(buf, kindCommit)
-	buf = codec.AppendBytes(buf, c.Keyspace)
-	buf = codec.AppendUints(buf, c.Txn)
-
-	buf = codec.AppendUints(buf, uint64(len(c.Writes)))
-	for i := range c.Writes {
-		w := &c.Writes[i]
-		buf = append(buf, byte(w.Action))
-		buf = codec.AppendBytes(buf, w.Table)
-		buf = binary.AppendVarint(buf, w.Timestamp)
-		buf = codec.AppendBytes(buf, w.Key)
-		buf = codec.AppendBytes(buf, w.Column)
-		buf = codec.AppendBytes(buf, w.Value)
-		buf = codec.AppendBytes(buf, w.End)
-	}
-
-	buf = codec.AppendUints(buf, uint64(len(c.Watches)))
-	for _, w := range c.Watches {
-		buf = codec.AppendBytes(buf, w.Low)
-		buf = codec.AppendBytes(buf, w.High)
-		buf = codec.AppendUints(buf, uint64(w.Since))
-	}
-
-	buf = codec.AppendUints(buf, uint64(len(c.Topics)))
-	return appendTexts(buf, c.Topics...)
-}
-
-// readCommit appends the writes to the given slice, so that it can be reused.
-func readCommit(in *codec.Reader, writes []table.Write) (c table.Commit, txn uint64) {
-	c.Keyspace = in.Text()
-	txn = in.Uint()
-
-	count := in.Count()
-	c.Writes = slices.Grow(writes, itemsThatFit(in, count))
-	tableName := "" // consecutive writes to one table share the string
-	for n := count; n > 0 && in.Err() == nil; n-- {
-		action := table.Action(in.Byte())
-		name := in.Bytes()
-		if string(name) != tableName {
-			tableName = string(name)
-		}
-		c.Writes = append(c.Writes, table.Write{
-			Action:    action,
-			Table:     tableName,
-			Timestamp: in.Int(),
-			Key:       in.Bytes(),
-			Column:    in.Bytes(),
-			Value:     in.Bytes(),
-			End:       in.Bytes(),
-		})
-	}
-
-	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
-		span := table.Span{Low: in.Bytes(), High: in.Bytes()}
-		since := store.Revision(in.Uint())
-		c.Watches = append(c.Watches, table.Watch{Span: span, Since: since})
-	}
-
-	for n := in.Count(); n > 0 && in.Err() == nil; n-- {
-		c.Topics = append(c.Topics, in.Text())
-	}
-	return c, txn
-}
-
-// readCommitSubject reads a commit only as far as the keyspace and its first table.
-func readCommitSubject(in *codec.Reader) string {
-	keyspace := in.Text()
-	in.Uint() // the transaction
-	if in.Count() == 0 {
-		return keyspace
-	}
-	in.Byte() // the action
-	return keyspace + "/" + in.Text()
 }
 
 // Append implements Command.

@@ -19,7 +19,7 @@ func TestLongCommandsAreNotCopiedOverAndOver(t *testing.T) {
 		"encoding a commit": func() { commit.Append(nil) },
 		"decoding a commit": func() {
 			in := codec.NewReader(commitData[1:])
-			readCommit(&in, nil)
+			new(Machine).readCommit(&in)
 		},
 		"decoding file writes": func() {
 			in := codec.NewReader(filesData[1:])

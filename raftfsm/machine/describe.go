@@ -33,6 +33,9 @@ var kindNames = [...]string{
 	kindStep:         "step",
 
 	kindWritePlainFiles: "write-plain-files",
+	kindStage:           "stage",
+	kindPublish:         "publish",
+	kindUnstage:         "unstage",
 }
 
 // Describe returns the kind of the command, and the first path, table, lock or
@@ -50,6 +53,10 @@ func (c Costliest) Describe() (kind, subject string) {
 	case kindLockFile:
 		subject = readLockFile(&in).Op.Path
 	case kindCommit:
+		subject = readCommitSubject(&in)
+	case kindStage, kindPublish:
+		in.Uint() // the commit's id
+		in.Uint() // the number of its earlier parts
 		subject = readCommitSubject(&in)
 	case kindAcquire:
 		request := readAcquire(&in, c.Origin)

@@ -8,6 +8,7 @@ import (
 	"kvd/internal/fsutil"
 	"kvd/internal/version"
 	"kvd/session"
+	"kvd/store"
 )
 
 // Header starts a log entry. Commands follow it, and then a checksum. The
@@ -41,6 +42,10 @@ type Header struct {
 func (h *Header) ticket(id uint64) session.Ticket {
 	return session.Ticket{Origin: h.Origin, ID: id}
 }
+
+// quotaLeft returns the entry's limit on the live bytes, less what is promised to large
+// commits that are still being written.
+func (h *Header) quotaLeft(b *store.Batch) int64 { return h.Quota - b.PromisedBytes() }
 
 // Seal returns the log entry for commands, which are what Command.Append produced.
 func (h *Header) Seal(commands []byte) []byte {

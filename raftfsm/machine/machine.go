@@ -32,9 +32,9 @@ type Machine struct {
 	state
 
 	// Apply reuses these from one call to the next.
-	fx     Effects
-	ops    []tree.Op
-	writes []table.Write
+	fx         Effects
+	ops        []tree.Op
+	lastCommit table.Commit
 }
 
 // Open opens the store at path. Apply reports the results of the entries that
@@ -110,7 +110,7 @@ func (m *Machine) resetBuffers() {
 	events := recycle(m.fx.Events)
 	m.fx = Effects{Effects: session.Effects{Events: events}}
 	m.ops = recycle(m.ops)
-	m.writes = recycle(m.writes)
+	m.lastCommit = table.Commit{Writes: recycle(m.lastCommit.Writes)}
 }
 
 // recycle empties buf for reuse, unless it is large. It clears the elements,

@@ -79,7 +79,23 @@ func randomCommand(rng *rand.Rand, rev store.Revision) Command {
 		}
 	}
 	txn := rng.Uint64N(4)
-	switch rng.IntN(20) {
+	switch rng.IntN(25) {
+	case 20, 21:
+		id, earlier := rng.Uint64N(2)+uint64(rev/200*2), rng.IntN(2)
+		part := &table.Commit{Keyspace: "ks"}
+		for column := range 9 {
+			part.Writes = append(part.Writes, table.Write{
+				Action: table.Action(1 + rng.IntN(2)), Table: "t", Key: fmt.Append(nil, 1+earlier),
+				Column: fmt.Append(nil, column), Value: make([]byte, rng.IntN(30)),
+			})
+		}
+		return Stage{id, earlier, part}
+	case 22:
+		id := rng.Uint64N(2) + uint64(rev/200*2)
+		publish := Publish{id, 1 + rng.IntN(2), Commit{&table.Commit{Keyspace: "ks"}, txn * rng.Uint64N(2)}}
+		return []Command{publish, publish, Unstage(id)}[rng.IntN(3)]
+	case 23:
+		return []Command{Step{}, RaiseVersion(2), Noop{}, Noop{}}[rng.IntN(4)]
 	case 0:
 		return []Command{Noop{}, Tick{}, Register(pick("ks", "other")), Announce{Doozer: pick("", "h:1", "h:2")}}[rng.IntN(4)]
 	case 1:
@@ -134,7 +150,10 @@ func describeEffects(fx *Effects) (lines [4][]string) {
 // randomLog returns entries, with what each did and the state that they end in when applied one by one.
 func randomLog(t *testing.T, rng *rand.Rand) (log []Entry, effects [][4][]string, end string) {
 	m := open(t, tempPath(t), 0)
-	next := map[string]*Header{"a": {Origin: "a", Boot: 1, Quota: 4000}, "b": {Origin: "b", Boot: 1, Quota: 4000}}
+	next := map[string]*Header{
+		"a": {Version: 2, Origin: "a", Boot: 1, Quota: 4000},
+		"b": {Version: 2, Origin: "b", Boot: 1, Quota: 4000},
+	}
 	for i := range 400 {
 		h := next[[]string{"a", "b"}[rng.IntN(2)]]
 		if h.Origin == "b" && rng.IntN(60) == 0 {

@@ -25,15 +25,16 @@ type state struct {
 	infos      map[string]Info // by origin
 }
 
-// Holders returns the progress of each origin that has transaction locks, or
-// waits for a file lock.
+// Holders returns the progress of each origin that has transaction locks, waits
+// for a file lock, or is staging a commit.
 func (m *Machine) Holders() []Progress {
+	isStaging := m.stagingOrigins()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	hasTxns := m.txnLocks.Origins()
 	var holders []Progress
 	for origin, p := range m.progress {
-		if hasTxns[origin] || m.treeWriter.HasWaiters(origin) {
+		if hasTxns[origin] || m.treeWriter.HasWaiters(origin) || isStaging[origin] {
 			holders = append(holders, p)
 		}
 	}

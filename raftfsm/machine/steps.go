@@ -40,6 +40,8 @@ func (m *Machine) step(b *store.Batch) {
 		switch {
 		case job[0] == store.SweepJob:
 			b.Sweep(job, progress)
+		case job[0] == store.OverlayJob:
+			b.WriteOverlay(job)
 		case session.IsTxnLockJob(job):
 			m.txnLocks.Resume(b, &m.fx.Effects, job, progress)
 		default:

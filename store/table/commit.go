@@ -99,45 +99,27 @@ func (c *Commit) Validate() error {
 	return kverr.CheckSize("size of a transaction's watches and topics", otherBytes, limit)
 }
 
-// Growth returns how many bytes c counts against the quota: the size of the
-// cells that it puts, without credit for what they replace.
-func (c *Commit) Growth() int64 {
-	var total int64
-	for i := range c.Writes {
-		w := &c.Writes[i]
-		if w.Action == Put || w.Action == PutStamped {
-			total += int64(len(c.Keyspace) + w.Size())
-		}
-	}
-	return total
-}
-
 // Apply makes the writes of a valid commit, in order, or fails with ErrConflict
 // and makes none. now is in microseconds since 1970.
 func (c *Commit) Apply(b *store.Batch, now int64) error {
-	if len(c.Writes) > 0 && anyFired(&b.View, c.Watches) {
+	if len(c.Writes) > 0 && c.HasConflict(&b.View) {
 		return kverr.ErrConflict
 	}
 	key := make([]byte, 0, 128)
 	edit := b.NewEdit()
-	deleteSpan := func(span Span) { edit.DeleteRange(span.Low, span.High) }
 	for i := range c.Writes {
 		w := &c.Writes[i]
 		t := Table{Keyspace: c.Keyspace, Name: w.Table}
 		key = t.appendCellKey(key[:0], w.Key, w.Column)
 		switch w.Action {
-		case Put:
-			putCell(&edit, key, now, w.Value)
-		case PutStamped:
-			putCell(&edit, key, w.Timestamp, w.Value)
+		case Put, PutStamped:
+			stamp := w.stamp(now)
+			edit.Put(key, stamp[:], w.Value)
 		case DeleteCell:
 			edit.Delete(key)
-		case DeleteKey:
-			deleteSpan(t.Columns(w.Key, nil, nil))
-		case DeleteKeys:
-			deleteSpan(Span{Low: t.CellKey(w.Key, nil), High: t.CellKey(w.End, nil)})
-		case DeleteKeysFrom:
-			deleteSpan(t.Keys(w.Key, nil))
+		case DeleteKey, DeleteKeys, DeleteKeysFrom:
+			span := w.deletedSpan(t)
+			edit.DeleteRange(span.Low, span.High)
 		}
 		b.Spill()
 	}
@@ -145,8 +127,28 @@ func (c *Commit) Apply(b *store.Batch, now int64) error {
 	return nil
 }
 
-func putCell(edit *store.Edit, key []byte, timestamp int64, value []byte) {
-	var stamp [timestampSize]byte
-	binary.BigEndian.PutUint64(stamp[:], uint64(timestamp))
-	edit.Put(key, stamp[:], value)
+func (w *Write) isPut() bool { return w.Action == Put || w.Action == PutStamped }
+
+// namesCell reports whether w puts or deletes a single cell.
+func (w *Write) namesCell() bool { return w.isPut() || w.Action == DeleteCell }
+
+// stamp returns what the stored value of a put starts with.
+func (w *Write) stamp(now int64) (stamp [timestampSize]byte) {
+	if w.Action == PutStamped {
+		now = w.Timestamp
+	}
+	binary.BigEndian.PutUint64(stamp[:], uint64(now))
+	return stamp
+}
+
+// deletedSpan returns the cells of t that a deletion of keys covers.
+func (w *Write) deletedSpan(t Table) Span {
+	switch w.Action {
+	case DeleteKey:
+		return t.Columns(w.Key, nil, nil)
+	case DeleteKeys:
+		return Span{Low: t.CellKey(w.Key, nil), High: t.CellKey(w.End, nil)}
+	default:
+		return t.Keys(w.Key, nil)
+	}
 }

@@ -8,10 +8,10 @@ type Watch struct {
 	Since store.Revision
 }
 
-// anyFired reports whether any of the watches has fired, or is too old to tell.
-func anyFired(v *store.View, watches []Watch) bool {
-	ranges := make([]store.Watch, len(watches))
-	for i, w := range watches {
+// HasConflict reports whether any of c's watches has fired, or is too old to tell.
+func (c *Commit) HasConflict(v *store.View) bool {
+	ranges := make([]store.Watch, len(c.Watches))
+	for i, w := range c.Watches {
 		ranges[i] = store.Watch{Low: w.Low, High: w.High, Since: w.Since}
 	}
 	return v.AnyChanged(ranges)
@@ -21,7 +21,7 @@ func anyFired(v *store.View, watches []Watch) bool {
 // newest state. If so it moves them up to the view's revision, which changes no
 // outcome, and leaves Apply only the changes since then to look at.
 func (c *Commit) RenewWatches(v *store.View) bool {
-	if anyFired(v, c.Watches) {
+	if c.HasConflict(v) {
 		return false
 	}
 	for i := range c.Watches {

@@ -231,10 +231,10 @@ func (k *keyspace) commit(w service.Writer, c *table.Commit, call Call) {
 	c.Keyspace = k.name
 	done := func(err error) { call.Done(nil, err) }
 	if k.queue.idle() { // nothing is ahead of it, so it needs no goroutine
-		k.submit(w, c, nil, done)
+		k.submit(w, c, done)
 		return
 	}
-	k.queue.run(k.Session, func() { k.submit(w, c, nil, done) })
+	k.queue.run(k.Session, func() { k.submit(w, c, done) })
 }
 
 // Address names a cell of a table.

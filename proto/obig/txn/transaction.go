@@ -219,14 +219,12 @@ func (o *outermost) submitPending(w *service.Writer) error {
 	case isEmpty(c) && locks == nil:
 		return nil
 	case isEmpty(c):
-		return await(locks.Confirm)
+		return locks.Confirm()
 	case w == nil:
 		return kverr.ErrDenied
 	}
-	if err := w.CheckWatches(c); err != nil {
-		return err
-	}
-	return await(func(done func(error)) { o.submit(*w, c, locks, done) })
+	o.meter.countWrite(c)
+	return w.CommitTxn(c, locks)
 }
 
 // abort ends t and its descendants, and cancels what waits on them.

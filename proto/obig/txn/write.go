@@ -11,13 +11,13 @@ import (
 func isEmpty(c *table.Commit) bool { return len(c.Writes) == 0 && len(c.Topics) == 0 }
 
 // submit sends a commit to the cluster, unless it would do nothing.
-func (m *Manager) submit(w service.Writer, c *table.Commit, locks *service.Locks, done func(error)) {
-	if isEmpty(c) && locks == nil {
+func (m *Manager) submit(w service.Writer, c *table.Commit, done func(error)) {
+	if isEmpty(c) {
 		done(nil)
 		return
 	}
 	m.meter.countWrite(c)
-	w.Commit(c, locks, done)
+	w.Commit(c, done)
 }
 
 // await runs an operation of the service to its end.
@@ -157,7 +157,7 @@ func (t *transaction) load(w service.Writer, writes []table.Write) error {
 	e.charge(0)
 	if e.err == nil {
 		c := &table.Commit{Keyspace: t.root.name, Writes: writes}
-		e.err = await(func(done func(error)) { t.root.submit(w, c, nil, done) })
+		e.err = await(func(done func(error)) { t.root.submit(w, c, done) })
 	}
 	return e.finish()
 }

@@ -1,0 +1,115 @@
+package service_test
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+
+	"kvd/internal/kverr"
+	"kvd/internal/testutil"
+	"kvd/service"
+	"kvd/service/servicetest"
+	"kvd/store"
+	"kvd/store/table"
+	"kvd/store/tree"
+)
+
+var testTable = table.Table{Keyspace: "ks", Name: "t"}
+
+// putRows puts value under the keys 0 to count-1.
+func putRows(count int, value string) *table.Commit {
+	c := &table.Commit{Keyspace: testTable.Keyspace}
+	for i := range count {
+		c.Writes = append(c.Writes, table.Write{Table: testTable.Name, Key: fmt.Append(nil, i), Value: []byte(value)})
+	}
+	return c
+}
+
+// countValues counts the table's cells by their values, at one revision.
+func countValues(t *testing.T, state service.State) map[string]int {
+	counts := map[string]int{}
+	testutil.Must(t, state.View(func(v *store.View) error {
+		for c := testTable.Scan(v, testTable.Keys(nil, nil), false); c.Next(); {
+			counts[string(c.Cell().Value)]++
+		}
+		return nil
+	}))
+	return counts
+}
+
+func TestCommitFailsOnlyIfAWatchHasFired(t *testing.T) {
+	s := servicetest.Start(t)
+	w := servicetest.Writer(s)
+	for _, count := range []int{1, 5000} {
+		for watched, want := range map[string]error{"0": kverr.ErrConflict, "other": nil} {
+			c := putRows(count, "watcher")
+			c.Watches = []table.Watch{{Span: testTable.KeysWithPrefix([]byte(watched)), Since: s.Status().Rev}}
+			testutil.Must(t, w.CommitTxn(putRows(1, "first"), nil))
+			since := s.Status().Rev
+			if err := w.CommitTxn(c, nil); !errors.Is(err, want) {
+				t.Errorf("%d writes that watch %q: %v", count, watched, err)
+			}
+			if want == nil && c.Watches[0].Since < since {
+				t.Errorf("the state machine had to check from revision %d, not from %d", c.Watches[0].Since, since)
+			}
+		}
+	}
+}
+
+func TestLargeCommitIsWholeOnEveryNodeAndLetsOthersIn(t *testing.T) {
+	t.Parallel()
+	const count = 20_000
+	c := servicetest.NewCluster(t, 3)
+	origin, other := c.Nodes[(c.Leader()+1)%3], c.Nodes[(c.Leader()+2)%3]
+	w := servicetest.Writer(origin)
+	locks := w.NewLocks("ks")
+	_, granted := acquire(origin, locks, "lock")
+	testutil.Must(t, <-granted)
+	_, next := acquire(other, servicetest.Writer(other).NewLocks("ks"), "lock")
+
+	before := origin.Status()
+	committed := make(chan error, 1)
+	go func() { committed <- w.CommitTxn(putRows(count, "v"), locks) }()
+	for isHolder := false; !isHolder; {
+		select {
+		case err := <-next:
+			testutil.Must(t, err)
+			isHolder = true
+		default:
+		}
+		if seen := countValues(t, servicetest.Latest(t, other))["v"]; seen != count && (seen != 0 || isHolder) {
+			t.Fatalf("a reader sees %d cells; it holds the lock: %v", seen, isHolder)
+		}
+	}
+	testutil.Must(t, <-committed)
+	after := origin.Status()
+	if entries := after.Applied - before.Applied; entries < count/2048 || after.LiveBytes < before.LiveBytes+count*10 {
+		t.Errorf("it was answered after %d entries, at %d live bytes", entries, after.LiveBytes)
+	}
+}
+
+func TestWritesBehindALargeCommitKeepTheirOrder(t *testing.T) {
+	s := servicetest.Start(t)
+	w := servicetest.Writer(s)
+	outcomes := make(chan error, 4)
+	report := func(err error) { outcomes <- err }
+	w.Commit(putRows(9000, "first"), report)
+	w.Commit(putRows(5000, "second"), report)
+	w.Commit(putRows(10, "third"), report)
+	var flagged store.Revision
+	w.Write([]tree.Op{servicetest.SetOp("/ready", "yes")}, func(rev store.Revision, err error) {
+		flagged = rev
+		report(err)
+	})
+	testutil.Value(service.Await(t.Context(), func(done func(store.Revision, error)) {
+		w.Checkin(new(service.BlockingRequest), "s", tree.Clobber, func(err error) { done(0, err) }, func() {})
+	}))
+	_, checkedIn := servicetest.Get(t, s, "/session/s")
+	for range cap(outcomes) {
+		testutil.Must(t, <-outcomes)
+	}
+	got := fmt.Sprint(countValues(t, servicetest.Latest(t, s)))
+	if got != "map[first:4000 second:4990 third:10]" || checkedIn >= flagged {
+		t.Errorf("the table has %s; the check-in has revision %d, and the file %d", got, checkedIn, flagged)
+	}
+}

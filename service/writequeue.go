@@ -1,0 +1,89 @@
+package service
+
+import (
+	"slices"
+	"sync"
+
+	"kvd/raftfsm"
+	"kvd/raftfsm/machine"
+	"kvd/session"
+	"kvd/store/tree"
+)
+
+// A writeQueue keeps a caller's writes in order while one of them, a large commit, takes
+// many log entries. Each task belongs to a running request, which is what bounds them.
+// The zero value is empty.
+type writeQueue struct {
+	mu    sync.Mutex
+	tasks []func() // the first is running
+	// holdsSession says that a write to a session's file has joined the tasks.
+	holdsSession bool
+}
+
+// run starts task, on another goroutine, once the earlier tasks have returned.
+func (q *writeQueue) run(task func()) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.tasks = append(q.tasks, task)
+	if len(q.tasks) == 1 {
+		go q.drain(task)
+	}
+}
+
+func (q *writeQueue) drain(task func()) {
+	for task != nil {
+		task()
+		task = q.next()
+	}
+}
+
+// next forgets the task that has run, and returns the one after it, or nil.
+func (q *writeQueue) next() func() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.tasks[0] = nil
+	q.tasks = q.tasks[1:]
+	if len(q.tasks) > 0 {
+		return q.tasks[0]
+	}
+	q.tasks = nil
+	q.holdsSession = false
+	return nil
+}
+
+// await returns once the tasks that there are now have run.
+func (q *writeQueue) await() {
+	reached := make(chan struct{})
+	q.run(func() { close(reached) })
+	<-reached
+}
+
+// hold takes a copy of a command, to propose it after the tasks. It reports false if
+// the caller should propose the command at once.
+func (q *writeQueue) hold(
+	node *raftfsm.Node, command machine.Command, a raftfsm.Admission, done func(machine.Result),
+) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.tasks) == 0 || q.mayOvertake(command, a) {
+		return false
+	}
+	if ops, ok := command.(machine.WriteFiles); ok && slices.ContainsFunc(ops, namesSession) {
+		q.holdsSession = true
+	}
+	copied := machine.Copy(command)
+	q.tasks = append(q.tasks, func() { node.ProposeIfRoom(copied, a, done) })
+	return true
+}
+
+// mayOvertake lets a check-in pass, or a large commit would cost the caller its session.
+// A request for a file lock passes because its withdrawal, which has no caller, would.
+func (q *writeQueue) mayOvertake(command machine.Command, a raftfsm.Admission) bool {
+	_, isLock := command.(machine.LockFile)
+	return isLock || (a.Urgent && !q.holdsSession)
+}
+
+func namesSession(op tree.Op) bool {
+	_, isSession := session.Name(op.Path)
+	return isSession
+}

@@ -1,0 +1,61 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+
+	"kvd/internal/kverr"
+	"kvd/internal/testutil"
+)
+
+func TestSnapshotsKeepABoundedAmountOfOverlays(t *testing.T) {
+	r := newCostRig(t, Options{})
+	var snapshots []*Snapshot
+	for i := range 4 {
+		r.write(func(b *Batch) {
+			b.Stage(fmt.Sprint(i), []Mutation{{Key: numbered("k", i), Value: make([]byte, 1000)}}, 0)
+			b.Publish(fmt.Sprint(i))
+		})
+		snapshots = append(snapshots, r.Pin())
+		if i < 3 {
+			r.sweep()
+		}
+	}
+	plain := testutil.Value(r.PinAt(1))
+	r.pins.limitOverlays(r.deferred.overlays.published, 2500)
+	for i, p := range append(snapshots, plain) {
+		err := p.View(func(*View) error { return nil })
+		if errors.Is(err, kverr.ErrInvalidSnapshot) != (i == 0) {
+			t.Errorf("snapshot %d: %v", i, err)
+		}
+	}
+}
+
+func TestOverlayPromisesItsGrowthUntilItIsWritten(t *testing.T) {
+	r := newCostRig(t, Options{})
+	var part []Mutation
+	for i := range 3 * entryUnits {
+		part = append(part, Mutation{Key: numbered("k", i), Value: []byte("val")})
+	}
+	growth := int64(10 * len(part))
+	r.write(func(b *Batch) {
+		b.Stage("id", part, growth)
+		if b.PromisedBytes() != 0 {
+			t.Error("a staged overlay has promised room")
+		}
+		b.Publish("id")
+	})
+	steps := 0
+	for found := true; found; steps++ {
+		r.write(func(b *Batch) {
+			if sum := b.Position().LiveBytes + b.PromisedBytes(); sum != growth {
+				t.Errorf("after %d steps, live and promised are %d, want %d", steps, sum, growth)
+			}
+		})
+		_, found = r.sweep()
+	}
+	if steps != 4 {
+		t.Errorf("%d steps", steps)
+	}
+}

@@ -1,0 +1,119 @@
+package table
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+	"strings"
+
+	"kvd/internal/failpoint"
+	"kvd/internal/limits"
+	"kvd/store"
+)
+
+// A large commit is not applied in one turn. Its writes are sorted and cut into parts,
+// which are staged as an overlay of the store, and then published together.
+
+// largeWrites is the most writes that one turn takes.
+var largeWrites = failpoint.Tune("large-writes", 4096)
+
+// partBytes closes a part, as do half of largeWrites.
+const partBytes = 1 << 20
+
+// IsLarge reports whether c should be staged, and can be. It can if its writes cannot
+// overlap in part: all must name single cells, or all must delete single keys.
+func (c *Commit) IsLarge() bool {
+	size := 0
+	cells := 0
+	keys := 0
+	for i := range c.Writes {
+		w := &c.Writes[i]
+		size += w.Size()
+		if w.namesCell() {
+			cells++
+		}
+		if w.Action == DeleteKey {
+			keys++
+		}
+	}
+	count := len(c.Writes)
+	isLarge := count > largeWrites || (count > 1 && size > limits.Value)
+	return isLarge && (cells == count || keys == count)
+}
+
+// Parts yields the writes of a large commit as commits of their own, in the order for
+// Stage. Each is valid until the next. Of several writes to one cell only the last is
+// kept, and a Put gets now for its time, so that all parts have the same.
+func (c *Commit) Parts(now int64, yield func(part *Commit) bool) {
+	part := &Commit{Keyspace: c.Keyspace}
+	size := 0
+	order := c.sortedPlaces()
+	for n, i := range order {
+		w := c.Writes[i]
+		isLast := n == len(order)-1
+		if !isLast && compareWrites(&w, &c.Writes[order[n+1]]) == 0 {
+			continue
+		}
+		if w.Action == Put {
+			w.Action = PutStamped
+			w.Timestamp = now
+		}
+		part.Writes = append(part.Writes, w)
+		size += w.Size()
+		if !isLast && len(part.Writes) < largeWrites/2 && size < partBytes {
+			continue
+		}
+		if !yield(part) {
+			return
+		}
+		part.Writes = part.Writes[:0]
+		size = 0
+	}
+}
+
+// sortedPlaces returns the indexes of c.Writes by store key, and then by their own order.
+func (c *Commit) sortedPlaces() []int {
+	order := make([]int, len(c.Writes))
+	for i := range order {
+		order[i] = i
+	}
+	slices.SortFunc(order, func(i, j int) int {
+		return cmp.Or(compareWrites(&c.Writes[i], &c.Writes[j]), cmp.Compare(i, j))
+	})
+	return order
+}
+
+func compareWrites(a, b *Write) int {
+	byRow := cmp.Or(strings.Compare(a.Table, b.Table), bytes.Compare(a.Key, b.Key))
+	if byRow != 0 || a.Action == DeleteKey {
+		return byRow
+	}
+	return bytes.Compare(a.Column, b.Column)
+}
+
+// Stage adds a valid part to the overlay of that id. It does nothing and reports false
+// if the part is not one that Parts could yield next.
+func (c *Commit) Stage(b *store.Batch, id string) bool {
+	mutations := make([]store.Mutation, len(c.Writes))
+	var growth int64
+	for i := range c.Writes {
+		w := &c.Writes[i]
+		t := Table{Keyspace: c.Keyspace, Name: w.Table}
+		m := &mutations[i]
+		switch w.Action {
+		case PutStamped:
+			stamp := w.stamp(0)
+			*m = store.Mutation{Key: t.CellKey(w.Key, w.Column), Value: slices.Concat(stamp[:], w.Value)}
+			growth += int64(len(m.Key) + len(m.Value) - b.VisibleBytes(m.Key))
+		case DeleteCell:
+			*m = store.Mutation{Key: t.CellKey(w.Key, w.Column), Deletes: true}
+			growth -= int64(b.VisibleBytes(m.Key))
+		case DeleteKey:
+			span := w.deletedSpan(t)
+			*m = store.Mutation{Key: span.Low, End: span.High, Deletes: true}
+		default:
+			return false
+		}
+	}
+	return b.Stage(id, mutations, growth)
+}
