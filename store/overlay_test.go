@@ -59,3 +59,24 @@ func TestOverlayPromisesItsGrowthUntilItIsWritten(t *testing.T) {
 		t.Errorf("%d steps", steps)
 	}
 }
+
+func TestWatchFiresWhenAKeyThatOnlyAnOverlayHadIsDeleted(t *testing.T) {
+	r := newCostRig(t, Options{})
+	r.write(func(b *Batch) {
+		b.Stage("id", []Mutation{{Key: []byte("k1"), Value: []byte("v")}}, 0)
+		b.Publish("id")
+	})
+	watches := []Watch{{Low: []byte("k"), High: []byte("l"), Since: r.Position().Rev}}
+	expect := func(when string, want bool) {
+		r.write(func(b *Batch) {
+			if b.AnyChanged(watches) != want {
+				t.Errorf("%s, changed is not %v", when, want)
+			}
+		})
+	}
+	expect("before the deletion", false)
+	r.deleteAll("k")
+	expect("before the job", true)
+	r.sweep()
+	expect("after the job", true)
+}
