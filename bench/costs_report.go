@@ -17,7 +17,7 @@ const (
 )
 
 // mostCPUGrowth bounds an operation's CPU at 10 N over that at N.
-var mostCPUGrowth = map[jobs.Growth]float64{jobs.Linear: 15, jobs.Constant: 2, jobs.OneTurn: 15}
+var mostCPUGrowth = map[jobs.Growth]float64{jobs.Linear: 15, jobs.Constant: 2}
 
 // A costRow is an operation's costs at N and at 10 N, or the error that prevented them.
 type costRow struct {
@@ -50,9 +50,6 @@ func (r costRow) faults() []string {
 		faults = append(faults,
 			fmt.Sprintf("the CPU grows %s times, past %g", figure(growth), most))
 	}
-	if r.op.Growth == jobs.OneTurn {
-		return faults
-	}
 	if r.large.wait > mostWaitGrowth*max(r.small.wait, waitFloor) {
 		faults = append(faults, fmt.Sprintf("the worst wait grows from %s to %s ms",
 			millis(r.small.wait), millis(r.large.wait)))
@@ -69,9 +66,8 @@ func writeCosts(out io.Writer, nodes int, rows []costRow) error {
 	fmt.Fprintf(out, "Nodes: %d. Bounds from N to 10 N:\n", nodes)
 	fmt.Fprintf(out, "CPU may grow %g times for a linear job, and %g times for a constant one.\n",
 		mostCPUGrowth[jobs.Linear], mostCPUGrowth[jobs.Constant])
-	fmt.Fprintf(out, "The worst wait may grow %d times, from a noise floor of %v, to under %v.\n",
+	fmt.Fprintf(out, "The worst wait may grow %d times, from a noise floor of %v, to under %v.\n\n",
 		mostWaitGrowth, waitFloor, waitLimit)
-	fmt.Fprintf(out, "A job of %s is linear, and its waits are not judged.\n\n", jobs.OneTurn)
 	header := []string{
 		"Operation", "N", "Job", "CPU at N, ms", "Times that at 10 N",
 		"Worst wait at N, ms", "At 10 N, ms",

@@ -30,7 +30,6 @@ func TestCostsAreJudgedByEachBound(t *testing.T) {
 		"linear, at the bounds":   {measuredRow(jobs.Linear, 10, 150, 20, 40), nil},
 		"constant, at the bounds": {measuredRow(jobs.Constant, 10, 20, 99, 99), nil},
 		"waits within the noise":  {measuredRow(jobs.Linear, 10, 100, 1, 10), nil},
-		"a long single turn":      {measuredRow(jobs.OneTurn, 10, 150, 100, 1000), nil},
 		"more than linear": {measuredRow(jobs.Linear, 10, 151, 1, 1),
 			[]string{"the CPU grows 15.1 times, past 15"}},
 		"more than constant": {measuredRow(jobs.Constant, 10, 21, 1, 1),

@@ -15,8 +15,6 @@ type Growth string
 const (
 	Linear   Growth = "linear"
 	Constant Growth = "constant"
-	// OneTurn is a linear job that the server does not split, so others wait for all of it.
-	OneTurn Growth = "one turn"
 )
 
 // Factor is the larger size of an operation over the smaller.
@@ -114,6 +112,6 @@ func All() []Operation {
 		{"large-writes", "N writes of 1 MiB are pipelined on one connection",
 			Linear, largeWrites, 20, 0},
 		{"large-commit", "one transaction writes N small cells",
-			OneTurn, largeCommit, 80_000, 80_000},
+			Linear, largeCommit, 80_000, 80_000},
 	}
 }
