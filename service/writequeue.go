@@ -68,9 +68,7 @@ func (q *writeQueue) hold(
 	if len(q.tasks) == 0 || q.mayOvertake(command, a) {
 		return false
 	}
-	if ops, ok := command.(machine.WriteFiles); ok && slices.ContainsFunc(ops, namesSession) {
-		q.holdsSession = true
-	}
+	q.holdsSession = q.holdsSession || writesSession(command)
 	copied := machine.Copy(command)
 	q.tasks = append(q.tasks, func() { node.ProposeIfRoom(copied, a, done) })
 	return true
@@ -83,7 +81,16 @@ func (q *writeQueue) mayOvertake(command machine.Command, a raftfsm.Admission) b
 	return isLock || (a.Urgent && !q.holdsSession)
 }
 
-func namesSession(op tree.Op) bool {
-	_, isSession := session.Name(op.Path)
-	return isSession
+func writesSession(command machine.Command) bool {
+	var ops []tree.Op
+	switch command := command.(type) {
+	case machine.WriteFiles:
+		ops = command
+	case machine.WritePlainFiles:
+		ops = command
+	}
+	return slices.ContainsFunc(ops, func(op tree.Op) bool {
+		_, isSession := session.Name(op.Path)
+		return isSession
+	})
 }

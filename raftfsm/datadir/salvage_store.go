@@ -79,8 +79,9 @@ func (s *salvage) reportStore(pos store.Position, loss store.Loss) {
 	}
 	if loss.Unversioned {
 		s.dropped("some records of sessions, lock queues and unfinished jobs: an ephemeral file " +
-			"or a lock may outlive its session, and then has to be deleted, and cells that were " +
-			"being deleted or overwritten in steps may be back")
+			"or a lock may outlive its session, and then has to be deleted; cells that were " +
+			"being deleted or overwritten in steps may be back; and a large commit that was " +
+			"being written in steps may be incomplete")
 	}
 	if loss.History {
 		s.dropped("the history before revision %d", pos.Rev)

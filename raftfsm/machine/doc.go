@@ -11,7 +11,8 @@
 //
 // No entry does unbounded work. From version.Steps on, each has a store.Budget for
 // what depends on stored or waiting things, such as the cells of a range or the
-// files of a session. The rest is left to jobs, which Step commands finish.
+// files of a session. The rest is left to jobs, which Step commands finish. A large
+// table commit comes in many entries (see Stage).
 //
 // Most of the state is in the store. A small part is in memory: how far each
 // node's entries have got, the members, and the locks of transactions. That part
