@@ -81,7 +81,8 @@ func TestSessionAndLocksEndInAnotherHistoryAndLeaveItAlone(t *testing.T) {
 	h, ctx := newTwoHistories(t), t.Context()
 	// A cluster takes one revision by itself after a write, which must not upset the count below.
 	written := set(t, h.after, "/noise", "")
-	testutil.Eventually(t, "a tick", func() bool { return testutil.Value(h.after.Rev(ctx)) > written })
+	hasTicked := func() bool { return testutil.Value(h.after.Rev(ctx)) > written }
+	testutil.Eventually(t, "a tick", hasTicked)
 	mustLock(t, newSession(t, h.before), "/busy")
 	session := newSession(t, h.Client)
 	held := mustLock(t, session, "/held")

@@ -131,7 +131,8 @@ func (h *housekeeper) proposeChores(term uint64, commands []machine.Command) {
 func (h *housekeeper) strikeOverdueSessions(now, steadySince time.Time) []machine.Command {
 	var strikes []machine.Command
 	h.scanSessions(session.ScanOverdue(now), func(v *store.View, overdue session.Info) bool {
-		strike := machine.Strike{Name: overdue.Name, Cas: session.Revision(v, overdue.Name), Count: 1}
+		rev := session.Revision(v, overdue.Name)
+		strike := machine.Strike{Name: overdue.Name, Cas: rev, Count: 1}
 		if steadySince.Before(overdue.Deadline.Add(-h.cfg.Lease / 2)) {
 			strike.Count = session.FatalStrikes
 		}

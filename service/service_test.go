@@ -110,9 +110,10 @@ func TestReadJustAheadOfAnIdleStoreReturns(t *testing.T) {
 
 func TestNewLeaderLogsTheTickThatIsOwed(t *testing.T) {
 	t.Parallel()
-	c := servicetest.NewCluster(t, 1, func(cfg *service.Config) { cfg.Lease = 300 * time.Millisecond })
+	c := servicetest.NewCluster(t, 1)
 	written := servicetest.Set(t, c.Nodes[0], "/a", "x")
 	c.Stop(0)
+	c.Configs[0].Lease = 300 * time.Millisecond // which sets the pace of housekeeping
 	c.Configs[0].TickDelay = 20 * time.Millisecond
 	s := c.Restart(0)
 	testutil.Eventually(t, "one tick", func() bool { return s.Status().Rev == written+1 })

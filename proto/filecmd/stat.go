@@ -38,7 +38,8 @@ func (c ReadCall) look(state service.State, path string) (Item, *service.Listing
 	if !errors.Is(err, kverr.ErrIsDir) {
 		return item, nil, err
 	}
-	listing, err := state.ListNames(path, service.Page{HideStreamingFiles: c.conn.HideStreamingFiles})
+	page := service.Page{HideStreamingFiles: c.conn.HideStreamingFiles}
+	listing, err := state.ListNames(path, page)
 	return Item{}, listing, err
 }
 

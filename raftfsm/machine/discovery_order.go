@@ -33,7 +33,8 @@ func orderDiscoveryOps(v *store.View, ops []tree.Op) []tree.Op {
 			ops = append(ops, op)
 		}
 	}
-	slices.SortStableFunc(ops, func(a, b tree.Op) int { return cmp.Compare(stageOf(a), stageOf(b)) })
+	byStage := func(a, b tree.Op) int { return cmp.Compare(stageOf(a), stageOf(b)) }
+	slices.SortStableFunc(ops, byStage)
 	return ops
 }
 

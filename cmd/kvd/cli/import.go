@@ -33,8 +33,8 @@ func newImportCommand() *cobra.Command {
 		Long: `Copy the files at or below PATH (default /) from a running doozerd, as of one revision.
 
 SOURCE is HOST:PORT (default port 8046) or a doozer: URI. Its secret is the URI's sk, or
-KVD_SOURCE_SECRET. Files get new revisions. ` + strings.Join(serverPaths, ", ") + ` are left out, and
-named if the source has them. The files wait in TMPDIR, which needs room for two copies.
+KVD_SOURCE_SECRET. Files get new revisions. ` + strings.Join(serverPaths, ", ") + ` are left out,
+and named if the source has them. The files wait in TMPDIR, which needs room for two copies.
 If a file exists here with another value, nothing is written unless --overwrite is given.`,
 		Example: `  kvd import old-doozer:8046
   kvd import --overwrite old-doozer:8046 /config`,
