@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 )
 
 // Lock is a held lock: an ephemeral file whose value is the session's name.
@@ -16,6 +17,7 @@ type Lock struct {
 
 	unclaimed chan struct{} // closed when the Lock drops its claim on the path
 	interrupt func()        // ends the request under way; guarded by session.mu
+	retryOnce sync.Once     // starts retryUnlock
 }
 
 // Lock waits until path can be created, first come first served, and holds it
@@ -130,12 +132,30 @@ func (l *Lock) Err() error {
 }
 
 // Unlock releases the lock, unless it has been lost. It never touches a later
-// holder's file, and may be called again if it fails.
+// holder's file, and may be called again. It goes on for a second past the end of ctx,
+// so it can be deferred. If it fails, the client keeps trying until the session ends.
 func (l *Lock) Unlock(ctx context.Context) error {
 	l.end(ErrClosed)
-	if err := l.deleteFile(ctx); err != nil {
+	if err := cleanUp(ctx, l.deleteFile); err != nil {
+		l.retryOnce.Do(func() { l.session.client.spawn(l.retryUnlock) })
 		return err
 	}
 	l.dropClaim()
 	return nil
+}
+
+// retryUnlock deletes the file after a failed Unlock. The session is still being renewed,
+// so nothing else would.
+func (l *Lock) retryUnlock() {
+	ctx := l.session.ctx
+	for {
+		if err := sleepJittered(ctx, orphanPollInterval); err != nil {
+			return
+		}
+		err := l.deleteFile(ctx)
+		if err == nil {
+			l.dropClaim()
+			return
+		}
+	}
 }

@@ -22,8 +22,6 @@ import (
 // resolveOrphans keeps looking in the background, since the grant may come much later.
 
 const (
-	withdrawTimeout = time.Second // for cleaning up after a wait was given up
-
 	orphanLifetime     = 5 * time.Minute // how long a lost request is expected to stay queued
 	orphanPollInterval = 250 * time.Millisecond
 )
@@ -151,7 +149,7 @@ func (s *Session) heldToken(ctx context.Context, path string) (int64, error) {
 // just before. If it cannot make sure in time, it leaves that to resolveOrphans.
 func (l *Lock) withdraw(via *link) {
 	s := l.session
-	ctx, cancel := context.WithTimeout(s.ctx, withdrawTimeout)
+	ctx, cancel := context.WithTimeout(s.ctx, cleanupTimeout)
 	defer cancel()
 	if err := l.deleteIfGranted(ctx, via); err != nil {
 		s.client.spawn(func() { s.resolveOrphans(l.path) })

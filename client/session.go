@@ -121,7 +121,8 @@ func (s *Session) lapse(reason string) {
 }
 
 // Close ends the session, which deletes its ephemeral files and frees its locks.
-// If it fails, they go when the session expires.
+// It goes on for a second past the end of ctx, so it can be deferred. If it fails,
+// they go when the session expires.
 func (s *Session) Close(ctx context.Context) error {
 	s.mu.Lock()
 	s.end(ErrClosed)
@@ -131,7 +132,9 @@ func (s *Session) Close(ctx context.Context) error {
 	case <-s.stopped:
 	case <-s.client.ctx.Done():
 	}
-	return s.client.deleteIdempotent(ctx, sessionDir+s.name, Any)
+	return cleanUp(ctx, func(ctx context.Context) error {
+		return s.client.deleteIdempotent(ctx, sessionDir+s.name, Any)
+	})
 }
 
 // Set is [Client.Set] of an ephemeral file, which is deleted when the session ends.

@@ -162,3 +162,36 @@ func TestGrantToALostRequestThatNobodyAwaitsIsGivenBack(t *testing.T) {
 	testutil.Must(t, q.holder.Unlock(t.Context()))
 	mustLock(t, q.other, "/lock")
 }
+
+func endedContext(t *testing.T) context.Context {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	return ctx
+}
+
+func TestUnlockAndCloseWorkOnceTheirContextHasEnded(t *testing.T) {
+	t.Parallel()
+	c, ctx := dial(t, ownNode(t)), t.Context()
+	session := newSession(t, c)
+	testutil.Must(t, mustLock(t, session, "/lock").Unlock(endedContext(t)))
+	wantError(t, errOf(c.Get(ctx, "/lock")), client.ErrNotFound)
+
+	testutil.Must(t, errOf(session.TryLock(ctx, "/lock")))
+	testutil.Must(t, session.Close(endedContext(t)))
+	wantError(t, errOf(c.Get(ctx, "/lock")), client.ErrNotFound)
+}
+
+func TestFailedUnlockGoesOnInTheBackground(t *testing.T) {
+	t.Parallel()
+	node := ownNode(t)
+	first := newRelay(t, node)
+	session := newSession(t, dial(t, first.addr(), node))
+	lock := mustLock(t, session, "/lock")
+	first.freeze()
+	_ = lock.Unlock(endedContext(t)) // fails, unless the client has found the other node already
+	first.crash()
+	ctx, cancel := context.WithTimeout(t.Context(), testutil.Patience)
+	defer cancel()
+	testutil.Must(t, errOf(newSession(t, dial(t, node)).Lock(ctx, "/lock")))
+	testutil.Must(t, session.Err())
+}

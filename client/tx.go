@@ -5,62 +5,30 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"time"
+	"slices"
 
-	"kvd/internal/kverr"
 	"kvd/proto/obig/obigclient"
 )
 
-// Bounds on the pause before Update runs a transaction again.
+// txMode says how a transaction reads, and whether it may write.
+type txMode int
+
 const (
-	minConflictPause = time.Millisecond
-	maxConflictPause = 200 * time.Millisecond
+	viewing txMode = iota // reads a snapshot, and refuses writes
+	watched               // reads the latest commits, and watches what it reads
+	trial                 // reads a snapshot, and takes writes but never commits them
 )
 
 // Tx is a transaction over the tables of one keyspace. Its reads see its own
 // writes. It is for one goroutine, until the function that was given it returns.
 type Tx struct {
-	link     *link
-	handle   int64
-	writable bool
-	err      error // the first failure, or ErrClosed at the end; only ABORT follows it
-}
-
-// Update runs fn in a transaction and commits it, unless fn or one of its calls
-// on the Tx fails. If another commit changed something that fn read, or there was
-// a deadlock, or the node was lost before the commit, it runs fn again, until ctx
-// ends. So transactions that write are serializable, and fn should have no other effects.
-// If the cluster was restored since fn first ran, Update fails with ErrHistoryChanged.
-//
-// Reads see the latest commits, so a run that is going to be repeated, or that
-// writes nothing, may see a mix of states. To only read, use [Keyspace.View].
-func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
-	ctx = obigclient.InOneHistory(ctx)
-	for pause := minConflictPause; ; pause = min(2*pause, maxConflictPause) {
-		var fnErr error // kept apart, so that a failure of fn's own is never retried
-		err := k.client.retry(ctx, func(l *link) error {
-			tx, err := k.begin(ctx, l, true)
-			if err != nil {
-				return err
-			}
-			defer tx.abort()
-			l.History().Bind(ctx)
-			fnErr = fn(tx)
-			if tx.err != nil || fnErr != nil {
-				return tx.err
-			}
-			return tx.commit(ctx)
-		})
-		if err == nil {
-			return fnErr
-		}
-		if !errors.Is(err, kverr.ErrConflict) && !errors.Is(err, kverr.ErrDeadlock) {
-			return failed("update keyspace", k.name, err)
-		}
-		if err := sleepJittered(ctx, pause); err != nil {
-			return failed("update keyspace", k.name, err)
-		}
-	}
+	link    *link
+	handle  int64
+	mode    txMode
+	watches watchSet
+	reads   int   // the requests that have looked at committed data
+	wrote   bool  // the node has a write, so its commit will check the watches
+	err     error // the first failure, or ErrClosed at the end; only ABORT follows it
 }
 
 // View runs fn once, in a transaction that cannot write and that sees one state
@@ -68,7 +36,7 @@ func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
 func (k *Keyspace) View(ctx context.Context, fn func(*Tx) error) error {
 	var tx *Tx
 	borrowed, err := k.client.borrow(ctx, func(l *link) (err error) {
-		tx, err = k.begin(ctx, l, false)
+		tx, err = k.begin(ctx, l, viewing)
 		return err
 	})
 	if err != nil {
@@ -79,26 +47,26 @@ func (k *Keyspace) View(ctx context.Context, fn func(*Tx) error) error {
 	return fn(tx)
 }
 
-// begin starts a transaction on l. A writable one creates the keyspace.
-func (k *Keyspace) begin(ctx context.Context, l *link, writable bool) (*Tx, error) {
+// begin starts a transaction on l. One that may write creates the keyspace.
+func (k *Keyspace) begin(ctx context.Context, l *link, mode txMode) (*Tx, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	handle, err := k.handle(ctx, l, writable)
+	handle, err := k.handle(ctx, l, mode != viewing)
 	if err != nil {
 		return nil, err
 	}
 	isolation := "RR" // repeatable read: all reads see one snapshot
-	if writable {
+	if mode == watched {
 		// A watch sees only the changes that follow it, and would miss those since a
-		// snapshot. So a transaction that writes uses read committed.
+		// snapshot. So a transaction that watches uses read committed.
 		isolation = "RC"
 	}
 	// The reply is awaited even if ctx ends, since a transaction whose handle is never
 	// learnt stays open for good. The wait is short: the node needs no peer to answer.
 	reply, err := l.Do(context.WithoutCancel(ctx), obigclient.Read,
 		obigclient.Text("BEGIN"), obigclient.Int(handle), obigclient.Text(isolation))
-	return &Tx{link: l, handle: reply.Number, writable: writable}, err
+	return &Tx{link: l, handle: reply.Number, mode: mode, watches: newWatchSet()}, err
 }
 
 func (tx *Tx) commit(ctx context.Context) error {
@@ -130,8 +98,11 @@ func (tx *Tx) send(
 	if tx.err != nil {
 		return obigclient.Reply{}, tx.err
 	}
-	if effect == obigclient.Write && !tx.writable {
+	if effect == obigclient.Write && tx.mode == viewing {
 		return obigclient.Reply{}, fmt.Errorf("%w: a View only reads", ErrDenied)
+	}
+	if effect == obigclient.Read {
+		tx.reads++
 	}
 	args[handleArg] = obigclient.Int(tx.handle)
 	reply, err := tx.link.Do(ctx, obigclient.Read, args...)
@@ -145,21 +116,9 @@ func (tx *Tx) send(
 	return reply, err
 }
 
-// watch makes the commit fail if what is about to be read changes. subject is a key
-// for KWATCH, and a prefix of keys for PWATCH.
-func (tx *Tx) watch(ctx context.Context, command, table, subject string) error {
-	if !tx.writable {
-		return nil
-	}
-	args := tableRequest(command, table, 1)
-	args = append(args, obigclient.Text(subject))
-	_, err := tx.send(ctx, obigclient.Write, args)
-	return failed("read table", table, err)
-}
-
 // Get is [Keyspace.Get] in the transaction.
 func (tx *Tx) Get(ctx context.Context, table, key string, columns ...string) (Row, error) {
-	if err := tx.watch(ctx, "KWATCH", table, key); err != nil {
+	if err := tx.watchKey(ctx, table, key); err != nil {
 		return Row{Key: key}, err
 	}
 	return tableSender(tx.send).get(ctx, table, key, columns)
@@ -173,7 +132,7 @@ func (tx *Tx) Scan(ctx context.Context, table string, keys Range, columns ...str
 		common++
 	}
 	return func(yield func(Row, error) bool) {
-		if err := tx.watch(ctx, "PWATCH", table, keys.From[:common]); err != nil {
+		if err := tx.watchPrefix(ctx, table, keys.From[:common]); err != nil {
 			yield(Row{}, err)
 			return
 		}
@@ -183,12 +142,36 @@ func (tx *Tx) Scan(ctx context.Context, table string, keys Range, columns ...str
 
 // Put is [Keyspace.Put] in the transaction.
 func (tx *Tx) Put(ctx context.Context, table string, rows ...Row) error {
+	if slices.ContainsFunc(rows, func(r Row) bool { return len(r.Columns) > 0 }) {
+		tx.wrote = true
+	}
 	return tableSender(tx.send).put(ctx, table, rows)
 }
 
-// Delete is [Keyspace.Delete] in the transaction.
+// Delete is [Keyspace.Delete] in the transaction. Deleting a whole row counts as a read
+// of it. Past some 10,000 rows that were not read before, it counts as a read of the table.
 func (tx *Tx) Delete(ctx context.Context, table, key string, columns ...string) error {
+	if len(columns) == 0 {
+		return tx.deleteRow(ctx, table, key)
+	}
+	tx.wrote = true
 	return tableSender(tx.send).delete(ctx, table, key, columns)
+}
+
+// deleteRow has the node delete the columns that the row has now. The watch keeps one
+// that is added later from outliving the commit.
+func (tx *Tx) deleteRow(ctx context.Context, table, key string) error {
+	if err := tx.watchDeletedKey(ctx, table, key); err != nil {
+		return err
+	}
+	tx.reads++
+	err := tableSender(tx.send).delete(ctx, table, key, nil)
+	if err != nil || tx.wrote {
+		return err
+	}
+	// A missing row leaves the node no write, and a commit without one checks no watch.
+	// Deleting a column by name is always a write, and here changes nothing more.
+	return tx.Delete(ctx, table, key, "")
 }
 
 // Lock waits for exclusive use of names, until the transaction ends. Updates that

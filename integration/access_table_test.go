@@ -123,6 +123,7 @@ var textAccess = []accessRow{
 	textRow(reader, "KWATCH H t k"),
 	textRow(reader, "PWATCH H t k"),
 	textRow(reader, "CWATCH H t 1 k 1 c"),
+	textRow(reader, "WCHECK H"),
 	textRow(reader, "KEXIST H t k"),
 	textRow(reader, "KGET H t k"),
 	textRow(reader, "KGETRANGE H t 9 a z 0"),

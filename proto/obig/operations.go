@@ -58,6 +58,7 @@ var (
 	opWatchKeys     = &operation{read: func(c *call) { c.target.WatchKeys(c.Table, c.Keys.List, c) }}
 	opWatchPrefixes = &operation{read: func(c *call) { c.target.WatchPrefixes(c.Table, c.Keys.List, c) }}
 	opWatchCells    = &operation{read: func(c *call) { c.target.WatchCells(c.Table, c.cells, c) }}
+	opCheckWatches  = &operation{read: func(c *call) { c.target.CheckWatches(c) }}
 
 	opExists = &operation{read: query(txn.Exists)}
 	opKeys   = &operation{read: query(txn.KeysOnly)}

@@ -41,6 +41,7 @@ var textCommands = []textCommand{
 	{"KWATCH", opWatchKeys, (*args).tableAndKeys, nil},
 	{"PWATCH", opWatchPrefixes, (*args).tableAndKeys, nil},
 	{"CWATCH", opWatchCells, (*args).watchedCells, nil},
+	{"WCHECK", opCheckWatches, nil, nil},
 
 	{"KEXIST", opExists, (*args).tableAndKeys, textExists},
 	{"KGET", opKeys, func(a *args, r *request) {

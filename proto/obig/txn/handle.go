@@ -8,6 +8,7 @@ import (
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/service"
+	"kvd/store"
 	"kvd/store/table"
 )
 
@@ -258,6 +259,21 @@ func (h *Handle) WatchPrefixes(tableName string, prefixes [][]byte, call Call) {
 func (h *Handle) WatchCells(tableName string, cells []Address, call Call) {
 	h.watch(tableName, len(cells), call, func(t table.Table, i int) (Address, table.Span) {
 		return cells[i], t.Cell(cells[i].Key, cells[i].Column)
+	})
+}
+
+// CheckWatches fails with kverr.ErrConflict if a watch has fired, and the transaction goes on.
+// It needs no round: this node has applied every commit that the transaction's reads saw.
+func (h *Handle) CheckWatches(call Call) {
+	h.transactional(call, func() {
+		c := &table.Commit{Keyspace: h.space.name, Watches: h.tx.root.watches}
+		err := call.Reader().Local().View(func(v *store.View) error {
+			if c.HasConflict(v) {
+				return kverr.ErrConflict
+			}
+			return nil
+		})
+		call.Done(nil, err)
 	})
 }
 
