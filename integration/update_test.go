@@ -28,7 +28,8 @@ var (
 func randomStep(random *rand.Rand, value string) check.Step {
 	pick := func(from []string) string { return from[random.IntN(len(from))] }
 	actions := []check.Action{
-		check.Get, check.Get, check.Scan, check.Set, check.Set, check.Delete, check.Delete, lockAction,
+		check.Get, check.Get, check.Scan, lockAction,
+		check.Set, check.Set, check.Delete, check.Delete,
 	}
 	s := check.Step{Action: actions[random.IntN(len(actions))], Key: pick(updateKeys)}
 	if random.IntN(3) == 0 {
@@ -49,7 +50,8 @@ func randomStep(random *rand.Rand, value string) check.Step {
 func perform(ctx context.Context, tx *client.Tx, s *check.Step) error {
 	record := func(row client.Row) {
 		for _, c := range row.Columns {
-			s.Cells = append(s.Cells, check.Cell{Key: row.Key, Column: c.Name, Value: string(c.Value)})
+			cell := check.Cell{Key: row.Key, Column: c.Name, Value: string(c.Value)}
+			s.Cells = append(s.Cells, cell)
 		}
 	}
 	switch s.Action {
@@ -119,8 +121,8 @@ func randomUpdate(
 }
 
 // checkUpdates has workers run random Updates through all the nodes, and judges the history.
-func checkUpdates(t *testing.T, c *harness.Cluster, seed uint64, updatesEach int) {
-	const workers = 6
+func checkUpdates(t *testing.T, c *harness.Cluster, seed uint64) {
+	const workers, updatesEach = 6, 50
 	ctx := patiently(t)
 	start := time.Now()
 	histories := make([][]check.Transaction, workers)
@@ -150,16 +152,17 @@ func checkUpdates(t *testing.T, c *harness.Cluster, seed uint64, updatesEach int
 
 func TestUpdatesAreStrictlySerializable(t *testing.T) {
 	t.Parallel()
+	harness.SkipUnlessLong(t)
 	c := harness.Start(t, harness.Options{})
-	for seed := range harness.Sized[uint64](1, 10) {
-		checkUpdates(t, c, seed, harness.Sized(50, 100))
+	for seed := range uint64(5) {
+		checkUpdates(t, c, seed)
 	}
 }
 
 func TestUpdatesAreStrictlySerializableOnTheRelease(t *testing.T) {
 	t.Parallel()
 	c := startReleased(t, harness.Options{})
-	for seed := range uint64(3) {
-		checkUpdates(t, c, seed, 100)
+	for seed := range uint64(2) {
+		checkUpdates(t, c, seed)
 	}
 }

@@ -201,9 +201,7 @@ func TestRefusedCommitOfAChildFailsTheParent(t *testing.T) {
 
 func TestInternalErrorFailsTheCommitPipelinedBehindIt(t *testing.T) {
 	t.Parallel()
-	cluster := servicetest.NewCluster(t, 3, func(cfg *service.Config) {
-		cfg.Node.QuorumWait = limits.QuorumWait / 5
-	})
+	cluster := servicetest.NewCluster(t, 3)
 	survivor := (cluster.Leader() + 1) % 3
 	c := dialBinary(t, serve(t, cluster.Nodes[survivor], wire.Limits{}, auth.Open()))
 	tx := c.handle("Begin", c.handle("Register_keyspace", str("ks")), none)

@@ -17,24 +17,30 @@ func TestSerializableTellsAnomaliesFromSerialRuns(t *testing.T) {
 	during := func(steps ...Step) Transaction {
 		return Transaction{Steps: steps, Committed: true, Call: 1, Return: 2}
 	}
-	after := func(steps ...Step) Transaction { return Transaction{Steps: steps, Call: 3, Return: 4} }
+	failed := func(steps ...Step) Transaction {
+		return Transaction{Steps: steps, Call: 1, Return: 2}
+	}
+	after := func(steps ...Step) Transaction {
+		return Transaction{Steps: steps, Call: 3, Return: 4}
+	}
 	replaceX, replaceY := during(drop, put("a", "x")), during(drop, put("a", "y"))
 	both := during(put("a", "x"), put("b", "x"))
-	failed := func(steps ...Step) Transaction { return Transaction{Steps: steps, Call: 1, Return: 2} }
-	for name, c := range map[string]struct {
-		history []Transaction
-		legal   bool
-	}{
-		"one replacement wins": {[]Transaction{replaceX, replaceY, after(get("a", "x"))}, true},
-		"replacements merge":   {[]Transaction{replaceX, replaceY, after(get("a", "x", "y"))}, false},
-		"write skew": {[]Transaction{
-			during(get("a"), put("b", "x")), during(get("b"), put("a", "x"))}, false},
-		"a failed run sees half a commit": {[]Transaction{both, failed(get("a"), get("b", "x"))}, false},
-		"a failed run leaves nothing":     {[]Transaction{failed(put("a", "x")), after(get("a"))}, true},
-		"a stale read":                    {[]Transaction{both, after(get("a"))}, false},
+	for name, history := range map[string][]Transaction{
+		"one replacement wins":        {replaceX, replaceY, after(get("a", "x"))},
+		"a failed run leaves nothing": {failed(put("a", "x")), after(get("a"))},
 	} {
-		if err := Serializable(c.history); (err == nil) != c.legal {
-			t.Errorf("%s: got %v", name, err)
+		if err := Serializable(history); err != nil {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+	for name, history := range map[string][]Transaction{
+		"merged rows":   {replaceX, replaceY, after(get("a", "x", "y"))},
+		"write skew":    {during(get("a"), put("b", "x")), during(get("b"), put("a", "x"))},
+		"half a commit": {both, failed(get("a"), get("b", "x"))},
+		"a stale read":  {both, after(get("a"))},
+	} {
+		if Serializable(history) == nil {
+			t.Errorf("%s went unnoticed", name)
 		}
 	}
 }

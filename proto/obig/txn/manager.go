@@ -90,7 +90,9 @@ type Session struct {
 
 // Open starts a session.
 func (m *Manager) Open(budget Budget, handles Handles) *Session {
-	return &Session{Manager: m, budget: budget, handles: handles, released: map[*keyspace]struct{}{}}
+	s := &Session{Manager: m, budget: budget, handles: handles}
+	s.released = map[*keyspace]struct{}{}
+	return s
 }
 
 // Close waits for the work in progress, and lets no more start.
