@@ -50,6 +50,10 @@ func (b *bootstrapper) settleCluster(ctx context.Context) error {
 	var reported time.Time
 	for {
 		obstacle, err := b.attempt(time.Since(began))
+		hasPeers := len(b.cfg.seedAddrs()) > 0
+		if hasPeers && b.cfg.OnWaiting != nil {
+			b.cfg.OnWaiting(obstacle)
+		}
 		if obstacle == nil || err != nil {
 			return err
 		}

@@ -60,6 +60,9 @@ type Config struct {
 	// OnSlow is told of each "apply" or "view" that took too long, and of the kind of
 	// command or the function that it was spent on.
 	OnSlow func(kind, what string)
+	// OnWaiting, if set, is told why a new node cannot bootstrap or join its cluster yet,
+	// after each attempt. The last call has nil.
+	OnWaiting func(obstacle error)
 	// Fatal is told of a disk error or of damage, and must end the process.
 	Fatal func(error)
 }

@@ -21,7 +21,11 @@ type PortConfig struct {
 	TLS *tls.Config // or nil
 	// Hosts are the node's names, without ports, besides those in its certificate.
 	Hosts []string
-	Log   *slog.Logger
+	// Run is sent as the RunHeader of every reply.
+	Run string
+	// Waiting, if set, says what keeps the node from starting. It may return "".
+	Waiting func() string
+	Log     *slog.Logger
 
 	// Tests shrink these limits.
 	connections int
@@ -96,6 +100,7 @@ func (p *Port) serve(w http.ResponseWriter, r *http.Request) {
 	paced := pacedWriter{w, p.cfg.patience}
 	defer paced.extend() // for what is still buffered
 	setProtectiveHeaders(w.Header())
+	w.Header().Set(RunHeader, p.cfg.Run)
 	api := p.api.Load()
 	err := p.checkBrowser(r)
 	switch {
@@ -112,8 +117,17 @@ func (p *Port) serve(w http.ResponseWriter, r *http.Request) {
 	case r.URL.Path == healthPath:
 		sayOK(w)
 	default:
-		writeError(w, fmt.Errorf("%w: the node is starting", kverr.ErrUnavailable))
+		writeError(w, p.errStarting())
 	}
+}
+
+// errStarting is the answer until the API is mounted.
+func (p *Port) errStarting() error {
+	reason := "the node is starting"
+	if p.cfg.Waiting != nil {
+		reason = cmp.Or(p.cfg.Waiting(), reason)
+	}
+	return fmt.Errorf("%w: %s", kverr.ErrUnavailable, reason)
 }
 
 // track keeps the number of connections within its limit by closing the one

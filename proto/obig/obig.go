@@ -21,15 +21,23 @@ import (
 // a buffer of their own at work.
 const concurrentScans = 4
 
-// New returns the protocol. It also has the node answer other nodes' questions about
-// its transactions, so a node needs it even if its own port is off.
-func New(svc *service.Service, roles *auth.Roles) wire.Protocol {
-	tables := txn.NewManager(svc)
+// Name is the protocol's label in metrics and logs.
+const Name = "obigstore"
+
+// Verbs lists the requests of both framings.
+func Verbs() []string {
 	verbs := filecmd.Names()
 	for _, cmd := range slices.Concat(TextCommands(), BinaryRequests()) {
 		verbs = append(verbs, cmd.Name)
 	}
-	return wire.Protocol{Name: "obigstore", Verbs: verbs, Serve: func(wc *wire.Conn) error {
+	return verbs
+}
+
+// New returns the protocol. It also has the node answer other nodes' questions about
+// its transactions, so a node needs it even if its own port is off.
+func New(svc *service.Service, roles *auth.Roles) wire.Protocol {
+	tables := txn.NewManager(svc)
+	return wire.Protocol{Name: Name, Verbs: Verbs(), Serve: func(wc *wire.Conn) error {
 		grant, binary, err := handshake(wc, roles)
 		if err != nil {
 			return err

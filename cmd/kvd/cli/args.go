@@ -37,6 +37,15 @@ func optionalArg(args []string, fallback string) string {
 	return args[0]
 }
 
+// fromVariable is the annotation of a flag that has its value from the environment.
+const fromVariable = "kvd-from-variable"
+
+// wasTyped reports whether the flag was given on the command line.
+func wasTyped(cmd *cobra.Command, name string) bool {
+	flag := cmd.Flags().Lookup(name)
+	return flag.Changed && flag.Annotations[fromVariable] == nil
+}
+
 // flagsFromEnvironment gives each flag that the command line left out the value
 // of KVD_<NAME>, unless that is empty. Such a flag then counts as Changed.
 func flagsFromEnvironment(flags *pflag.FlagSet) error {
@@ -50,6 +59,7 @@ func flagsFromEnvironment(flags *pflag.FlagSet) error {
 		if err := flags.Set(flag.Name, value); err != nil {
 			failures = errors.Join(failures, fmt.Errorf("%s: %w", name, err))
 		}
+		_ = flags.SetAnnotation(flag.Name, fromVariable, []string{name}) // the flag exists
 	})
 	return failures
 }

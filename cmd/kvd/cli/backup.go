@@ -26,27 +26,23 @@ needs as much room as the backup; - is standard output.
 With --data it reads a stopped node's directory instead, changes nothing there, and needs no
 quorum. That backup has all of the node's log: it may lack the latest writes, or hold some that
 were never acknowledged. From a damaged directory it saves what it can, and says what it dropped.`,
-		Example: `  kvd backup --http db1 kvd.backup
+		Example: `  kvd backup --addr db1,db2 kvd.backup
   kvd backup --data /var/lib/kvd salvaged.backup`,
+		Args: argCount(1, 1),
 	}
-	node := addOperatorFlags(cmd)
+	cluster := addOperatorFlags(cmd)
 	data := cmd.Flags().String("data", "",
 		"read this `DIR` of a stopped node, not a running cluster")
 	scratch := addScratchFlag(cmd, "that of FILE, or else $TMPDIR")
 
-	// Only a --data that was typed makes the backup offline, because KVD_DATA is set
-	// wherever a node runs. Cobra checks the arguments before the environment is
-	// applied to the flags, so this is the place to tell the two apart.
-	offline := false
-	cmd.Args = cobra.MatchAll(argCount(1, 1), func(cmd *cobra.Command, _ []string) error {
-		offline = cmd.Flags().Changed("data")
-		if offline && cmd.Flags().Changed("http") {
-			return usagef("--http asks a running node and --data reads a stopped one: " +
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		// Only a --data that was typed makes the backup offline, because KVD_DATA is set
+		// wherever a node runs.
+		offline := wasTyped(cmd, "data")
+		if offline && (wasTyped(cmd, "addr") || wasTyped(cmd, "http")) {
+			return usagef("--addr and --http ask a running node, and --data reads a stopped one: " +
 				"give only one of them")
 		}
-		return nil
-	})
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		path := args[0]
 		if path == "-" && isTerminal(cmd.OutOrStdout()) {
 			return usagef("a backup is binary; name a file, or redirect the output")
@@ -58,7 +54,12 @@ were never acknowledged. From a damaged directory it saves what it can, and says
 			return job.run(job.salvage)
 		}
 		return job.run(func(storePath string) error {
-			return node.downloadStore(cmd.Context(), storePath, job.bar)
+			node, err := cluster.node(cmd.Context())
+			if err != nil {
+				return err
+			}
+			job.label, err = node.downloadStore(cmd.Context(), storePath, job.bar)
+			return err
 		})
 	}
 	return cmd
@@ -72,6 +73,7 @@ type backupJob struct {
 	dataDir string // empty unless the backup is offline
 	bar     *progress
 
+	label  clusterLabel
 	source string // for the last line, as is lossy
 	lossy  bool
 }
@@ -130,6 +132,7 @@ func (j *backupJob) save(storeFile *os.File) error {
 	if err != nil {
 		return err
 	}
+	j.label.write(j.cmd.ErrOrStderr())
 	caveat := ""
 	if j.lossy {
 		caveat = ", WITHOUT what is listed above as dropped"
@@ -157,6 +160,7 @@ func (j *backupJob) salvage(storePath string) error {
 	if len(saved.Damage) > 0 && !j.lossy {
 		fmt.Fprintln(stderr, "Nothing was dropped: the backup needs none of the damaged parts.")
 	}
+	j.label = labelOfStore(storePath, j.dataDir)
 	j.source = fmt.Sprintf("%s at revision %d", j.dataDir, saved.Rev)
 	return j.cmd.Context().Err()
 }
@@ -166,30 +170,35 @@ func (j *backupJob) salvage(storePath string) error {
 //
 // The node may first check or copy its store, which takes as long as it takes, so the wait
 // for the reply has no limit. Once the reply has begun, a silence of --timeout ends it.
-func (o *operator) downloadStore(ctx context.Context, storePath string, bar *progress) error {
+func (n httpNode) downloadStore(
+	ctx context.Context, storePath string, bar *progress,
+) (clusterLabel, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	// This request does have a limit, so that a frozen node is not taken for a busy one.
-	if _, err := o.fetchStatus(ctx, http.MethodGet, "/v1/status"); err != nil {
-		return err
-	}
-	reply, err := o.request(ctx, http.MethodPost, "/v1/backup")
+	status, err := n.fetchStatus(ctx, http.MethodGet, "/v1/status")
 	if err != nil {
-		return err
+		return clusterLabel{}, err
+	}
+	reply, err := n.request(ctx, http.MethodPost, "/v1/backup")
+	if err != nil {
+		return clusterLabel{}, err
 	}
 	defer reply.Body.Close()
 	bar.total = reply.ContentLength
-	stalled := time.AfterFunc(o.timeout, func() {
+	stalled := time.AfterFunc(n.timeout, func() {
 		cancel(errors.New("the node has stopped sending"))
 	})
 	defer stalled.Stop()
-	body := stallReader{reader: reply.Body, timer: stalled, timeout: o.timeout}
-	_, err = datadir.Unpack(io.TeeReader(body, bar), storePath)
+	body := stallReader{reader: reply.Body, timer: stalled, timeout: n.timeout}
+	saved, err := datadir.Unpack(io.TeeReader(body, bar), storePath)
 	if ctx.Err() == nil && errors.Is(err, datadir.ErrBackupCutShort) {
-		return errors.New("the backup was cut short: the link broke, or the node ended it " +
+		err = errors.New("the backup was cut short: the link broke, or the node ended it " +
 			"for want of room or because of damage, and then its log says so")
 	}
-	return err
+	label := n.label(status)
+	label.rev = saved.Rev
+	return label, err
 }
 
 // stallReader lets its timer fire if one read takes longer than timeout. The timer

@@ -28,6 +28,7 @@ and if it is interrupted the store stays as it was.`,
 		if err != nil {
 			return err
 		}
+		labelOfDir(*dir).write(cmd.ErrOrStderr())
 		fmt.Fprintf(cmd.ErrOrStderr(), "The store file went from %s to %s.\n",
 			formatBytes(before), formatBytes(after))
 		return nil

@@ -71,8 +71,13 @@ func (o *operator) completeMember(
 	if err := flagsFromEnvironment(cmd.Flags()); err != nil {
 		return nil, directive
 	}
+	o.timeout = completionTimeout
+	node, err := o.node(cmd.Context())
+	if err != nil {
+		return nil, directive
+	}
 	// After a failure there are no members to offer.
-	status, _ := o.fetchStatus(cmd.Context(), http.MethodGet, "/v1/status")
+	status, _ := node.fetchStatus(cmd.Context(), http.MethodGet, "/v1/status")
 	var ids []string
 	for _, m := range status.Members {
 		ids = append(ids, printable(m.ID))

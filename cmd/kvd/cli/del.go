@@ -53,10 +53,14 @@ func newDelCommand() *cobra.Command {
 		d := deletion{cas: *cas, asJSON: *asJSON, out: cmd.OutOrStdout()}
 		if *recursive {
 			return cluster.runJob(cmd.Context(), func(ctx context.Context, c *client.Client) error {
-				return d.deleteTrees(ctx, c, paths)
+				if err := d.deleteTrees(ctx, c, paths); err != nil {
+					return err
+				}
+				cluster.writeLabel(ctx, c)
+				return nil
 			})
 		}
-		return cluster.runRequest(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+		return cluster.runWrite(cmd.Context(), func(ctx context.Context, c *client.Client) error {
 			return d.deleteFiles(ctx, c, paths)
 		})
 	}

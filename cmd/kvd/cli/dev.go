@@ -2,12 +2,14 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -69,7 +71,20 @@ func runDevCluster(ctx context.Context, shared server.Options, log nodeLog) erro
 		})
 	}
 	nodes.Wait()
-	return outcome
+	return explainDevFailure(outcome)
+}
+
+// explainDevFailure replaces the advice about a port, which names flags that only serve has.
+func explainDevFailure(err error) error {
+	port, ok := errors.AsType[*server.ListenError](err)
+	switch {
+	case !ok:
+		return err
+	case errors.Is(port, syscall.EADDRINUSE):
+		return fmt.Errorf("%s is already in use: stop what listens there, or give a new cluster "+
+			"its own address and directory, as in --host 127.0.0.2 --data kvd-dev2", port.Addr)
+	}
+	return fmt.Errorf("%w; change --host", port.Cause)
 }
 
 // devOptions gives each node its own id, directory and ports, and all the same --cluster.

@@ -46,6 +46,7 @@ func newDumpCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			cluster.labelOfConn(ctx, conn).write(cmd.ErrOrStderr())
 			fmt.Fprintf(cmd.ErrOrStderr(), "Dumped %s (%s).\n",
 				plural(cells, "cell"), formatBytes(bar.bytes))
 			return nil

@@ -13,14 +13,19 @@ func newHealthCommand() *cobra.Command {
 		Use:   "health",
 		Short: "Succeed if a node can serve a linearizable read",
 		Long: "Succeed if a node can serve a linearizable read. " +
-			"It needs no password, and suits a container's health check.",
-		Example: "  kvd health --http db1",
+			"It needs no password, and suits a container's health check.\n" +
+			"Given several nodes in --addr, it asks the first that has a leader.",
+		Example: "  kvd health --addr db1",
 		Args:    argCount(0, 0),
 	}
-	node := addOperatorFlags(cmd)
+	cluster := addOperatorFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		ctx, cancel := context.WithTimeout(cmd.Context(), node.timeout)
+		ctx, cancel := context.WithTimeout(cmd.Context(), cluster.timeout)
 		defer cancel()
+		node, err := cluster.node(ctx)
+		if err != nil {
+			return err
+		}
 		reply, err := node.request(ctx, http.MethodGet, "/readyz")
 		if err != nil {
 			return err

@@ -22,14 +22,19 @@ func newLeaderTransferCommand() *cobra.Command {
 		Example: "  kvd leader transfer\n  kvd leader transfer n2",
 		Args:    argCount(0, 1),
 	}
-	node := addOperatorFlags(cmd)
-	cmd.ValidArgsFunction = node.completeMember
+	cluster := addOperatorFlags(cmd)
+	cmd.ValidArgsFunction = cluster.completeMember
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		node, err := cluster.node(cmd.Context())
+		if err != nil {
+			return err
+		}
 		path := "/v1/leader?" + url.Values{"to": args}.Encode() // no query without an ID
 		status, err := node.fetchStatus(cmd.Context(), http.MethodPost, path)
 		if err != nil {
 			return err
 		}
+		node.label(status).write(cmd.ErrOrStderr())
 		leader := cmp.Or(status.Leader, "not known to "+status.ID+" yet")
 		fmt.Fprintf(cmd.OutOrStdout(), "The leader is %s.\n", printable(leader))
 		return nil

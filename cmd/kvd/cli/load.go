@@ -10,8 +10,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"kvd/internal/kverr"
+	"kvd/internal/limits"
 	"kvd/proto/obig/obdump"
 	"kvd/proto/obig/obigclient"
+	"kvd/store/table"
 )
 
 const (
@@ -36,6 +39,9 @@ deleted. The file is checked first, and a load that was cut short can be run aga
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		keyspace, path := args[0], args[1]
 		ctx := cmd.Context()
+		if err := table.CheckName(keyspace); err != nil {
+			return err
+		}
 		file, err := openRereadable(cmd, path)
 		if err != nil {
 			return err
@@ -55,8 +61,10 @@ deleted. The file is checked first, and a load that was cut short can be run aga
 			err = loadChunks(ctx, conn, handle, io.TeeReader(checked, bar))
 			bar.clear()
 			if err != nil {
-				return fmt.Errorf("%w; part of the dump may be loaded, and loading it again is safe", err)
+				return fmt.Errorf("%w; part of the dump may be loaded at %s, "+
+					"and loading it again is safe", err, conn.Addr())
 			}
+			cluster.labelOfConn(ctx, conn).write(cmd.ErrOrStderr())
 			fmt.Fprintf(cmd.ErrOrStderr(), "Loaded %s (%s).\n",
 				plural(cells, "cell"), formatBytes(size))
 			return nil
@@ -107,7 +115,8 @@ func spool(ctx context.Context, in io.Reader) (_ *os.File, err error) {
 	return file, nil
 }
 
-// checkDump parses a whole dump, and returns its number of cells and its size in bytes.
+// checkDump parses a whole dump, and checks each cell against the limits. It returns the
+// number of cells and the size in bytes.
 func checkDump(ctx context.Context, file io.Reader) (cells int, size int64, _ error) {
 	damaged := func(cause error) error {
 		return fmt.Errorf("damaged, compressed or not a dump, at byte %d: %w", size, cause)
@@ -125,18 +134,43 @@ func checkDump(ctx context.Context, file io.Reader) (cells int, size int64, _ er
 		if err != nil {
 			return 0, 0, damaged(err)
 		}
+		if err := checkChunk(records, cells+1); err != nil {
+			return 0, 0, err
+		}
 		cells += len(records)
 		size += chunkHeaderSize + int64(len(chunk))
 	}
 	return 0, 0, ctx.Err()
 }
 
+// A sentChunk is a chunk that awaits its reply.
+type sentChunk struct {
+	call  *obigclient.Call
+	cells string // describes them
+}
+
+// wait returns the chunk's failure, with the limit behind it. A reply has only a code.
+func (c sentChunk) wait(ctx context.Context) error {
+	_, err := c.call.Wait(ctx)
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, kverr.ErrFull):
+		err = fmt.Errorf("%w: the data would pass the node's --max-store-bytes, "+
+			"or 'kvd status' shows a disk that is nearly full", err)
+	case errors.Is(err, kverr.ErrTooLarge):
+		err = fmt.Errorf("%w: a request has at most %s, and all clients' open requests %s",
+			kverr.ErrTooLarge, formatBytes(limits.Frame), formatBytes(limits.HeldBytes))
+	}
+	return fmt.Errorf("stopped at %s: %w", c.cells, err)
+}
+
 // loadChunks sends each chunk of a dump as a write of its own, several at a time.
 func loadChunks(ctx context.Context, conn *obigclient.Conn, handle int64, in io.Reader) error {
-	var pending []*obigclient.Call
-	for {
+	var pending []sentChunk
+	for nextCell := 1; ; {
 		if len(pending) == chunksInFlight {
-			if _, err := pending[0].Wait(ctx); err != nil {
+			if err := pending[0].wait(ctx); err != nil {
 				return err
 			}
 			pending = pending[1:]
@@ -148,12 +182,17 @@ func loadChunks(ctx context.Context, conn *obigclient.Conn, handle int64, in io.
 		if err != nil {
 			return err
 		}
+		records, err := obdump.Records(chunk)
+		if err != nil {
+			return err
+		}
 		call := conn.Start(obigclient.Write,
 			obigclient.Text("LOAD"), obigclient.Int(handle), obigclient.Bytes(chunk))
-		pending = append(pending, call)
+		pending = append(pending, sentChunk{call: call, cells: describeCells(records, nextCell)})
+		nextCell += len(records)
 	}
-	for _, call := range pending {
-		if _, err := call.Wait(ctx); err != nil {
+	for _, chunk := range pending {
+		if err := chunk.wait(ctx); err != nil {
 			return err
 		}
 	}

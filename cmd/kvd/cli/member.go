@@ -27,12 +27,16 @@ func newMemberListCommand() *cobra.Command {
 		Use:     "list",
 		Aliases: []string{"ls"},
 		Short:   "List the members with their roles and addresses",
-		Example: "  kvd member list --http db1",
+		Example: "  kvd member list --addr db1,db2",
 		Args:    argCount(0, 0),
 	}
-	node := addOperatorFlags(cmd)
+	cluster := addOperatorFlags(cmd)
 	asJSON := addJSONFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		node, err := cluster.node(cmd.Context())
+		if err != nil {
+			return err
+		}
 		status, err := node.fetchStatus(cmd.Context(), http.MethodGet, "/v1/status")
 		if err != nil {
 			return err
@@ -68,17 +72,23 @@ func newMemberRemoveCommand() *cobra.Command {
 		Example: "  kvd member remove n3",
 		Args:    argCount(1, 1),
 	}
-	node := addOperatorFlags(cmd)
-	cmd.ValidArgsFunction = node.completeMember
+	cluster := addOperatorFlags(cmd)
+	cmd.ValidArgsFunction = cluster.completeMember
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if args[0] == "" {
 			return usagef("the member's ID is empty")
 		}
 		// Dots are escaped too, or the IDs . and .. would be read as steps of the path.
 		path := "/v1/members/" + strings.ReplaceAll(url.PathEscape(args[0]), ".", "%2E")
-		if _, err := node.fetchStatus(cmd.Context(), http.MethodDelete, path); err != nil {
+		node, err := cluster.node(cmd.Context())
+		if err != nil {
 			return err
 		}
+		status, err := node.fetchStatus(cmd.Context(), http.MethodDelete, path)
+		if err != nil {
+			return err
+		}
+		node.label(status).write(cmd.ErrOrStderr())
 		fmt.Fprintf(cmd.OutOrStdout(), "Removed %s.\n", printable(args[0]))
 		return nil
 	}

@@ -2,14 +2,16 @@ package cli
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
 	"kvd/client"
-	"kvd/internal/netaddr"
 	"kvd/proto/obig/obigclient"
 )
 
@@ -19,33 +21,30 @@ const requestsInFlight = 256
 // remote holds the flags with which a client command reaches a cluster.
 type remote struct {
 	credentials
-	addrs   []string
+	cmd     *cobra.Command
+	addrs   addrFlag
 	timeout time.Duration
+	targets []obigclient.Target // what addrs stands for, once config has run
 }
 
 // addRemoteFlags adds the flags to cmd. The result is filled in when they are parsed.
 func addRemoteFlags(cmd *cobra.Command) *remote {
-	r := new(remote)
+	r := &remote{cmd: cmd}
 	flags := cmd.Flags()
-	flags.StringArrayVar(&r.addrs, "addr", nil,
-		"`NODES` as HOST:PORT,HOST:PORT or a doozer: URI (default $DOOZER_URI, or 127.0.0.1:12050)")
+	r.addrs.addTo(flags)
 	flags.DurationVar(&r.timeout, "timeout", 10*time.Second, "how long to wait for a working node")
 	r.addFlags(flags)
 	return r
 }
 
 // config checks the flags, and reads the files that they name.
-func (r *remote) config() (client.Config, error) {
-	addrs := r.addrs
-	source := "--addr"
-	if len(addrs) == 0 {
-		source = "DOOZER_URI"
-		addrs = []string{os.Getenv(source)}
-	}
+func (r *remote) config() (config client.Config, err error) {
 	// Dialling parses the addresses again, but its error would not be a usage error.
-	if _, err := obigclient.ParseTargets(addrs, netaddr.Obig); err != nil {
-		return client.Config{}, usagef("%s: %w", source, err)
+	r.targets, err = r.addrs.targets()
+	if err != nil {
+		return client.Config{}, err
 	}
+	r.noteFallback()
 	if r.timeout <= 0 {
 		return client.Config{}, usagef("--timeout must be more than 0")
 	}
@@ -57,6 +56,7 @@ func (r *remote) config() (client.Config, error) {
 	if err != nil {
 		return client.Config{}, err
 	}
+	addrs, _ := r.addrs.texts()
 	return client.Config{
 		Addrs:    addrs,
 		Role:     r.role,
@@ -64,6 +64,31 @@ func (r *remote) config() (client.Config, error) {
 		TLS:      tlsConfig,
 		Timeout:  r.timeout,
 	}, nil
+}
+
+// noteFallback warns a user who seems to mean another place that the command goes to
+// this machine. It is no error, because scripts may rely on it.
+func (r *remote) noteFallback() {
+	if r.addrs.namesNode() {
+		return
+	}
+	out, here := r.cmd.ErrOrStderr(), r.targets[0].Addr
+	httpAddr, _, err := parseHTTPAddr(os.Getenv("KVD_HTTP"))
+	switch {
+	case len(r.addrs) > 0:
+		fmt.Fprintf(out, "Using %s, as --addr names no node.\n", here)
+	case err == nil && !slices.Contains([]string{hostOf(here), "localhost"}, hostOf(httpAddr)):
+		fmt.Fprintf(out, "Using %s: this command takes KVD_ADDR, not KVD_HTTP.\n", here)
+	}
+}
+
+// explainDial adds to the failure to connect what the nodes themselves say of it.
+func (r *remote) explainDial(ctx context.Context, config client.Config, err error) error {
+	if !errors.Is(err, client.ErrUnavailable) || errors.Is(ctx.Err(), context.Canceled) {
+		return err
+	}
+	nodes := locator{login: httpNode{tls: config.TLS, timeout: explainWait}}
+	return nodes.explainUnavailable(ctx, r.targets, err)
 }
 
 // clientJob is the part of a command that needs a connected client.
@@ -81,7 +106,7 @@ func (r *remote) runJob(ctx context.Context, job clientJob) error {
 	defer cancel()
 	c, err := client.Dial(dialCtx, config)
 	if err != nil {
-		return err
+		return r.explainDial(ctx, config, err)
 	}
 	defer c.Close()
 	return job(obigclient.InOneHistory(ctx), c)
@@ -92,6 +117,18 @@ func (r *remote) runRequest(ctx context.Context, job clientJob) error {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
 	return r.runJob(ctx, job)
+}
+
+// runWrite is runRequest for a small change. It names the cluster only to a person, since
+// a script may make thousands of them, and may take any word on standard error for trouble.
+func (r *remote) runWrite(ctx context.Context, job clientJob) error {
+	return r.runRequest(ctx, func(ctx context.Context, c *client.Client) error {
+		err := job(ctx, c)
+		if err == nil && isTerminal(r.cmd.ErrOrStderr()) {
+			r.writeLabel(ctx, c)
+		}
+		return err
+	})
 }
 
 // runTextJob is runJob for commands of the text protocol that the client does not
@@ -110,7 +147,7 @@ func (r *remote) runTextJob(
 	defer dialer.Close()
 	conn, err := r.connectText(ctx, dialer)
 	if err != nil {
-		return err
+		return r.explainDial(ctx, config, err)
 	}
 	return job(dialer, conn)
 }

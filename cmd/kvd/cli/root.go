@@ -6,8 +6,8 @@
 //
 //   - serve and dev run nodes, through package server.
 //   - Client commands reach a cluster's obigstore port, through a remote.
-//   - Operator commands reach one node's HTTP port, through an operator, or work on
-//     the data directory of a stopped node.
+//   - Operator commands reach one node's HTTP port, which an operator finds from
+//     --http or --addr, or work on the data directory of a stopped node.
 //
 // A command prints its results on standard output, and progress and notes on standard
 // error. It does not print a failure but returns it: run prints the one line, and

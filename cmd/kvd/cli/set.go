@@ -33,7 +33,7 @@ func newSetCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return cluster.runRequest(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+		return cluster.runWrite(cmd.Context(), func(ctx context.Context, c *client.Client) error {
 			newCAS, err := c.Set(ctx, path, *cas, value)
 			if err != nil {
 				return err

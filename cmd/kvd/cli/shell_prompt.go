@@ -45,6 +45,7 @@ func (s *shell) runPrompt(ctx context.Context) error {
 	saveHistory := loadHistory(editor)
 	defer saveHistory()
 
+	s.cluster.labelOfConn(ctx, s.conn).write(s.out)
 	fmt.Fprintln(s.out, "Type HELP for the commands, Tab to complete, Ctrl-D to leave.")
 	for {
 		line, err := interruptibly(ctx, func() (string, error) { return editor.Prompt(s.prompt()) })

@@ -26,14 +26,18 @@ func newStatusCommand() *cobra.Command {
 			"and the hash of its data at one revision.\n" +
 			"The exit code is 5 without a leader, " +
 			"and 1 if a member does not answer or has a damaged file, or the hashes differ.",
-		Example: "  kvd status\n  kvd status --http db1 --hashes --json",
+		Example: "  kvd status\n  kvd status --addr db1,db2 --hashes --json",
 		Args:    argCount(0, 0),
 	}
-	node := addOperatorFlags(cmd)
+	cluster := addOperatorFlags(cmd)
 	asJSON := addJSONFlag(cmd)
 	hashes := cmd.Flags().Bool("hashes", false,
 		"hash every member's data (default: if there is at most "+formatBytes(quickHashBytes)+")")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		node, err := cluster.node(cmd.Context())
+		if err != nil {
+			return err
+		}
 		status, err := node.fetchStatus(cmd.Context(), http.MethodGet, "/v1/cluster")
 		if err != nil {
 			return err

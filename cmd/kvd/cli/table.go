@@ -127,7 +127,13 @@ table are created if need be. The column named by --stdin takes its value from s
 		if len(row.Columns) == 0 {
 			return usagef("give a COLUMN=VALUE, or --stdin COLUMN")
 		}
-		return cluster.runRequest(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+		for _, column := range row.Columns {
+			err := checkCell(table, []byte(key), []byte(column.Name), column.Value)
+			if err != nil {
+				return fmt.Errorf("column %s: %w", abbreviate([]byte(column.Name)), err)
+			}
+		}
+		return cluster.runWrite(cmd.Context(), func(ctx context.Context, c *client.Client) error {
 			return c.Keyspace(keyspace).Put(ctx, table, row)
 		})
 	}
@@ -148,7 +154,7 @@ func newTableDelCommand() *cobra.Command {
 		name, table := args[0], args[1]
 		key := args[2]
 		columns := args[3:]
-		return cluster.runRequest(cmd.Context(), func(ctx context.Context, c *client.Client) error {
+		return cluster.runWrite(cmd.Context(), func(ctx context.Context, c *client.Client) error {
 			keyspace := c.Keyspace(name)
 			// Delete would create a mistyped keyspace, and no keyspace can ever be
 			// removed. An empty view fails for one that is missing.

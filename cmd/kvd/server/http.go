@@ -20,7 +20,13 @@ func (s *Server) listenHTTP(l net.Listener) {
 			hosts = append(hosts, host)
 		}
 	}
-	s.http = httpapi.Listen(l, httpapi.PortConfig{TLS: s.security.tls(), Hosts: hosts, Log: s.log})
+	s.http = httpapi.Listen(l, httpapi.PortConfig{
+		TLS:     s.security.tls(),
+		Hosts:   hosts,
+		Run:     s.lobby.run,
+		Waiting: s.lobby.waiting,
+		Log:     s.log,
+	})
 	s.strangers.add(s.http)
 }
 

@@ -38,6 +38,7 @@ type Server struct {
 	public    [portCount]string       // empty if off
 	strangers strangers
 
+	lobby   *lobby
 	service *service.Service
 	clients *wire.Server
 	http    *httpapi.Port // nil if off
@@ -78,22 +79,29 @@ func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
 	if err := s.listen(); err != nil {
 		return err
 	}
+	s.lobby = newLobby(s.public[HTTP], s.security.roles.Enabled())
 	if l := s.listeners[HTTP]; l != nil {
 		s.listenHTTP(l)
+	}
+	s.clients = wire.NewServer(wire.Config{
+		TLS:     s.security.tls(),
+		Metrics: s.metrics,
+		// Only a write asks, and none gets past the lobby before there is a service.
+		StoreIsCrowded: func() bool { return s.service.StoreIsCrowded() },
+		Log:            s.log,
+	})
+	s.strangers.add(s.clients)
+	if l := s.listeners[Obig]; l != nil {
+		s.clients.Serve(l, s.lobby.protocol())
 	}
 	s.service, err = service.Start(ctx, s.serviceConfig(fatal))
 	if err != nil {
 		return err
 	}
-	s.clients = wire.NewServer(wire.Config{
-		TLS:            s.security.tls(),
-		Metrics:        s.metrics,
-		StoreIsCrowded: s.service.StoreIsCrowded,
-		Log:            s.log,
-	})
-	s.strangers.add(s.clients)
 	for port, protocol := range s.protocols() {
-		if l := s.listeners[port]; l != nil {
+		if port == Obig {
+			s.lobby.open(s.service, protocol)
+		} else if l := s.listeners[port]; l != nil {
 			s.clients.Serve(l, protocol)
 		}
 	}
@@ -101,20 +109,36 @@ func (s *Server) start(ctx context.Context, fatal func(error)) (err error) {
 	return nil
 }
 
+// ListenError is the failure to open a port. Its text names the flags of kvd serve.
+type ListenError struct {
+	Port  Port
+	Addr  string
+	Cause error
+}
+
+func (e *ListenError) Error() string {
+	flag := Ports[e.Port].Flag()
+	switch {
+	case errors.Is(e.Cause, syscall.EADDRINUSE):
+		return fmt.Sprintf("%s is already in use: stop what listens there, or change --%s or --host",
+			e.Addr, flag)
+	case errors.Is(e.Cause, syscall.EADDRNOTAVAIL):
+		return fmt.Sprintf("%s is not an address of this machine: change --host or --%s",
+			e.Addr, flag)
+	}
+	return fmt.Sprintf("--%s: %v", flag, e.Cause)
+}
+
+func (e *ListenError) Unwrap() error { return e.Cause }
+
 func (s *Server) listen() error {
 	for port, addr := range s.plan.listen {
 		if addr == "" {
 			continue
 		}
 		l, err := net.Listen("tcp", addr)
-		flag := Ports[port].Flag()
-		switch {
-		case errors.Is(err, syscall.EADDRINUSE):
-			return fmt.Errorf("%s is already in use: stop what listens there, or change --%s or --host", addr, flag)
-		case errors.Is(err, syscall.EADDRNOTAVAIL):
-			return fmt.Errorf("%s is not an address of this machine: change --host or --%s", addr, flag)
-		case err != nil:
-			return fmt.Errorf("--%s: %w", flag, err)
+		if err != nil {
+			return &ListenError{Port: Port(port), Addr: addr, Cause: err}
 		}
 		s.listeners[port] = spareDescriptors(l, Port(port), &s.strangers, s.log)
 		s.public[port] = s.plan.public(Port(port), l.Addr())
@@ -149,6 +173,7 @@ func (s *Server) serviceConfig(fatal func(error)) service.Config {
 			ElectionTimeout: p.ElectionTimeout,
 			Logger:          s.log,
 			Fatal:           fatal,
+			OnWaiting:       s.lobby.noteWaiting,
 			OnSlow:          func(kind, what string) { slow.WithLabelValues(kind, what).Inc() },
 			OnSync: func(file string, took time.Duration) {
 				syncs.WithLabelValues(file).Observe(took.Seconds())
@@ -229,6 +254,7 @@ func (s *Server) Stop() (err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), drainTime)
 	defer cancel()
 	if s.clients != nil {
+		s.lobby.close()
 		s.clients.Shutdown(ctx)
 	}
 	if s.http != nil {

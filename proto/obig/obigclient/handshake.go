@@ -26,6 +26,9 @@ var errNoHandshake = errors.New(
 // a challenge in hex, and the client proves the password with an HMAC of that.
 func handshake(in *bufio.Reader, out io.Writer, role, password string) error {
 	challenge, err := exchangeLines(in, out, role, 1)
+	if reason, waiting := strings.CutPrefix(challenge, "-ERR unavailable: "); waiting {
+		return fmt.Errorf("%w: %s", kverr.ErrUnavailable, reason)
+	}
 	if err != nil || challenge == "" || strings.Trim(challenge, "0123456789abcdef") != "" {
 		return errNoHandshake
 	}
