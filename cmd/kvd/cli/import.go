@@ -54,8 +54,8 @@ If a file exists here with another value, nothing is written unless --overwrite 
 			return usagef("SOURCE: %w", err)
 		}
 		job.root = trimDir(optionalArg(args[1:], "/"))
-		if !strings.HasPrefix(job.root, "/") || isServerPath(job.root) {
-			return usagef("PATH must start with / and lie outside %s",
+		if job.root == "" || isServerPath(job.root) {
+			return usagef("PATH must not be empty, and must lie outside %s",
 				strings.Join(serverPaths, ", "))
 		}
 		return cluster.runJob(cmd.Context(), func(ctx context.Context, c *client.Client) error {
@@ -63,6 +63,7 @@ If a file exists here with another value, nothing is written unless --overwrite 
 			if err != nil {
 				return err
 			}
+			cluster.writeLabel(ctx, c)
 			return result.write(cmd.OutOrStdout(), *asJSON)
 		})
 	}

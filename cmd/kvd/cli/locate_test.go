@@ -176,6 +176,10 @@ func TestCommandsThatChangeOrSaveAClusterNameIt(t *testing.T) {
 	u.says("", "del -r /d", named)
 	u.says("", "dump shop -", named+"Dumped 1 cell (# B).\n")
 	u.says(u.pipe("", "dump shop -"), "load copy -", named+"Loaded 1 cell (# B).\n")
+	source := newUser(t).node.Addr(server.Doozer08)
+	if _, _, said := u.try("", "import "+source); !strings.Contains(said, "Cluster prod at "+u.addr) {
+		t.Errorf("import said %q", said)
+	}
 	u.says("", "leader transfer n1", "Cluster prod at "+node.Addr(server.HTTP)+", revision #.\n")
 	testutil.Must(t, node.Stop())
 

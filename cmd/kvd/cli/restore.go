@@ -46,9 +46,9 @@ That keeps fencing tokens from repeating, and drops the history.`,
 			if err != nil {
 				return err
 			}
-			labelOfDir(*dir).write(cmd.ErrOrStderr())
 			fmt.Fprintf(cmd.ErrOrStderr(), "Restored revision %d. Start one node on %s "+
 				"without --cluster, then --join the others to it.\n", pos.Rev, printable(*dir))
+			labelOfDir(*dir).write(cmd.ErrOrStderr())
 			return nil
 		})
 	}
