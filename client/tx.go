@@ -127,12 +127,8 @@ func (tx *Tx) Get(ctx context.Context, table, key string, columns ...string) (Ro
 // Scan is [Keyspace.Scan] in the transaction. In an Update it counts as a read
 // of every key that starts with what the two bounds have in common.
 func (tx *Tx) Scan(ctx context.Context, table string, keys Range, columns ...string) iter.Seq2[Row, error] {
-	common := 0
-	for common < min(len(keys.From), len(keys.To)) && keys.From[common] == keys.To[common] {
-		common++
-	}
 	return func(yield func(Row, error) bool) {
-		if err := tx.watchPrefix(ctx, table, keys.From[:common]); err != nil {
+		if err := tx.watchPrefix(ctx, table, commonPrefix(keys.From, keys.To)); err != nil {
 			yield(Row{}, err)
 			return
 		}
@@ -149,7 +145,8 @@ func (tx *Tx) Put(ctx context.Context, table string, rows ...Row) error {
 }
 
 // Delete is [Keyspace.Delete] in the transaction. Deleting a whole row counts as a read
-// of it. Past some 10,000 rows that were not read before, it counts as a read of the table.
+// of it. Past some 10,000 rows that were not read before, the further ones count as a read
+// of every key that starts with what their keys have in common.
 func (tx *Tx) Delete(ctx context.Context, table, key string, columns ...string) error {
 	if len(columns) == 0 {
 		return tx.deleteRow(ctx, table, key)

@@ -10,22 +10,28 @@ import (
 
 const (
 	// maxDeleteWatches is how much of the node's limit on a transaction's watches may go to the
-	// rows that it deletes, in bytes. Further deletes watch their whole table.
+	// rows that it deletes, in bytes. Further deletes watch the prefix that their keys share.
 	maxDeleteWatches = limits.TxnWrites / 8
 	watchOverhead    = 256 // about what the node counts for a watch, beside its names
 )
 
 // watchSet is what a transaction is known to watch, so that it need not ask again.
 type watchSet struct {
-	keys        map[tableKey]bool
-	prefixes    map[string]string // the latest of each table
-	deleteBytes int               // towards maxDeleteWatches
+	keys     map[tableKey]bool
+	prefixes map[string]string // the latest of each table
+
+	deleteBytes    int               // towards maxDeleteWatches
+	deletePrefixes map[string]string // of each table's keys that were deleted past that
 }
 
 type tableKey struct{ table, key string }
 
 func newWatchSet() watchSet {
-	return watchSet{keys: map[tableKey]bool{}, prefixes: map[string]string{}}
+	return watchSet{
+		keys:           map[tableKey]bool{},
+		prefixes:       map[string]string{},
+		deletePrefixes: map[string]string{},
+	}
 }
 
 func (w *watchSet) coversPrefix(table, prefix string) bool {
@@ -61,10 +67,26 @@ func (tx *Tx) watchDeletedKey(ctx context.Context, table, key string) error {
 		return nil
 	}
 	tx.watches.deleteBytes += 2*(len(table)+len(key)) + watchOverhead // a watch has two bounds
-	if tx.watches.deleteBytes > maxDeleteWatches {
-		return tx.watchPrefix(ctx, table, "")
+	if tx.watches.deleteBytes <= maxDeleteWatches {
+		return tx.watchKey(ctx, table, key)
 	}
-	return tx.watchKey(ctx, table, key)
+	prefix := key
+	if earlier, found := tx.watches.deletePrefixes[table]; found {
+		prefix = commonPrefix(earlier, key)
+		if prefix == earlier {
+			return nil
+		}
+	}
+	tx.watches.deletePrefixes[table] = prefix
+	return tx.watchPrefix(ctx, table, prefix)
+}
+
+func commonPrefix(a, b string) string {
+	n := 0
+	for n < min(len(a), len(b)) && a[n] == b[n] {
+		n++
+	}
+	return a[:n]
 }
 
 func (tx *Tx) sendWatch(ctx context.Context, command, table, subject string) error {

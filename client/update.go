@@ -39,7 +39,8 @@ var (
 // If the cluster was restored since fn first ran, Update fails with ErrHistoryChanged.
 //
 // A run that is going to be repeated may see a mix of states, and its error or panic is
-// dropped. The last run has seen one state, even if it fails or writes nothing.
+// dropped. The last run has seen one state, even if it fails or writes nothing, unless
+// one of its calls on the Tx was refused or ctx has ended.
 // To only read, [Keyspace.View] is cheaper.
 func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
 	ctx = obigclient.InOneHistory(ctx)
@@ -72,7 +73,7 @@ func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
 			mode = trial
 		case errors.Is(err, errTrialWrote):
 			mode = watched
-		case !errors.Is(err, kverr.ErrConflict) && !errors.Is(err, kverr.ErrDeadlock):
+		case !collided(err):
 			return failed("update keyspace", k.name, err)
 		}
 		if err := sleepJittered(ctx, pause); err != nil {
@@ -81,15 +82,23 @@ func (k *Keyspace) Update(ctx context.Context, fn func(*Tx) error) error {
 	}
 }
 
-// call runs fn. If fn panics and its reads cannot be confirmed, call stops the panic and
+// collided reports whether err says that another transaction got in the way.
+func collided(err error) bool {
+	return errors.Is(err, kverr.ErrConflict) || errors.Is(err, kverr.ErrDeadlock)
+}
+
+// call runs fn. If fn panics in a run that must be repeated, call stops the panic and
 // returns the reason as err. Any other panic goes on, with its stack.
 func (tx *Tx) call(ctx context.Context, fn func(*Tx) error) (fnErr, err error) {
 	returned := false
 	defer func() {
-		if returned || tx.err != nil {
-			return
+		switch {
+		case returned:
+		case tx.err == nil:
+			err = tx.confirmReads(ctx)
+		case errors.Is(tx.err, ErrUnavailable), collided(tx.err):
+			err = tx.err
 		}
-		err = tx.confirmReads(ctx)
 		if err != nil {
 			_ = recover()
 		}
@@ -121,7 +130,7 @@ func (tx *Tx) confirmReads(ctx context.Context) error {
 	if tx.mode != watched || tx.reads <= 1 { // a snapshot, or one request, shows one state
 		return nil
 	}
-	// The node needs no peer to answer, so the function's error need not be lost if ctx has ended.
+	// The node needs no peer to answer, so the wait is short even if ctx has ended.
 	_, err := tx.link.Do(context.WithoutCancel(ctx), obigclient.Read,
 		obigclient.Text("WCHECK"), obigclient.Int(tx.handle))
 	switch {

@@ -164,3 +164,40 @@ func TestUpdateDeletesMoreRowsThanItCouldWatch(t *testing.T) {
 		return nil
 	}))
 }
+
+func TestUpdateThatDeletesManyRowsIgnoresWritesElsewhere(t *testing.T) {
+	t.Parallel()
+	k, ctx := dial(t, ownNode(t)).Keyspace("shop"), t.Context()
+	padding := strings.Repeat("k", limits.TableKey-16)
+	oldKey := func(i int) string { return fmt.Sprint("old/", i, padding) }
+	const rows = 300 // more than are watched one by one
+	for written, wantRuns := range map[string]int{"new/1": 1, oldKey(rows - 1): 2} {
+		runs := 0
+		testutil.Must(t, k.Update(ctx, func(tx *client.Tx) error {
+			for i := range rows {
+				testutil.Must(t, tx.Delete(ctx, "t", oldKey(i)))
+			}
+			runs++
+			if runs == 1 {
+				return k.Put(ctx, "t", row(written, "c", ""))
+			}
+			return nil
+		}))
+		if runs != wantRuns {
+			t.Errorf("%d runs after a write to %.8s, want %d", runs, written, wantRuns)
+		}
+	}
+}
+
+func TestUpdateRepeatsARunThatPanickedAfterItsNodeWasLost(t *testing.T) {
+	t.Parallel()
+	addr, ctx := ownNode(t), t.Context()
+	first := newRelay(t, addr)
+	k := dial(t, first.addr(), addr).Keyspace("shop")
+	testutil.Must(t, k.Put(ctx, "t", row("k", "c", "v")))
+	testutil.Must(t, k.Update(ctx, func(tx *client.Tx) error {
+		first.crash()
+		found, _ := tx.Get(ctx, "t", "k")
+		return tx.Put(ctx, "t", row("copy", found.Columns[0].Name, ""))
+	}))
+}
