@@ -24,6 +24,7 @@ type hub struct {
 	keyspaces map[string]*subscribers
 	serial    uint64 // of the topic being routed
 	queued    int    // bytes, in all queues
+	leftovers int    // released handles still open, and Awaits with a newer one on their handle
 	offers    int    // how often a topic was offered to a handle; tests read it
 
 	backlogMu    sync.Mutex // taken after mu
@@ -168,16 +169,25 @@ func (h *hub) drop(k *keyspace, sub Subscription) {
 func (h *hub) release(k *keyspace) {
 	h.catchUpAndLock()
 	defer h.mu.Unlock()
-	k.released[k] = struct{}{}
+	k.listener.released = k.released.PushBack(k)
+	h.leftovers++
 	k.closeIfUnused()
+	if k.listener.released != nil && h.isCrowdedBy(k.released.Len()) {
+		oldest := k.released.Front().Value.(*keyspace)
+		oldest.answerWaiters(nil, errCrowdedOut)
+		oldest.closeIfUnused()
+	}
 }
+
+// isCrowdedBy reports whether a handle or a connection with n leftovers must give one up.
+func (h *hub) isCrowdedBy(n int) bool { return n > fewLeftovers && h.leftovers >= maxLeftovers }
 
 // closeReleased closes the handles that the Awaits of an ended session have kept open.
 func (h *hub) closeReleased(s *Session) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for k := range s.released {
-		k.close()
+	for s.released.Len() > 0 {
+		s.released.Front().Value.(*keyspace).close()
 	}
 }
 
@@ -189,7 +199,7 @@ func (h *hub) cancel(k *keyspace, cancelled awaits) {
 	h.catchUpAndLock()
 	defer h.mu.Unlock()
 	for place := range cancelled {
-		k.listener.removeWaiter(place).Done(nil, ErrHandle)
+		k.removeWaiter(place).Done(nil, ErrHandle)
 	}
 	k.closeIfUnused()
 }

@@ -13,6 +13,7 @@
 package txn
 
 import (
+	"container/list"
 	"errors"
 	"sync"
 	"time"
@@ -80,8 +81,8 @@ type Session struct {
 	handles Handles
 
 	// released has the keyspace handles that have left the table, but are kept for
-	// earlier requests. hub.mu guards it.
-	released map[*keyspace]struct{}
+	// earlier requests, oldest first. hub.mu guards it.
+	released list.List // of *keyspace
 
 	mu      sync.Mutex
 	closed  bool
@@ -90,9 +91,7 @@ type Session struct {
 
 // Open starts a session.
 func (m *Manager) Open(budget Budget, handles Handles) *Session {
-	s := &Session{Manager: m, budget: budget, handles: handles}
-	s.released = map[*keyspace]struct{}{}
-	return s
+	return &Session{Manager: m, budget: budget, handles: handles}
 }
 
 // Close waits for the work in progress, and lets no more start.

@@ -15,16 +15,19 @@ import (
 // The subscriptions go on.
 var ErrTopicsLost = errors.New("notifications were lost")
 
-// errCrowdedOut answers the oldest Await of a handle that has too many.
-var errCrowdedOut = fmt.Errorf("%w: at most %d awaits wait on a handle",
-	kverr.ErrTooLarge, maxWaiters)
+// errCrowdedOut answers an old Await that has to make way for newer ones.
+var errCrowdedOut = fmt.Errorf("%w: too many awaits are waiting", kverr.ErrTooLarge)
 
 const (
 	maxAwaited = 500 // topics in one answer
 
-	// maxWaiters bounds the waiting Awaits of one handle. A client that polls leaves one behind
-	// at each timeout, and those must not use up its connection's waiting requests.
-	maxWaiters = 4096
+	// A client that polls leaves an Await behind at each timeout, or a released handle with
+	// an Await on it. These leftovers must not use up the waiting requests of its connection
+	// or the memory of the node. Past maxLeftovers, each new one displaces the oldest of its
+	// handle or connection, unless that has no more than a few.
+	maxWaiters   = 4096  // on one handle
+	maxLeftovers = 16384 // on the node
+	fewLeftovers = 8
 
 	// Queues have bounds of their own, in bytes, so that handles which never
 	// await cannot use up the budget of transactions.
@@ -86,20 +89,21 @@ func (h *Handle) Await(call Call) {
 		if k.listener.hasNews() {
 			call.Done(k.takeNews())
 		} else {
-			k.listener.addWaiter(call, h.tx)
+			k.addWaiter(call, h.tx)
 		}
 	})
 }
 
-// joinWaiters has an Await wait at once if others do, and reports whether it did. Their
-// client may have given them up, and they would take the topics that came during its round.
+// joinWaiters adds an Await to the waiters if there are any, and reports whether it did.
+// Such an Await skips its round: the client may have given up the earlier ones, which would
+// take the topics that came meanwhile.
 func (k *keyspace) joinWaiters(call Call, t *transaction) bool {
 	k.hub.mu.Lock()
 	defer k.hub.mu.Unlock()
 	if k.listener.waiters.Len() == 0 {
 		return false
 	}
-	k.listener.addWaiter(call, t)
+	k.addWaiter(call, t)
 	return true
 }
 
@@ -128,7 +132,10 @@ type listener struct {
 	last    uint64    // the serial of the latest topic, which several subscriptions may match
 	waiters list.List // of waiter, oldest first; empty while there is news
 
-	// requests counts those that have yet to finish their turn. It rises without hub.mu.
+	released *list.Element // in Session.released, from the release until the close
+
+	// requests counts the Awaits and subscription changes that are queued or running.
+	// It rises without hub.mu.
 	requests atomic.Int32
 }
 
@@ -145,13 +152,17 @@ type awaits map[*list.Element]struct{}
 
 // addWaiter queues an Await that came on t, or on the keyspace handle if t is nil.
 // It answers one that may not wait.
-func (l *listener) addWaiter(call Call, t *transaction) {
+func (k *keyspace) addWaiter(call Call, t *transaction) {
+	l := &k.listener
 	if err := call.Wait(); err != nil {
 		call.Done(nil, err)
 		return
 	}
-	if l.waiters.Len() == maxWaiters {
-		l.removeWaiter(l.waiters.Front()).Done(nil, errCrowdedOut)
+	if l.waiters.Len() == maxWaiters || k.hub.isCrowdedBy(l.waiters.Len()) {
+		k.removeWaiter(l.waiters.Front()).Done(nil, errCrowdedOut)
+	}
+	if l.waiters.Len() > 0 {
+		k.hub.leftovers++
 	}
 	if t == nil {
 		l.waiters.PushBack(waiter{call: call})
@@ -164,8 +175,12 @@ func (l *listener) addWaiter(call Call, t *transaction) {
 	t.awaits[place] = struct{}{}
 }
 
-func (l *listener) removeWaiter(place *list.Element) Call {
+func (k *keyspace) removeWaiter(place *list.Element) Call {
+	l := &k.listener
 	w := l.waiters.Remove(place).(waiter)
+	if l.waiters.Len() > 0 {
+		k.hub.leftovers--
+	}
 	delete(w.of, place)
 	return w.call
 }
@@ -217,13 +232,14 @@ func (k *keyspace) serveWaiters() {
 	if l.waiters.Len() == 0 || !l.hasNews() {
 		return
 	}
-	l.answerWaiters(k.takeNews())
+	k.answerWaiters(k.takeNews())
 	k.closeIfUnused()
 }
 
-func (l *listener) answerWaiters(topics []string, err error) {
+func (k *keyspace) answerWaiters(topics []string, err error) {
+	l := &k.listener
 	for l.waiters.Len() > 0 {
-		l.removeWaiter(l.waiters.Front()).Done(topics, err)
+		k.removeWaiter(l.waiters.Front()).Done(topics, err)
 	}
 }
 
@@ -231,7 +247,7 @@ func (l *listener) answerWaiters(topics []string, err error) {
 // obigstore's library releases a handle from a finalizer, even while an Await waits.
 func (k *keyspace) closeIfUnused() {
 	l := &k.listener
-	if _, released := k.released[k]; !released {
+	if l.released == nil {
 		return
 	}
 	mayBeAnswered := l.waiters.Len() > 0 && len(l.subscriptions) > 0
@@ -247,7 +263,9 @@ func (k *keyspace) close() {
 		k.hub.drop(k, sub)
 	}
 	k.dequeue(len(l.queue))
-	l.answerWaiters(nil, nil)
-	delete(k.released, k)
+	k.answerWaiters(nil, nil)
+	k.released.Remove(l.released)
+	l.released = nil
+	k.hub.leftovers--
 	k.budget.Unhold(k.cost())
 }

@@ -24,7 +24,8 @@ func (f *fixture) listen(h *Handle) {
 func (f *fixture) holdsNothing() bool {
 	f.hub.catchUpAndLock()
 	defer f.hub.mu.Unlock()
-	return f.conn.held.Load() == 0 && len(f.hub.keyspaces) == 0 && f.hub.queued == 0
+	return f.conn.held.Load() == 0 && len(f.hub.keyspaces) == 0 &&
+		f.hub.queued == 0 && f.hub.leftovers == 0
 }
 
 func TestReleasedHandleIsFreedWithItsLastAwait(t *testing.T) {
@@ -48,6 +49,8 @@ func TestReleasedHandleIsFreedWithItsConnection(t *testing.T) {
 	h := f.keyspace()
 	f.listen(h)
 	f.startAwait(h)
+	f.startAwait(h)
+	f.listen(h)
 	h.Close()
 	f.Close()
 	if !f.holdsNothing() {
