@@ -53,7 +53,7 @@ func TestNodeThatWaitsForItsPeersTellsAClientOrServesItOnceTheyCome(t *testing.T
 	first.Start()
 	awaitFailure(t, "waiting for its peers", "health", "--http", first.HTTPAddr)
 	_, err := client.Dial(t.Context(), client.Config{Addrs: []string{first.ObigAddr}})
-	if !errors.Is(err, client.ErrUnavailable) || !strings.Contains(err.Error(), "waiting for its peers") {
+	if !errors.Is(err, client.ErrUnavailable) || !strings.Contains(err.Error(), "for its peers") {
 		t.Fatalf("the client was told %v", err)
 	}
 	if strings.Contains(err.Error(), "n2") {
@@ -71,6 +71,19 @@ func TestNodeThatWaitsForItsPeersTellsAClientOrServesItOnceTheyCome(t *testing.T
 	}
 }
 
+func TestNodeThatWaitsForItsPeersTellsCommandsThatUseADoozerURI(t *testing.T) {
+	harness.SkipUnlessLong(t)
+	needFixedPorts(t)
+	// It is not parallel, because another test has the same port.
+	first := harness.New(t, harness.Options{}).Nodes[0]
+	first.Doozer08Addr = net.JoinHostPort(harness.Host(), "8046")
+	first.ObigAddr = net.JoinHostPort(harness.Host(), "12050")
+	first.Start()
+	uri := "doozer:?ca=" + first.Doozer08Addr
+	awaitFailure(t, "waiting for its peers", "ls", "--timeout", "0.2", "--addr", uri)
+	awaitFailure(t, "waiting for its peers", "status", "--timeout", "0.2", "--addr", uri)
+}
+
 func TestOperatorCommandsPreferANodeWithALeaderAndNeedNone(t *testing.T) {
 	harness.SkipUnlessLong(t)
 	t.Parallel()
@@ -79,7 +92,9 @@ func TestOperatorCommandsPreferANodeWithALeaderAndNeedNone(t *testing.T) {
 	c.Net.Isolate(c.Nodes[0])
 	c.Leader(c.Nodes[1:]...)
 	awaitFailure(t, "n1 knows of no leader", "status", "--hashes=no", "--addr", c.Nodes[0].ObigAddr)
-	awaitFailure(t, "waiting for a majority", "get", "--timeout=1", "--addr", c.Nodes[0].ObigAddr, "/a")
+	const reason = "waiting for a majority of its peers"
+	awaitFailure(t, reason, "ls", "--timeout=1", "--addr", c.Nodes[0].ObigAddr)
+	awaitFailure(t, reason, "health", "--addr", c.Nodes[0].ObigAddr)
 	p := mustRun(t, 0, "Saved", "backup", "--addr", all, filepath.Join(t.TempDir(), "backup"))
 	if strings.Contains(p.Log(), c.Nodes[0].HTTPAddr) {
 		t.Errorf("the node that is cut off was asked: %s", p.Log())

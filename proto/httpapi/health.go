@@ -1,6 +1,7 @@
 package httpapi
 
 import (
+	"fmt"
 	"io"
 	"net/http"
 )
@@ -13,7 +14,11 @@ func (*API) serveHealth(w http.ResponseWriter, _ *http.Request) error {
 }
 
 func (a *API) serveReadiness(w http.ResponseWriter, r *http.Request) error {
-	if err := a.Service.CheckReady(r.Context()); err != nil {
+	err := a.Service.CheckReady(r.Context())
+	if err != nil && a.Service.Status().Leader == "" {
+		return fmt.Errorf("%w; the node is waiting for a majority of its peers", err)
+	}
+	if err != nil {
 		return err
 	}
 	sayOK(w)

@@ -32,6 +32,8 @@ func newDumpCommand() *cobra.Command {
 		}
 		ctx := cmd.Context()
 		return cluster.runTextJob(ctx, func(_ *obigclient.Dialer, conn *obigclient.Conn) error {
+			// This comes first, so that the dump holds every write up to its revision.
+			label := cluster.labelOfConn(ctx, conn)
 			view, err := beginDump(ctx, conn, keyspace, *tables)
 			if err != nil {
 				return err
@@ -46,7 +48,7 @@ func newDumpCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			cluster.labelOfConn(ctx, conn).write(cmd.ErrOrStderr())
+			label.write(cmd.ErrOrStderr())
 			fmt.Fprintf(cmd.ErrOrStderr(), "Dumped %s (%s).\n",
 				plural(cells, "cell"), formatBytes(bar.bytes))
 			return nil

@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -27,8 +26,6 @@ const (
 	betterNodeWait = 2 * time.Second
 	// guessWait bounds the try of an address that may be wrong, while there is another.
 	guessWait = 2 * time.Second
-	// explainWait bounds the question why a node could not be used.
-	explainWait = 500 * time.Millisecond
 )
 
 var (
@@ -94,42 +91,12 @@ func (l locator) locate(ctx context.Context, targets []obigclient.Target) (httpN
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return httpNode{}, ctx.Err()
 	}
-	return httpNode{}, notLocated(targets, found)
-}
-
-// notLocated makes one error of the failures of all nodes. A wrong password or an
-// untrusted certificate is reported alone, since trying again would not help.
-func notLocated(targets []obigclient.Target, failures []location) error {
-	const advice = "check --addr, or name a node's HTTP port with --http"
-	var causes []string
-	for i, failure := range failures {
-		_, untrusted := errors.AsType[*tls.CertificateVerificationError](failure.err)
-		switch {
-		case untrusted:
-			return fmt.Errorf("%s: %w; check --tls-ca and the name in --addr",
-				targets[i].Addr, failure.err)
-		case errors.Is(failure.err, kverr.ErrDenied):
-			return fmt.Errorf("%s: %w; see --password-file, or name its HTTP port with --http",
-				targets[i].Addr, failure.err)
-		}
-		causes = append(causes, targets[i].Addr+": "+shortCause(failure.err))
+	err := notLocated(targets, found)
+	byDoozer := func(target obigclient.Target) bool { return target.Doozer08 }
+	if errors.Is(err, kverr.ErrUnavailable) && slices.ContainsFunc(targets, byDoozer) {
+		err = l.explainUnavailable(ctx, targets, err)
 	}
-	return fmt.Errorf("%w: %s; %s", kverr.ErrUnavailable, strings.Join(causes, "; "), advice)
-}
-
-// shortCause says why a node failed, in the words of one who has just named it.
-func shortCause(err error) string {
-	netErr, _ := errors.AsType[*net.OpError](err)
-	_, plain := errors.AsType[tls.RecordHeaderError](err)
-	switch {
-	case plain:
-		return "it does not speak TLS"
-	case errors.Is(err, context.DeadlineExceeded):
-		return "no answer in time"
-	case netErr != nil && netErr.Op == "dial":
-		return strings.TrimPrefix(netErr.Err.Error(), "connect: ")
-	}
-	return strings.TrimPrefix(err.Error(), kverr.ErrUnavailable.Error()+": ")
+	return httpNode{}, err
 }
 
 // at returns the port at addr, with the login for the node that target names.
@@ -168,7 +135,8 @@ func (l locator) readSignpost(
 	ctx context.Context, target obigclient.Target,
 ) (httpapi.Signpost, error) {
 	var signpost httpapi.Signpost
-	reply, err := l.at(target.Addr, target).anonymous().send(ctx, http.MethodGet, httpapi.SignpostPath)
+	port := l.at(target.Addr, target).anonymous()
+	reply, err := port.send(ctx, http.MethodGet, httpapi.SignpostPath)
 	if err != nil {
 		return signpost, explainSilence(err)
 	}
@@ -185,18 +153,6 @@ func (l locator) readSignpost(
 		return signpost, fmt.Errorf("it answers %s, and is no node's client port", reply.Status)
 	}
 	return signpost, nil
-}
-
-// explainSilence gives the likely causes if a port took a connection and sent no reply.
-func explainSilence(err error) error {
-	netErr, _ := errors.AsType[*net.OpError](err)
-	_, plain := errors.AsType[tls.RecordHeaderError](err)
-	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	if plain || untrusted || (netErr != nil && netErr.Op == "dial") {
-		return err
-	}
-	return errors.New("no answer: is the node hung, is this its client port, " +
-		"does it differ from this command on TLS?")
 }
 
 // firstConfirmed returns the first of addrs that confirm finds to be target's HTTP port.
@@ -233,39 +189,6 @@ func (n httpNode) confirmRun(ctx context.Context, run string) error {
 		return errOtherNode
 	}
 	return nil
-}
-
-// explainUnavailable returns a better error than cause if any of targets says that it
-// is waiting. Such a node lets a client wait too, so a short --timeout ends in silence.
-func (l locator) explainUnavailable(
-	ctx context.Context, targets []obigclient.Target, cause error,
-) error {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), explainWait)
-	defer cancel()
-	signposts := make([]httpapi.Signpost, len(targets))
-	failures := make([]error, len(targets))
-	var questions sync.WaitGroup
-	for i, target := range targets {
-		failures[i] = errNoSignpost
-		if !target.Doozer08 {
-			questions.Go(func() { signposts[i], failures[i] = l.readSignpost(ctx, target) })
-		}
-	}
-	questions.Wait()
-
-	isWaiting := func(s httpapi.Signpost) bool { return s.Waiting != "" }
-	if !slices.ContainsFunc(signposts, isWaiting) {
-		return cause
-	}
-	var causes []string
-	for i, target := range targets {
-		reason := cmp.Or(signposts[i].Waiting, "no answer in time")
-		if failures[i] != nil {
-			reason = shortCause(failures[i])
-		}
-		causes = append(causes, target.Addr+": "+reason)
-	}
-	return fmt.Errorf("%w: %s", kverr.ErrUnavailable, strings.Join(causes, "; "))
 }
 
 // onHostOf returns the port of addr on the host of other.

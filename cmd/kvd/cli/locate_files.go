@@ -73,7 +73,8 @@ func (l locator) readOwnNode(ctx context.Context, target obigclient.Target) ([]p
 // readAllNodes asks an obigstore port, which does not say which of them it belongs to.
 func (l locator) readAllNodes(ctx context.Context, target obigclient.Target) ([]published, error) {
 	login := l.at(target.Addr, target)
-	dialer, err := obigclient.NewDialer([]string{target.Addr}, login.role, login.password, login.tls)
+	addrs := []string{target.Addr}
+	dialer, err := obigclient.NewDialer(addrs, login.role, login.password, login.tls)
 	if err != nil {
 		return nil, err
 	}

@@ -101,7 +101,8 @@ func TestOperatorCommandsGoWhereTheAddrSays(t *testing.T) {
 
 	dead := deadPort(t)
 	t.Setenv("KVD_ADDR", dead)
-	for _, line := range []string{"status", "health", "member remove n1", "leader transfer", "backup -"} {
+	lines := []string{"status", "health", "member remove n1", "leader transfer", "backup -"}
+	for _, line := range lines {
 		u.fails("", line, exitUnavailable, dead)
 	}
 	u.fails("", "status --addr ,", exitUsage, "names no node")
@@ -177,7 +178,8 @@ func TestCommandsThatChangeOrSaveAClusterNameIt(t *testing.T) {
 	u.says("", "dump shop -", named+"Dumped 1 cell (# B).\n")
 	u.says(u.pipe("", "dump shop -"), "load copy -", named+"Loaded 1 cell (# B).\n")
 	source := newUser(t).node.Addr(server.Doozer08)
-	if _, _, said := u.try("", "import "+source); !strings.Contains(said, "Cluster prod at "+u.addr) {
+	_, _, said := u.try("", "import "+source)
+	if !strings.Contains(said, "Cluster prod at "+u.addr) {
 		t.Errorf("import said %q", said)
 	}
 	u.says("", "leader transfer n1", "Cluster prod at "+node.Addr(server.HTTP)+", revision #.\n")
@@ -196,4 +198,27 @@ func TestCommandsThatChangeOrSaveAClusterNameIt(t *testing.T) {
 	})
 	u.sees("member rm n2 --http "+removing, "Removed n2.\n")
 	u.says("", "member rm n2 --http "+removing, "Cluster prod at 127.0.0.1:#, revision 7.\n")
+}
+
+// writerFunc is an io.Writer that calls a function.
+type writerFunc func()
+
+func (f writerFunc) Write(data []byte) (int, error) {
+	f()
+	return len(data), nil
+}
+
+func TestDumpNamesNoRevisionThatItLacks(t *testing.T) {
+	t.Parallel()
+	u := newUser(t)
+	u.pipe("", "table put shop users al c=v")
+	var missed, named int
+	meanwhile := func() { _, _ = fmt.Sscan(u.pipe("", "set /later 1"), &missed) }
+	var said strings.Builder
+	args := []string{"dump", "--addr", u.addr, "shop", "-"}
+	run(t.Context(), args, nil, writerFunc(meanwhile), &said)
+	_, err := fmt.Sscanf(said.String(), "Cluster local at "+u.addr+", revision %d", &named)
+	if err != nil || named >= missed {
+		t.Errorf("a dump without revision %d said %q", missed, &said)
+	}
 }

@@ -18,8 +18,8 @@ import (
 const clusterNameFile = "/ctl/name"
 
 // A clusterLabel tells a person which cluster a command has changed or saved, so that a
-// wrong address does not pass unnoticed. The work is done by then, and so a part that
-// cannot be found out is shown as unknown, and fails nothing.
+// wrong address does not pass unnoticed. A part that cannot be found out is shown as
+// unknown, since that is no reason to fail work which may be done already.
 type clusterLabel struct {
 	name  string
 	place string // "at ADDRESS" or "in DIR"
@@ -52,21 +52,17 @@ func (r *remote) writeLabel(ctx context.Context, c *client.Client) {
 	label.write(r.cmd.ErrOrStderr())
 }
 
-// labelOfConn names the cluster of conn. Its revision is the one that the connection
-// reads at, which in a repeatable-read transaction is that of its snapshot.
+// labelOfConn names the cluster of conn, at its present revision.
 func (r *remote) labelOfConn(ctx context.Context, conn *obigclient.Conn) clusterLabel {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
-	ask := func(command, arg string) *obigclient.Fields {
-		reply, _ := conn.Do(ctx, obigclient.Read, obigclient.Text(command), obigclient.Text(arg))
-		fields := reply.Fields()
-		return &fields
-	}
-	file := ask("GET", clusterNameFile)
-	file.Int() // its cas
-	name := file.Text()
-	rev := ask("PROP", "kvd.revision").Int()
-	return clusterLabel{name: name, place: "at " + conn.Addr(), rev: store.Revision(rev)}
+	rev, _ := conn.Do(ctx, obigclient.Read, obigclient.Text("REV"))
+	file, _ := conn.Do(ctx, obigclient.Read,
+		obigclient.Text("GET"), obigclient.Text(clusterNameFile))
+	fields := file.Fields()
+	fields.Int() // its cas
+	name := fields.Text()
+	return clusterLabel{name: name, place: "at " + conn.Addr(), rev: store.Revision(rev.Number)}
 }
 
 // labelOfStore names the cluster of a closed store file, which is or comes from dir.

@@ -114,6 +114,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	}
 	started := false
 	prepare(root, &started)
+	refuseDetachedValue(root, args)
 
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {

@@ -151,6 +151,17 @@ func TestAFlagThatIsSwitchedOffExcludesNoOther(t *testing.T) {
 	u.fails("", "lock --wait 5 --no-wait /l -- true", exitUsage, "only one of")
 }
 
+func TestASwitchsValueAfterASpaceIsNotTakenForAPath(t *testing.T) {
+	t.Parallel()
+	u := newUser(t)
+	u.sees("set /no/a --json true", `{"cas":#,"path":"/no/a"}`+"\n") // here it is the value
+	u.fails("", "set --json yes /a", exitUsage, "write --json=yes")
+	u.fails("", "del /a -r no", exitUsage, "write --recursive=no")
+	u.fails("", "get --tls off /no/a", exitUsage, "write --tls=off")
+	u.sees("get no/a", "true")
+	operate(t, exitUsage, "write --insecure=yes", "serve", "--insecure", "yes", "--data=")
+}
+
 func TestVersionFlagPrintsWhatTheCommandDoes(t *testing.T) {
 	t.Setenv("KVD_VERSION", "1.2.3") // as in many a Dockerfile
 	u := user{t: t}

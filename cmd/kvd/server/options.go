@@ -141,8 +141,8 @@ func (o Options) plan() (*plan, error) {
 	case p.ReadMode != "linearizable" && p.ReadMode != "local":
 		return nil, fmt.Errorf("--read-mode is %q: use linearizable or local", p.ReadMode)
 	case p.ElectionTimeout < minElectionTimeout || p.ElectionTimeout > maxElectionTimeout:
-		return nil, fmt.Errorf("--election-timeout is %v: use 100ms to 1m; a bare number is seconds",
-			p.ElectionTimeout)
+		return nil, fmt.Errorf(
+			"--election-timeout is %v: use 100ms to 1m; a bare number is seconds", p.ElectionTimeout)
 	case (p.TLSCert == "") != (p.TLSKey == ""):
 		return nil, errors.New("--tls-cert and --tls-key go together")
 	}

@@ -120,8 +120,8 @@ func (e *ListenError) Error() string {
 	flag := Ports[e.Port].Flag()
 	switch {
 	case errors.Is(e.Cause, syscall.EADDRINUSE):
-		return fmt.Sprintf("%s is already in use: stop what listens there, or change --%s or --host",
-			e.Addr, flag)
+		return fmt.Sprintf(
+			"%s is already in use: stop what listens there, or change --%s or --host", e.Addr, flag)
 	case errors.Is(e.Cause, syscall.EADDRNOTAVAIL):
 		return fmt.Sprintf("%s is not an address of this machine: change --host or --%s",
 			e.Addr, flag)
