@@ -93,3 +93,15 @@ func TestFirstVersionWritesDiscoveryFilesAsTheReleaseDoes(t *testing.T) {
 		t.Errorf("wrote %q, want %q", got, want)
 	}
 }
+
+func TestRiseOfTheVersionEmptiesASlotWithoutAnAddress(t *testing.T) {
+	m := open(t, tempPath(t), 0)
+	apply(t, m, 1, seal(Header{Term: 1}, SetMembers{"local", []Member{{"a", "n1"}}}))
+	apply(t, m, 1, seal(Header{Origin: "a", Boot: 1, Seq: 1}, Announce{Doozer: "h:8047"}))
+
+	leader := Header{Version: version.Newest, Term: 1}
+	events := apply(t, m, 1, seal(leader, RaiseVersion(version.Newest))).Events
+	if len(events) != 1 || events[0].Path != "/ctl/cal/0" || len(events[0].Value) != 0 {
+		t.Errorf("the changes are %+v, want only an empty /ctl/cal/0", events)
+	}
+}

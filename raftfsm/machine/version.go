@@ -41,6 +41,10 @@ func (m *Machine) raiseVersion(b *store.Batch, h *Header, in *codec.Reader) {
 	if m.version >= version.PlainFiles {
 		session.StartIndex(b)
 	}
+	// The first version may have left a slot that leads to no address.
+	if m.version >= version.SoundDiscovery && len(m.slots) > 0 {
+		m.updateDiscoveryFiles(b)
+	}
 }
 
 // Version returns the cluster's version.
