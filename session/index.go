@@ -1,6 +1,8 @@
 package session
 
 import (
+	"bytes"
+	"cmp"
 	"encoding/binary"
 	"math"
 	"time"
@@ -40,16 +42,51 @@ func (d deadline) time() time.Time {
 	return time.Unix(0, int64(d))
 }
 
+// deadlineSize is the length of a deadline in the index.
+const deadlineSize = 8
+
+// A record is what the index holds under the name of a session.
+type record struct {
+	due deadline
+	// renewed is the revision of the last renewal if a plain write has followed it.
+	// Otherwise it is 0, and the file has that revision.
+	renewed store.Revision
+}
+
+func (r record) encode() []byte {
+	entry := binary.BigEndian.AppendUint64(nil, uint64(r.due))
+	if r.renewed == 0 {
+		return entry
+	}
+	return binary.BigEndian.AppendUint64(entry, uint64(r.renewed))
+}
+
+func decodeRecord(entry []byte) record {
+	r := record{due: deadline(binary.BigEndian.Uint64(entry))}
+	if len(entry) > deadlineSize {
+		r.renewed = store.Revision(binary.BigEndian.Uint64(entry[deadlineSize:]))
+	}
+	return r
+}
+
 // StartIndex makes plain files in Dir possible from now on. It does nothing the second time.
 func StartIndex(b *store.Batch) {
 	if _, started := indexStart(&b.View); started {
 		return
 	}
-	b.PutUnversioned([]byte{kindIndexStart}, codec.AppendUints(nil, uint64(b.Rev())))
+	putIndexStart(b, b.Rev())
+	hasFiles := false
 	tree.NewListing(Dir).Step(&b.View, func(string, bool) bool {
-		b.PutJob(jobIndex, nil)
+		hasFiles = true
 		return false
 	})
+	if hasFiles {
+		b.PutJob(jobIndex, nil)
+	}
+}
+
+func putIndexStart(b *store.Batch, rev store.Revision) {
+	b.PutUnversioned([]byte{kindIndexStart}, codec.AppendUints(nil, uint64(rev)))
 }
 
 // indexStart returns the revision at which the index was started, if it was.
@@ -81,26 +118,54 @@ func indexOldSessions(b *store.Batch, from string) {
 			b.PutJob(jobIndex, []byte(name))
 			return
 		}
-		if due, isSession := lookUp(&b.View, name, file); isSession {
-			addToIndex(b, name, due)
+		r, isSession := lookUp(&b.View, name, file)
+		if isSession {
+			addToIndex(b, name, r)
 		}
 	}
 	b.EndJob(jobIndex)
 }
 
+// RepairIndex makes the index agree with the files again, after entries of either were
+// lost. A session whose record is lost may become a plain file, but no plain file becomes
+// a session. The work is not bounded, so this is not for a running node.
+func RepairIndex(b *store.Batch) {
+	if _, started := indexStart(&b.View); !started {
+		putIndexStart(b, 0)
+	}
+	for _, key := range keysOfKind(&b.View, kindDeadline) {
+		b.DeleteUnversioned(key)
+	}
+	for _, key := range keysOfKind(&b.View, kindSession) {
+		name := string(key[1:])
+		if Revision(&b.View, name) == tree.Missing {
+			b.DeleteUnversioned(key)
+		}
+	}
+	indexOldSessions(b, "") // which enters the deadlines again
+}
+
+func keysOfKind(v *store.View, kind byte) (keys [][]byte) {
+	c := v.ScanUnversioned([]byte{kind}, []byte{kind + 1})
+	for c.Next() {
+		keys = append(keys, bytes.Clone(c.Key()))
+	}
+	return keys
+}
+
 // lookUp reports whether file, which has that name in Dir now, is a session, and
-// returns its deadline.
-func lookUp(v *store.View, name string, file tree.File) (due deadline, isSession bool) {
+// returns its record.
+func lookUp(v *store.View, name string, file tree.File) (r record, isSession bool) {
 	if file.Rev == tree.Missing {
-		return 0, false
+		return record{}, false
 	}
 	if entry, ok := v.GetUnversioned(sessionKey(name)); ok {
-		return deadline(binary.BigEndian.Uint64(entry)), true
+		return decodeRecord(entry), true
 	}
 	if start, started := indexStart(v); started && file.Rev > start {
-		return 0, false
+		return record{}, false
 	}
-	return deadlineOf(file.Value), true
+	return record{due: deadlineOf(file.Value)}, true
 }
 
 // indexWrite keeps the index in step with a Set that is about to replace old.
@@ -115,15 +180,16 @@ func indexWrite(b *store.Batch, op *tree.Op, old tree.File) {
 	if _, started := indexStart(&b.View); !started {
 		return
 	}
-	due, wasSession := lookUp(&b.View, name, old)
+	r, wasSession := lookUp(&b.View, name, old)
 	switch {
 	case !op.Plain && wasSession:
-		b.DeleteUnversioned(deadlineKey(due, name))
-		addToIndex(b, name, deadlineOf(op.Value))
+		b.DeleteUnversioned(deadlineKey(r.due, name))
+		addToIndex(b, name, record{due: deadlineOf(op.Value)})
 	case !op.Plain:
-		addToIndex(b, name, deadlineOf(op.Value))
+		addToIndex(b, name, record{due: deadlineOf(op.Value)})
 	case wasSession:
-		addToIndex(b, name, due) // it may be older than the index
+		r.renewed = cmp.Or(r.renewed, old.Rev)
+		addToIndex(b, name, r)
 	}
 }
 
@@ -134,17 +200,17 @@ func indexRemoval(b *store.Batch, path string, old tree.File) (name string, wasS
 	if !inDir {
 		return "", false
 	}
-	due, wasSession := lookUp(&b.View, name, old)
+	r, wasSession := lookUp(&b.View, name, old)
 	if wasSession {
 		b.DeleteUnversioned(sessionKey(name))
-		b.DeleteUnversioned(deadlineKey(due, name))
+		b.DeleteUnversioned(deadlineKey(r.due, name))
 	}
 	return name, wasSession
 }
 
-func addToIndex(b *store.Batch, name string, due deadline) {
-	b.PutUnversioned(sessionKey(name), []byte(sortable(uint64(due))))
-	if due != never {
-		b.PutUnversioned(deadlineKey(due, name), nil)
+func addToIndex(b *store.Batch, name string, r record) {
+	b.PutUnversioned(sessionKey(name), r.encode())
+	if r.due != never {
+		b.PutUnversioned(deadlineKey(r.due, name), nil)
 	}
 }

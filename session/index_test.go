@@ -123,3 +123,25 @@ func TestFindingOverdueSessionsReadsNothingElse(t *testing.T) {
 		t.Errorf("found %q with work %d", names, work)
 	}
 }
+
+func TestPlainWritesDoNotKeepADeadSessionAlive(t *testing.T) {
+	w := newIndexedWorld(t)
+	w.write("+/session/s +/lock/l", set("/session/s", "10", ""), set("/lock/l", "s", ""))
+	// The leader decides on each strike before a write, and it is applied after that write.
+	strike := func(want string) {
+		t.Helper()
+		s := Strike{Name: "s", Count: 1}
+		storetest.View(t, w.store, func(v *store.View) { s.Cas = Revision(v, "s") })
+		w.write("+/session/s", plain("/session/s", "text"))
+		w.step(want, func(b *store.Batch, fx *Effects) error {
+			w.writer.Strike(b, fx, s)
+			return nil
+		})
+	}
+	strike("")
+	w.write("+/session/s", set("/session/s", "20", "")) // only a renewal voids strikes
+	for range FatalStrikes - 1 {
+		strike("")
+	}
+	strike("-/session/s -/lock/l")
+}

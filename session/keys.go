@@ -19,7 +19,7 @@ const (
 // The kinds of entry in the index of sessions. Their keys have no zero byte after a group.
 const (
 	kindIndexStart = 'i' // alone -> the revision at which the index was started
-	kindSession    = 's' // session -> its deadline
+	kindSession    = 's' // session -> a record
 	kindDeadline   = 'd' // deadline, session -> nothing
 )
 

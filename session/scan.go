@@ -80,7 +80,6 @@ func (s *Scan) stepFiles(v *store.View, yield func(Info) bool) (done bool) {
 
 // decodeIndexEntry reads an entry of kindSession or of kindDeadline.
 func decodeIndexEntry(key, value []byte) Info {
-	const deadlineSize = 8
 	name, encoded := key[1:], value
 	if key[0] == kindDeadline {
 		encoded, name = name[:deadlineSize], name[deadlineSize:]

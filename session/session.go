@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"strconv"
 	"strings"
 	"time"
@@ -47,18 +48,19 @@ func parseDeadline(value []byte) (nanos int64, ok bool) {
 	return nanos, err == nil
 }
 
-// Revision returns the revision of the named session's file, or tree.Missing if there
-// is no such session.
+// Revision returns the revision at which the named session was made or last renewed,
+// or tree.Missing if there is no such session.
 func Revision(v *store.View, name string) store.Revision {
 	path, err := Path(name)
 	if err != nil {
 		return tree.Missing
 	}
 	file, _ := tree.Get(v, path) // a directory is no session
-	if _, isSession := lookUp(v, name, file); !isSession {
+	r, isSession := lookUp(v, name, file)
+	if !isSession {
 		return tree.Missing
 	}
-	return file.Rev
+	return cmp.Or(r.renewed, file.Rev)
 }
 
 // OwnedFiles yields, in ascending order, the paths of the files that will be

@@ -22,12 +22,12 @@ const FatalStrikes = 15
 // leader would otherwise start the grace period again, and repeated elections
 // could keep a dead client's locks held for ever.
 //
-// Strikes count against one revision of the session's file. A renewal makes a
-// new revision, which voids both the strikes so far and any still on their way
-// through the log.
+// Strikes count against one Revision of the session. A renewal makes a new one,
+// which voids both the strikes so far and any still on their way through the log.
+// A plain write to the session's file does not.
 type Strike struct {
 	Name  string
-	Cas   store.Revision // the revision of the session's file that was overdue
+	Cas   store.Revision // the Revision of the session that was overdue
 	Count uint64
 }
 
