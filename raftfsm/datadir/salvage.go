@@ -6,8 +6,10 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"kvd/internal/version"
 	"kvd/raftfsm/machine"
 	"kvd/raftfsm/wal"
+	"kvd/session"
 	"kvd/store"
 )
 
@@ -56,8 +58,12 @@ type salvage struct {
 	log       *wal.Survey // empty if raft has never run in the directory
 	// snapshotIndex is how far the store had once got, if the votes file tells.
 	snapshotIndex uint64
+	// lastEntry is the last log entry that the saved store reflects.
+	lastEntry uint64
 	// lostRecords is set if the store lacks records that the log's entries may depend on.
 	lostRecords bool
+	// lostUnversioned is set if it lacks unversioned entries, such as those of sessions.
+	lostUnversioned bool
 }
 
 // noteDamage reports err if it is damage, and returns any other error.
@@ -106,6 +112,10 @@ func (s *salvage) replay() (err error) {
 
 	applied := uint64(m.Store().Position().Applied)
 	last := s.log.Reach(applied)
+	s.lastEntry = last
+	if err := s.repairSessions(m); err != nil {
+		return err
+	}
 	for index := applied + 1; index <= last; index++ {
 		entry, err := s.log.Get(index)
 		if err != nil {
@@ -123,9 +133,26 @@ func (s *salvage) replay() (err error) {
 	return nil
 }
 
+// repairSessions mends the index of sessions if the store has lost anything. Without
+// that, the restored cluster could take plain files for sessions, and let them expire.
+func (s *salvage) repairSessions(m *machine.Machine) error {
+	lostAny := s.lostRecords || s.lostUnversioned
+	if !lostAny || m.Version() < version.PlainFiles {
+		return nil
+	}
+	index := m.Store().Position().Applied
+	if uint64(index) == s.lastEntry {
+		index++ // a store saves its changes only if its index moves on
+	}
+	return m.Store().Update(index, func(b *store.Batch) error {
+		session.RepairIndex(b)
+		return nil
+	})
+}
+
 // reportLog says which entries were left out.
 func (s *salvage) reportLog() {
-	next := uint64(s.Applied) + 1
+	next := s.lastEntry + 1
 	switch last := max(s.log.Last(), s.snapshotIndex); {
 	case last >= next && s.log.EndUnknown:
 		s.dropped("log entries %d to %d and any later ones, with all writes after revision %d",

@@ -78,10 +78,11 @@ func (s *salvage) reportStore(pos store.Position, loss store.Loss) {
 		s.dropped("%d bytes of keys and values in all", loss.LiveBytes)
 	}
 	if loss.Unversioned {
-		s.dropped("some records of sessions, lock queues and unfinished jobs: an ephemeral file " +
-			"or a lock may outlive its session, and then has to be deleted; cells that were " +
-			"being deleted or overwritten in steps may be back; and a large commit that was " +
-			"being written in steps may be incomplete")
+		s.dropped("some records of sessions, lock queues and unfinished jobs: a session whose " +
+			"record is lost becomes a plain file, which never expires; an ephemeral file or a " +
+			"lock may outlive its session, and then has to be deleted; cells that were being " +
+			"deleted or overwritten in steps may be back; and a large commit that was being " +
+			"written in steps may be incomplete")
 	}
 	if loss.History {
 		s.dropped("the history before revision %d", pos.Rev)
@@ -91,6 +92,7 @@ func (s *salvage) reportStore(pos store.Position, loss store.Loss) {
 			s.dir.StorePath(), pos.Rev)
 	}
 	s.lostRecords = len(loss.Keys) > 0 || len(loss.Ranges) > 0 || loss.LiveBytes != 0
+	s.lostUnversioned = loss.Unversioned
 }
 
 // describeKey names what a key of the store stands for. The key may be damaged.
