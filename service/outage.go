@@ -15,7 +15,7 @@ type outage struct {
 	cancel context.CancelFunc
 }
 
-// begin starts an outage, which waits may outlast for as long as limit.
+// begin starts an outage, through which waits go on for as long as limit.
 func (o *outage) begin(parent context.Context, limit time.Duration) {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -44,11 +44,12 @@ func (w Writer) write(command machine.Command, ops []tree.Op, done func(store.Re
 	w.caller.proposeIfRoom(command, writtenBytes(ops...), report)
 }
 
-// needsPlainWrite reports whether ops would make a session unless they are marked as plain.
+// needsPlainWrite reports whether ops must be logged as plain, because one sets a file
+// in session.Dir.
 //
-// A cluster that is still being upgraded has no plain writes, and refuses one with the
-// names of the members to upgrade. That is better than a file that vanishes. A value
-// that does not expire is written there as the first release writes it.
+// A cluster that is still being upgraded has no plain writes. A value that would expire
+// there needs one all the same, since its refusal is better than a file that vanishes.
+// Any other value is written as the first release writes it, and makes a session.
 func (s *Service) needsPlainWrite(ops []tree.Op) bool {
 	for i := range ops {
 		op := &ops[i]

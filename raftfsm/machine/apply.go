@@ -78,7 +78,8 @@ func (m *Machine) applyCommand(b *store.Batch, h *Header, in *codec.Reader) Resu
 
 func (m *Machine) writeFiles(b *store.Batch, h *Header, ops []tree.Op) (store.Revision, error) {
 	for i := range ops {
-		if err := m.checkOp(&ops[i]); err != nil && !m.keepsServersFile(&b.View, &ops[i]) {
+		err := m.checkOp(&ops[i])
+		if err != nil && !m.keepsServersFile(&b.View, &ops[i]) {
 			return 0, err
 		}
 	}
