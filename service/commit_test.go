@@ -25,11 +25,11 @@ func putRows(count int, value string) *table.Commit {
 	return c
 }
 
-// countValues counts the table's cells by their values, at one revision.
-func countValues(t *testing.T, state service.State) map[string]int {
+// countValues counts a table's cells by their values, at one revision.
+func countValues(t *testing.T, state service.State, of table.Table) map[string]int {
 	counts := map[string]int{}
 	testutil.Must(t, state.View(func(v *store.View) error {
-		for c := testTable.Scan(v, testTable.Keys(nil, nil), false); c.Next(); {
+		for c := of.Scan(v, of.Keys(nil, nil), false); c.Next(); {
 			counts[string(c.Cell().Value)]++
 		}
 		return nil
@@ -77,7 +77,7 @@ func TestLargeCommitIsWholeOnEveryNodeAndLetsOthersIn(t *testing.T) {
 			isHolder = true
 		default:
 		}
-		if seen := countValues(t, servicetest.Latest(t, other))["v"]; seen != count && (seen != 0 || isHolder) {
+		if seen := countValues(t, servicetest.Latest(t, other), testTable)["v"]; seen != count && (seen != 0 || isHolder) {
 			t.Fatalf("a reader sees %d cells; it holds the lock: %v", seen, isHolder)
 		}
 	}
@@ -108,7 +108,7 @@ func TestWritesBehindALargeCommitKeepTheirOrder(t *testing.T) {
 	for range cap(outcomes) {
 		testutil.Must(t, <-outcomes)
 	}
-	got := fmt.Sprint(countValues(t, servicetest.Latest(t, s)))
+	got := fmt.Sprint(countValues(t, servicetest.Latest(t, s), testTable))
 	if got != "map[first:4000 second:4990 third:10]" || checkedIn >= flagged {
 		t.Errorf("the table has %s; the check-in has revision %d, and the file %d", got, checkedIn, flagged)
 	}

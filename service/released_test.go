@@ -45,7 +45,27 @@ func unpack(t *testing.T, archive string) (dir string) {
 	return dir
 }
 
-func checkReleasedContents(t *testing.T, dir string) {
+// checkVersionTwo checks what only the later archives hold, and deletes their large tables.
+func checkVersionTwo(t *testing.T, s *service.Service) {
+	w := servicetest.Writer(s)
+	sessions, _, err := w.Sessions("", 10)
+	if err != nil || len(sessions) != 1 || sessions[0].Name != "s" {
+		t.Errorf("the sessions are %+v: %v", sessions, err)
+	}
+	for _, when := range []string{"saved", "logged"} {
+		if value, _ := servicetest.Get(t, s, "/session/"+when); value != "1" {
+			t.Errorf("the plain file /session/%s holds %q", when, value)
+		}
+		large := table.Table{Keyspace: "ks", Name: "large-" + when}
+		if got := countValues(t, servicetest.Latest(t, s), large); got["v"] != 4999 || got["later"] != 1 {
+			t.Errorf("%s has %v", large.Name, got)
+		}
+		drop := table.Write{Action: table.DeleteKeysFrom, Table: large.Name}
+		testutil.Must(t, w.CommitTxn(&table.Commit{Keyspace: "ks", Writes: []table.Write{drop}}, nil))
+	}
+}
+
+func checkReleasedContents(t *testing.T, dir string, isFirstVersion bool) {
 	s := servicetest.Start(t, func(cfg *service.Config) { cfg.Node.Dir = dir })
 	_, overwritten := servicetest.Get(t, s, "/kept")
 	for path, want := range map[string]string{"/kept": "second", "/deleted": "", "/logged": "tail"} {
@@ -76,6 +96,9 @@ func checkReleasedContents(t *testing.T, dir string) {
 		}
 		return nil
 	}))
+	if !isFirstVersion {
+		checkVersionTwo(t, s)
+	}
 	testutil.Eventually(t, "unfinished jobs to end", func() bool { return s.Status().LiveBytes < 2000 })
 	servicetest.Write(t, s, servicetest.DeleteOp("/session/s"))
 	if _, rev := servicetest.Get(t, s, "/lock/l"); err != nil || rev != tree.Missing {
@@ -91,7 +114,8 @@ func TestReleasedFormatsOpen(t *testing.T) {
 	}
 	for _, archive := range archives {
 		dir := unpack(t, archive)
-		checkReleasedContents(t, filepath.Join(dir, "data"))
+		isFirstVersion := filepath.Base(archive) == "formats-1.tar.gz"
+		checkReleasedContents(t, filepath.Join(dir, "data"), isFirstVersion)
 
 		backup, err := os.Open(filepath.Join(dir, "backup"))
 		if err == nil {
@@ -101,6 +125,6 @@ func TestReleasedFormatsOpen(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		checkReleasedContents(t, filepath.Join(dir, "restored"))
+		checkReleasedContents(t, filepath.Join(dir, "restored"), isFirstVersion)
 	}
 }
