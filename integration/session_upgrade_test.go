@@ -2,6 +2,7 @@ package integration
 
 import (
 	"errors"
+	"strings"
 	"testing"
 
 	"kvd/client"
@@ -21,8 +22,9 @@ func TestSessionsOfTheReleaseOutliveTheUpgrade(t *testing.T) {
 	switchBinary(n1, "")
 	awaitVersion(t, n1, 1, "n2", "n3")
 	kv := n1.Client()
-	if _, err := kv.Set(patiently(t), "/session/plain", client.Any, []byte("42")); err == nil {
-		t.Error("a number that would vanish was written")
+	_, err := kv.Set(patiently(t), "/session/plain", client.Any, []byte("42"))
+	if err == nil || !strings.Contains(err.Error(), "members to upgrade") {
+		t.Errorf("writing a number that would vanish: %v", err)
 	}
 	testutil.Value(kv.Set(patiently(t), "/session/text", client.Any, []byte("text")))
 	makeLeader(t, c, n1)

@@ -75,8 +75,8 @@ func (v *clusterVersion) require(needed int) error {
 		return fmt.Errorf("%w: the cluster is about to rise to version %d",
 			kverr.ErrUnavailable, needed)
 	}
-	return fmt.Errorf("this needs cluster version %d, and the cluster is at %d: upgrade or remove %s",
-		needed, current, strings.Join(outdated, ", "))
+	return fmt.Errorf("%w: this needs version %d, and the cluster is at %d: upgrade or remove %s",
+		kverr.ErrOldCluster, needed, current, strings.Join(outdated, ", "))
 }
 
 // toUpgrade names the members that keep the version from rising: they run an

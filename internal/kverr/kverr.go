@@ -18,6 +18,8 @@ var (
 	ErrFull = errors.New("store full")
 	// ErrTooLarge means that the request passes a limit.
 	ErrTooLarge = errors.New("too large")
+	// ErrOldCluster means that the request needs a later cluster version.
+	ErrOldCluster = errors.New("cluster too old")
 	// ErrDenied means that the role may not do this, or the file is the server's.
 	ErrDenied = errors.New("permission denied")
 	// ErrCompacted means that the revision is older than the history.

@@ -28,6 +28,7 @@ var codes = []struct {
 	{kverr.ErrCompacted, 410},
 	{kverr.ErrNoSession, 412},
 	{kverr.ErrTooLarge, 413},
+	{kverr.ErrOldCluster, 426},
 	{kverr.ErrUnavailable, 503},
 	{kverr.ErrUnknown, 504},
 	{kverr.ErrFull, 507},

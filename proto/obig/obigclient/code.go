@@ -27,6 +27,7 @@ var meanings = map[Code]error{
 	412: kverr.ErrNoSession,
 	413: fmt.Errorf("%w: the request or its reply passes one of the server's limits",
 		kverr.ErrTooLarge),
+	426: fmt.Errorf("%w: kvd status names the members to upgrade", kverr.ErrOldCluster),
 	500: errors.New("internal server error, or a transaction whose snapshot is too old"),
 	501: kverr.ErrDeadlock,
 	502: kverr.ErrConflict,
