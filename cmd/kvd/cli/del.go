@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -39,6 +40,9 @@ func newDelCommand() *cobra.Command {
 		"also delete directories, with all that is below them")
 	cmd.ValidArgsFunction = cluster.completePath(unlimited)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := refuseStrayWord(args); err != nil {
+			return err
+		}
 		var paths []string
 		for _, arg := range args {
 			paths = append(paths, withSlash(arg))
@@ -65,6 +69,22 @@ func newDelCommand() *cobra.Command {
 		})
 	}
 	return cmd
+}
+
+// refuseStrayWord fails if only some of args start with a slash. The others are then
+// unlikely to be meant as paths: a cas, as in "del /a 5", or a part of a split word.
+func refuseStrayWord(args []string) error {
+	hasSlash := func(arg string) bool { return strings.HasPrefix(arg, "/") }
+	if !slices.ContainsFunc(args, hasSlash) {
+		return nil
+	}
+	for _, arg := range args {
+		if !hasSlash(arg) {
+			return usagef("other paths start with a slash, but %q does not; "+
+				"add one, or for a cas use --cas", arg)
+		}
+	}
+	return nil
 }
 
 // deletion is one run of kvd del.

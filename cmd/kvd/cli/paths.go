@@ -16,9 +16,11 @@ const globHelp = "In a glob, ? is one character of a name, * is any run of them,
 	"A path without those stands for the file there, or for all that is below it."
 
 // withSlash adds the leading slash that a typed path or glob may lack. An empty one stays
-// malformed, so that an unset variable in a script does not come to mean the root.
+// malformed, so that an unset variable in a script does not come to mean the root. So
+// does one that starts at . or .., which in the store are names like any other.
 func withSlash(typed string) string {
-	if typed == "" || typed[0] == '/' {
+	firstName, _, _ := strings.Cut(typed, "/")
+	if firstName == "" || firstName == "." || firstName == ".." {
 		return typed
 	}
 	return "/" + typed

@@ -129,7 +129,7 @@ OK
 	if root := u.pipe("LS", "shell"); root != u.pipe("", "ls") {
 		t.Errorf("LS printed %q", root)
 	}
-	u.fails("LS none", "shell", exitNotFound, "not found")
+	u.fails("LS none", "shell", exitNotFound, `list "/none": not found`)
 	u.fails("LS a b", "shell", exitFailure, "usage: LS [path]")
 	u.sees("rm d/a", "")
 	u.sees("delete -r d", "")
@@ -138,6 +138,23 @@ OK
 	u.sees("table set shop users al c=v", "")
 	u.sees("table rm shop users al", "")
 	u.sees("table list", "shop\n")
+}
+
+func TestDelTakesNoStrayWordForAPath(t *testing.T) {
+	t.Parallel()
+	u := newUser(t)
+	u.pipe("SET /d/a 1\nSET /old/b 2", "shell")
+	u.fails("", "del /d/a 5", exitUsage, `"5"`) // the shell and doozer take a cas there
+	u.fails("", "del -r /d/my old", exitUsage, `"old"`)
+	u.fails("", "del -r 0 d", exitUsage, "write --recursive=0")
+	u.fails("", "del -r n d", exitUsage, "write --recursive=n")
+	for _, line := range []string{"del -r .", "del -r ./d", "del ../d/a", "set ./d 1"} {
+		u.fails("", line, exitUsage, "bad path") // there is no working directory
+	}
+	u.sees("del .hidden", "")
+	u.sees("get /d/a", "1")
+	u.sees("get /old/b", "2")
+	u.sees("del --json d/a old/b", `{"path":"/d/a","rev":#}`+"\n"+`{"path":"/old/b","rev":#}`+"\n")
 }
 
 func TestDelPrintsOnlyWhatItDeleted(t *testing.T) {
@@ -149,7 +166,7 @@ func TestDelPrintsOnlyWhatItDeleted(t *testing.T) {
 	u.sees("del --json -r /none", "")
 	u.fails("", "del --json --cas 0 /a", exitConflict, "cas mismatch")
 	u.fails("", "del --json /d", exitFailure, "add --recursive")
-	u.sees("del --json /none /a a", `{"path":"/a","rev":#}`+"\n")
+	u.sees("del --json /none /a /a", `{"path":"/a","rev":#}`+"\n")
 	u.sees("del --json -r /d /d/b", `{"path":"/d/b","rev":#}`+"\n")
 }
 

@@ -82,7 +82,7 @@ func (s *shell) list(ctx context.Context, args []word) error {
 	return nil
 }
 
-// stat tells a file from a directory, or fails with client.ErrNotFound.
+// stat tells a file from a directory, or fails with client.ErrNotFound, worded for LS.
 func (s *shell) stat(ctx context.Context, path string) (dirEntry, error) {
 	reply, err := s.conn.Do(ctx, obigclient.Read, obigclient.Text("STAT"), obigclient.Text(path))
 	if err != nil {
@@ -91,7 +91,7 @@ func (s *shell) stat(ctx context.Context, path string) (dirEntry, error) {
 	fields := reply.Fields()
 	cas := fields.Int()
 	if cas == client.Missing {
-		return dirEntry{}, fmt.Errorf("%q %w", path, client.ErrNotFound)
+		return dirEntry{}, fmt.Errorf("list %q: %w", path, client.ErrNotFound)
 	}
 	isDir := cas < 0 // only a directory's is negative
 	return dirEntry{Info: client.Info{IsDir: isDir}, path: path}, nil

@@ -9,7 +9,7 @@ import (
 )
 
 // switchWords are the values that a person may put after a switch, with a space between.
-var switchWords = []string{"yes", "no", "on", "off", "true", "false"}
+var switchWords = []string{"yes", "no", "on", "off", "true", "false", "y", "n", "1", "0"}
 
 // refuseDetachedValue makes cmd, and every command below it, refuse a command line such
 // as "del -r no /a". A switch takes its value only after =, so "no" would be a path.
@@ -35,10 +35,11 @@ func refuseDetachedValue(cmd *cobra.Command, line []string) {
 func findDetachedValue(flags *pflag.FlagSet, line []string) (*pflag.Flag, string) {
 	for i := 1; i < len(line) && line[i-1] != "--"; i++ {
 		var flag *pflag.Flag
-		if name, long := strings.CutPrefix(line[i-1], "--"); long {
-			flag = flags.Lookup(name)
-		} else if letter, short := strings.CutPrefix(line[i-1], "-"); short && len(letter) == 1 {
-			flag = flags.ShorthandLookup(letter)
+		switch before := line[i-1]; {
+		case strings.HasPrefix(before, "--"):
+			flag = flags.Lookup(before[2:])
+		case strings.HasPrefix(before, "-") && len(before) == 2:
+			flag = flags.ShorthandLookup(before[1:])
 		}
 		isSwitch := flag != nil && flag.Value.Type() == "bool"
 		if isSwitch && slices.Contains(switchWords, strings.ToLower(line[i])) {
