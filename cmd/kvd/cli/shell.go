@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -84,6 +85,12 @@ type shell struct {
 func (s *shell) usingKeyspace() bool { return len(s.handles) > 0 }
 
 func (s *shell) inTransaction() bool { return len(s.handles) > 1 }
+
+// isTransactionHandle reports whether w is the handle of a transaction begun after USE.
+func (s *shell) isTransactionHandle(w word) bool {
+	handle, err := strconv.ParseInt(w.text, 10, 64)
+	return err == nil && s.inTransaction() && slices.Contains(s.handles[1:], handle)
+}
 
 // runScript runs each line as it arrives, so that a program can drive the shell. It
 // stops at the first error.
@@ -250,7 +257,9 @@ func (s *shell) use(ctx context.Context, args []word) error {
 func (s *shell) send(ctx context.Context, command shellCommand, typed []word) error {
 	// Files and tables each have a LOCK. That of files starts with a path.
 	fileLock := command.name == "LOCK" && len(typed) > 0 && strings.HasPrefix(typed[0].text, "/")
-	impliedHandle := command.takesHandle() && s.usingKeyspace() && !fileLock
+	// LOAD may name its handle after USE too, as scripts for the first release have to.
+	loadWithHandle := command.name == "LOAD" && len(typed) == 2
+	impliedHandle := command.takesHandle() && s.usingKeyspace() && !fileLock && !loadWithHandle
 	args, files := readPaths(command, typed)
 	if impliedHandle {
 		top := word{text: fmt.Sprint(s.handles[len(s.handles)-1])}
@@ -274,7 +283,8 @@ func (s *shell) send(ctx context.Context, command shellCommand, typed []word) er
 	reply, err := s.conn.Do(ctx, effect, request...)
 	// The node refuses a line such as "ABORT 7" after USE, and the transaction stays open.
 	tooManyArgs := command.args == "h" && len(typed) > 0
-	if impliedHandle && !tooManyArgs {
+	loadInTransaction := loadWithHandle && s.isTransactionHandle(typed[0])
+	if (impliedHandle && !tooManyArgs) || loadInTransaction {
 		s.trackHandles(command.name, reply, err)
 	}
 	if err != nil {
@@ -301,15 +311,15 @@ func withDefaults(name string, args []word) []word {
 }
 
 // trackHandles keeps s.handles in step with the node, given the outcome of a command
-// that was sent with the top handle.
+// that was sent with one of them: the top one, unless it is a LOAD.
 func (s *shell) trackHandles(name string, reply obigclient.Reply, err error) {
 	code, _ := errors.AsType[obigclient.Code](err) // 0 without an error reply
 	switch {
+	case abortsTransactions(name, code):
+		s.handles = s.handles[:1]
 	case code == obigclient.CodeBadRequest && name != "ABORT":
 		// The command did not run. ABORT pops even so, which lets the user leave a
 		// transaction that the node has ended already.
-	case abortsTransactions(name, code):
-		s.handles = s.handles[:1]
 	case name == "BEGIN" && err == nil:
 		s.handles = append(s.handles, reply.Number)
 	case name == "COMMIT", name == "ABORT":
@@ -328,8 +338,10 @@ func abortsTransactions(name string, code obigclient.Code) bool {
 	switch code {
 	case obigclient.CodeInternal:
 		return true
-	case 0, obigclient.CodeBadRequest, obigclient.CodeDenied, obigclient.CodeTooLarge:
+	case 0:
 		return false
+	case obigclient.CodeBadRequest, obigclient.CodeDenied, obigclient.CodeTooLarge:
+		return name == "LOAD"
 	}
-	return name == "LOCK"
+	return name == "LOAD" || name == "LOCK"
 }

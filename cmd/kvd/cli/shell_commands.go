@@ -95,6 +95,7 @@ var shellCommands = []shellCommand{
 	describe("KWATCH", "h table key...", reads, "fail its commit if a key changes"),
 	describe("CWATCH", "h table nkeys (key LIST)...", reads, "the same for columns"),
 	describe("PWATCH", "h table prefix...", reads, "the same for prefixes"),
+	describe("WCHECK", "h", reads, "fail if a watch has fired; the transaction goes on"),
 	describe("TXID", "h", reads, "its id", "ID", "OUTERMOST"),
 	describe("LISTEN", "h topic", reads, "subscribe"),
 	describe("LISTENP", "h prefix", reads, "subscribe to a prefix"),
@@ -102,6 +103,7 @@ var shellCommands = []shellCommand{
 	describe("UNLISTENP", "h prefix", reads, "unsubscribe from a prefix"),
 	describe("NOTIFY", "h topic", writes, "tell the subscribers"),
 	describe("AWAIT", "h", reads, "wait for topics", "TOPIC"),
+	describe("LOAD", "h chunk", writes, "store a chunk of a dump; a refusal aborts"),
 	describe("STATS", "h", reads, "statistics", "NAME", "VALUE"),
 	describe("PROP", "name", reads, "a server property", "VALUE"),
 

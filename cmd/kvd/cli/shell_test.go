@@ -1,13 +1,19 @@
 package cli
 
 import (
+	"fmt"
+	"io"
 	"reflect"
+	"strconv"
 	"strings"
 	"testing"
 
 	"golang.org/x/text/encoding/unicode"
 
+	"kvd/internal/testutil"
 	"kvd/proto/filecmd"
+	"kvd/proto/obig/obdump"
+	"kvd/proto/obig/obigclient"
 )
 
 func TestShellScript(t *testing.T) {
@@ -78,6 +84,48 @@ func TestShellScriptStopsAtItsFirstError(t *testing.T) {
 		u.pipe("", "shell "+tempFile(t, saved))
 		u.sees("walk /?", "/a\t#\té\n/b\t#\té\n")
 	}
+}
+
+func TestShellChecksWatchesWithinATransaction(t *testing.T) {
+	t.Parallel()
+	u := newUser(t)
+	u.matches("the script",
+		u.pipe("KSREGISTER k\nUSE k\nBEGIN\nKWATCH t a\nWCHECK\nCOMMIT", "shell"),
+		"(integer) #\nOK\nOK\nOK\nOK\nOK\n")
+	if help := u.pipe("HELP", "shell"); !strings.Contains(help, "\nWCHECK h ") {
+		t.Errorf("HELP lacks WCHECK:\n%s", help)
+	}
+}
+
+func TestShellKnowsThatARefusedLoadAborts(t *testing.T) {
+	t.Parallel()
+	u := newUser(t)
+	ctx := t.Context()
+	dialer := testutil.Value(obigclient.NewDialer([]string{u.addr}, "", "", nil))
+	defer dialer.Close()
+	s := &shell{conn: testutil.Value(dialer.Dial(ctx, 0)), out: io.Discard}
+	run := func(lines ...string) {
+		t.Helper()
+		for _, line := range lines {
+			testutil.Must(t, s.execute(ctx, line))
+		}
+	}
+	refuse := func(line string, wantOpen bool) {
+		t.Helper()
+		err := s.execute(ctx, line)
+		if err == nil || s.inTransaction() != wantOpen {
+			t.Fatalf("%s: %v, and the handles are %v", line, err, s.handles)
+		}
+	}
+	chunk := strconv.Quote(string(obdump.AppendRecord(obdump.NewChunk(), cell("t", "k", "c", 1))))
+
+	run("KSREGISTER k", "USE k", "BEGIN", "BEGIN")
+	refuse(fmt.Sprintf("LOAD %d junk", s.handles[2]), false)
+	run("BEGIN", "LOAD "+chunk)
+	refuse("LOAD junk", false)
+	run("BEGIN")
+	refuse(fmt.Sprintf("LOAD %d junk", s.handles[0]), true) // not the transaction's handle
+	run("COMMIT", fmt.Sprintf("LOAD %d %s", s.handles[0], chunk))
 }
 
 func TestSplitWords(t *testing.T) {
