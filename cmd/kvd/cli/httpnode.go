@@ -112,7 +112,8 @@ func replyError(addr string, reply *http.Response) error {
 		return fmt.Errorf("%s speaks TLS: add --tls or --tls-ca", addr)
 	}
 	var failure httpapi.Failure
-	if err := json.Unmarshal(body, &failure); err != nil || failure.Error == "" {
+	err := json.Unmarshal(body, &failure)
+	if err != nil || failure.Error == "" {
 		return fmt.Errorf("%s answers %s: is it a node's HTTP port?", addr, reply.Status)
 	}
 	message := failure.Error

@@ -149,7 +149,8 @@ func (l locator) readSignpost(
 	case reply.StatusCode == http.StatusBadRequest && strings.Contains(string(body), "obigstore"):
 		return signpost, errNoSignpost
 	}
-	if err := json.Unmarshal(body, &signpost); err != nil || signpost.Run == "" {
+	err = json.Unmarshal(body, &signpost)
+	if err != nil || signpost.Run == "" {
 		return signpost, fmt.Errorf("it answers %s, and is no node's client port", reply.Status)
 	}
 	return signpost, nil

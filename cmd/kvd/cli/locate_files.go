@@ -42,13 +42,14 @@ func (l locator) locateByFiles(ctx context.Context, target obigclient.Target) lo
 	case refused && portOf(target.Addr) == strconv.Itoa(defaultPort):
 		// Status needs no quorum and health no password, so they are worth a guess.
 		addrs = []string{net.JoinHostPort(hostOf(target.Addr), strconv.Itoa(netaddr.HTTP))}
+		nodes = nil
 	case err != nil:
 		return location{err: err}
 	case len(addrs) == 0:
 		return location{err: errors.New("/ctl/node shows no HTTP port for a node at that port")}
 	}
 	node, err := l.firstConfirmed(ctx, target, addrs, func(ctx context.Context, n httpNode) error {
-		return n.confirmPorts(ctx, target)
+		return n.confirmAddrs(ctx, target, nodes)
 	})
 	return location{node: node, waiting: noQuorum, err: err}
 }
@@ -130,10 +131,13 @@ func likelyHTTPAddrs(dialled string, nodes []published) []string {
 	return withoutRepeats(addrs)
 }
 
-// confirmPorts fails if the node here shows other port numbers than those by which it
-// was found. One that will not show its status passes: it will not be changed or saved
-// either, and the command's own request gets the reason.
-func (n httpNode) confirmPorts(ctx context.Context, target obigclient.Target) error {
+// confirmAddrs fails if the node here shows other port numbers than those by which it
+// was found, or is not among nodes, which is empty if the files could not be read. One
+// that will not show its status passes: it will not be changed or saved either, and the
+// command's own request gets the reason.
+func (n httpNode) confirmAddrs(
+	ctx context.Context, target obigclient.Target, nodes []published,
+) error {
 	var status httpapi.Status
 	err := n.fetch(ctx, http.MethodGet, "/v1/status", &status)
 	if err != nil && exitCode(err) == exitDenied {
@@ -144,7 +148,10 @@ func (n httpNode) confirmPorts(ctx context.Context, target obigclient.Target) er
 	}
 	for _, m := range status.Members {
 		sameClientPort := target.Doozer08 || portOf(m.ClientAddr) == portOf(target.Addr)
-		if m.ID == status.ID && sameClientPort && portOf(m.HTTPAddr) == portOf(n.addr) {
+		samePorts := sameClientPort && portOf(m.HTTPAddr) == portOf(n.addr)
+		isMember := func(node published) bool { return node.httpAddr == m.HTTPAddr }
+		listed := len(nodes) == 0 || slices.ContainsFunc(nodes, isMember)
+		if m.ID == status.ID && samePorts && listed {
 			return nil
 		}
 	}

@@ -37,7 +37,11 @@ func deadPort(t *testing.T) string {
 
 // tunnel forwards a port of its own to addr.
 func tunnel(t *testing.T, addr string) string {
-	return servePort(t, func(front net.Conn) {
+	return servePort(t, forwardTo(addr))
+}
+
+func forwardTo(addr string) func(net.Conn) {
+	return func(front net.Conn) {
 		back, err := net.Dial("tcp", addr)
 		if err != nil {
 			return
@@ -47,11 +51,14 @@ func tunnel(t *testing.T, addr string) string {
 			_, _ = io.Copy(back, front)
 		}()
 		_, _ = io.Copy(front, back)
-	})
+	}
 }
 
 func servePort(t *testing.T, serve func(net.Conn)) string {
-	l := hungPort(t)
+	return serveListener(hungPort(t), serve)
+}
+
+func serveListener(l net.Listener, serve func(net.Conn)) string {
 	go func() {
 		for {
 			conn, err := l.Accept()
@@ -124,6 +131,23 @@ func TestOperatorCommandsRefuseAnotherNodeAtTheHTTPAddress(t *testing.T) {
 
 	u = newUser(t)
 	u.fails("", "status", exitUnavailable, "its HTTP port is off")
+}
+
+func TestOperatorCommandsRefuseAnotherNodeBesideATunnelToADoozerPort(t *testing.T) {
+	t.Parallel()
+	const nearHost = "127.117.255.1"
+	u := newUser(t, prod)
+	doozer := u.node.Addr(server.Doozer08)
+	l, err := net.Listen("tcp", net.JoinHostPort(nearHost, portOf(doozer)))
+	if err != nil {
+		t.Skip("no second loopback address:", err)
+	}
+	defer l.Close()
+	newUser(t, func(o *server.Options) {
+		o.Addrs[server.HTTP] = net.JoinHostPort(nearHost, portOf(u.node.Addr(server.HTTP)))
+	})
+	u.addr = "doozer:?ca=" + serveListener(l, forwardTo(doozer))
+	u.fails("", "backup -", exitUnavailable, "is another node's")
 }
 
 func TestClientCommandsSayWhenTheyFallBackToThisMachine(t *testing.T) {

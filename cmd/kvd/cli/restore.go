@@ -28,7 +28,7 @@ That keeps fencing tokens from repeating, and drops the history.`,
 		Args: argCount(1, 1),
 	}
 	dir := cmd.Flags().String("data", "", "the new or empty `DIR` to fill")
-	// A flag of a number's type would read 010 as 8.
+	// As text, it can be refused with its own range, which no type of flag has.
 	bumpText := cmd.Flags().String("bump-revision", "0",
 		"start `N` revisions after the backup's: more than the old cluster can have used since")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -142,7 +142,8 @@ func (o Options) plan() (*plan, error) {
 		return nil, fmt.Errorf("--read-mode is %q: use linearizable or local", p.ReadMode)
 	case p.ElectionTimeout < minElectionTimeout || p.ElectionTimeout > maxElectionTimeout:
 		return nil, fmt.Errorf(
-			"--election-timeout is %v: use 100ms to 1m; a bare number is seconds", p.ElectionTimeout)
+			"--election-timeout is %v: use 100ms to 1m; a bare number is seconds",
+			p.ElectionTimeout)
 	case (p.TLSCert == "") != (p.TLSKey == ""):
 		return nil, errors.New("--tls-cert and --tls-key go together")
 	}
