@@ -23,6 +23,7 @@ func (e *Edit) Put(key []byte, value ...[]byte) {
 	for _, part := range value {
 		size += len(part)
 	}
+	e.batch.reviseForecastsAt(key, len(key)+size)
 	e.supersedeKey(key)
 	if e.payToReplace(key, size) {
 		e.batch.Put(key, value...)
@@ -33,6 +34,7 @@ func (e *Edit) Put(key []byte, value ...[]byte) {
 
 // Delete is Batch.Delete.
 func (e *Edit) Delete(key []byte) {
+	e.batch.reviseForecastsAt(key, 0)
 	e.supersedeKey(key)
 	if e.payToReplace(key, 0) {
 		e.batch.Delete(key)
@@ -71,14 +73,20 @@ func (e *Edit) DeleteRange(low, high []byte) {
 	b := e.batch
 	b.Budget.Refill()
 	r := keyRange{low: string(low), high: string(high)}
-	b.supersedeOverlays(r)
-	r.low = b.eachOlder(r, b.Rev()+1, b.deleteExisting)
-	if r.low == "" {
+	isOverlaid := b.supersedeOverlays(r)
+	liveBefore := b.pos.LiveBytes
+	stoppedAt := b.eachOlder(r, b.Rev()+1, b.deleteExisting)
+	freed := liveBefore - b.pos.LiveBytes
+	if isOverlaid || stoppedAt != "" {
+		freed = unknownBytes
+	}
+	b.reviseForecastsIn(r, freed)
+	if stoppedAt == "" {
 		return
 	}
 	// The mask ends at the last key, or its job would chase a writer that appends.
-	last, _ := b.scan([]byte(r.low), high, true, live).nextVersion()
-	e.mask(keyRange{low: r.low, high: onlyKey(last).high}, maskState{})
+	last, _ := b.scan([]byte(stoppedAt), high, true, live).nextVersion()
+	e.mask(keyRange{low: stoppedAt, high: onlyKey(last).high}, maskState{})
 }
 
 func (e *Edit) mask(r keyRange, state maskState) {

@@ -120,7 +120,7 @@ func (tr *editTrial) stepOverlay(b *Batch) {
 		next += tr.rng.IntN(3)
 	}
 	if len(part) > 0 {
-		if !b.Stage(id, part, 0) || b.Stage(id, part[len(part)-1:], 0) {
+		if !b.Stage(id, part) || b.Stage(id, part[len(part)-1:]) {
 			tr.Fatalf("overlay %s must take %v once", id, part)
 		}
 		tr.staged[id] = append(earlier, part...)
@@ -131,6 +131,8 @@ func (tr *editTrial) stepOverlay(b *Batch) {
 		b.Unstage(id)
 		return
 	}
+	forecast := b.Staging(id).Growth
+	before := tr.liveBytes()
 	b.Publish(id)
 	for _, m := range earlier {
 		for key := range tr.values {
@@ -146,6 +148,16 @@ func (tr *editTrial) stepOverlay(b *Batch) {
 			tr.changedAt[string(m.Key)] = len(tr.revisions)
 		}
 	}
+	if growth := tr.liveBytes() - before; growth > forecast {
+		tr.Errorf("overlay %s adds %d bytes, and its forecast was %d", id, growth, forecast)
+	}
+}
+
+func (tr *editTrial) liveBytes() (bytes int64) {
+	for key, value := range tr.values {
+		bytes += int64(len(key) + len(value))
+	}
+	return bytes
 }
 
 // compareRange scans a range in either direction, with a seek on the way.
@@ -261,10 +273,7 @@ func TestEditsAndOverlaysInStepsLookCompleteAtOnce(t *testing.T) {
 					t.Errorf("met at most %d overlays at once, and %q is left", mostOverlays, left.Key())
 				}
 			})
-			var liveBytes int64
-			for key, value := range tr.values {
-				liveBytes += int64(len(key) + len(value))
-			}
+			liveBytes := tr.liveBytes()
 			if masked == 0 || tr.sweptReplacement == 0 || !tr.deferred.masks.isEmpty() || tr.Position().LiveBytes != liveBytes {
 				t.Errorf("met %d masks, and ends with %d and %d live bytes, want %d", masked, tr.deferred.masks.byLow.Len(), tr.Position().LiveBytes, liveBytes)
 			}

@@ -24,8 +24,7 @@ type overlay struct {
 	id    string
 	parts []*part  // in key order
 	rev   Revision // at which it was published; 0 while it is staged
-	// growth is what the mutations that are yet to be written will add to the live bytes.
-	growth int64
+	forecast
 	// from is the key at which the job goes on. The mutations before it are written.
 	from string
 	// superseded holds the ranges that were changed since, with the revision of that.
@@ -71,6 +70,13 @@ func (o *overlay) lastBefore(key string) (Mutation, bool) {
 		return o.parts[partIndex-1].last(), true
 	}
 	return Mutation{}, false
+}
+
+// span returns the range from the first mutation to the end of the last. o must have a part.
+func (o *overlay) span() keyRange {
+	last := o.parts[len(o.parts)-1].last()
+	high := max(onlyKey(last.Key).high, string(last.End))
+	return keyRange{low: string(o.parts[0].at(0).Key), high: high}
 }
 
 // at returns the mutation that readers must apply to key, if there is one.
@@ -155,12 +161,4 @@ func (v *View) anyOverlaid(watched *rangeMap[Revision]) (found bool) {
 		})
 	}
 	return found
-}
-
-// PromisedBytes returns about what the overlays are yet to add to Position.LiveBytes.
-func (v *View) PromisedBytes() (bytes int64) {
-	for _, o := range v.overlays.published {
-		bytes += max(0, o.growth)
-	}
-	return bytes
 }

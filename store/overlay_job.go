@@ -44,8 +44,8 @@ func (b *Batch) writeMutations(o *overlay) bool {
 		}
 		index = 0
 	}
-	if last, found := o.lastBefore(""); found {
-		o.from = max(onlyKey(last.Key).high, string(last.End))
+	if len(o.parts) > 0 { // a salvage may have dropped them all
+		o.from = o.span().high
 	}
 	return true
 }
@@ -53,7 +53,8 @@ func (b *Batch) writeMutations(o *overlay) bool {
 // writeMutation returns the key at which the budget ran out, or "" if it did not.
 func (b *Batch) writeMutation(o *overlay, m Mutation) (stoppedAt string) {
 	if m.isRange() {
-		return b.writeRangeDeletion(o, keyRange{low: max(string(m.Key), o.from), high: string(m.End)})
+		left := keyRange{low: max(string(m.Key), o.from), high: string(m.End)}
+		return b.writeRangeDeletion(o, left)
 	}
 	old := b.peekLive(m.Key)
 	size := len(m.Value)

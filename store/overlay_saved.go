@@ -12,7 +12,7 @@ import (
 // The key of an overlay's unversioned entry is overlayPrefix, the id with its length,
 // and one of these. They are part of the store's format.
 const (
-	overlayState      = 'h' // alone -> the revision, the growth and the job's place
+	overlayState      = 'h' // alone -> the revision, the forecast and the job's place
 	overlayPart       = 'p' // the part's number -> its mutations
 	overlaySuperseded = 's' // the first key of a range -> its revision and its end
 )
@@ -28,7 +28,7 @@ func (o *overlay) partKey(p *part) []byte {
 
 // saveOverlay stores all of o but its parts and its superseded ranges.
 func (b *Batch) saveOverlay(o *overlay) {
-	entry := codec.AppendUints(nil, uint64(o.rev))
+	entry := codec.AppendUints(nil, uint64(o.rev), uint64(o.putBytes), uint64(o.freed))
 	entry = binary.AppendVarint(entry, o.growth)
 	b.PutUnversioned(o.key(overlayState), append(entry, o.from...))
 }
@@ -85,6 +85,8 @@ func (o *overlay) load(kind byte, name, entry []byte) {
 	switch kind {
 	case overlayState:
 		o.rev = Revision(in.Uint())
+		o.putBytes = int64(in.Uint())
+		o.freed = int64(in.Uint())
 		o.growth = in.Int()
 		o.from = string(in.Rest())
 	case overlayPart:

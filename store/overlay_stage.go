@@ -9,7 +9,8 @@ import (
 // Staging says how far the staging of an overlay has got. It is zero if that has not begun.
 type Staging struct {
 	Parts int
-	// Growth is the sum of what Stage was told.
+	// Growth is what the parts would add to the live bytes if they were published now.
+	// It may be overstated.
 	Growth int64
 }
 
@@ -38,10 +39,10 @@ func (v *View) StagedIDs() (ids []string) {
 	return ids
 }
 
-// Stage adds a part to the overlay of that id, or begins it. growth is what the part
-// will add to the live bytes. Stage does nothing and reports false unless there are
-// mutations, in key order, that overlap neither each other nor the earlier parts.
-func (b *Batch) Stage(id string, mutations []Mutation, growth int64) bool {
+// Stage adds a part to the overlay of that id, or begins it. It does nothing and
+// reports false unless there are mutations, in key order, that overlap neither each
+// other nor the earlier parts.
+func (b *Batch) Stage(id string, mutations []Mutation) bool {
 	var previous Mutation
 	i, found := b.overlays.findStaged(id)
 	if found {
@@ -62,15 +63,18 @@ func (b *Batch) Stage(id string, mutations []Mutation, growth int64) bool {
 	b.spend(len(p.data))
 	b.PutUnversioned(o.partKey(p), p.data)
 	o.parts = append(o.parts, p)
-	o.growth += growth
+	for _, m := range mutations {
+		o.forecast = b.forecastWith(o.forecast, m)
+	}
 	b.saveOverlay(o)
 	return true
 }
 
 // Publish takes a revision, at which all of a staged overlay takes effect. It starts
-// the OverlayJob that writes it. The overlay must exist.
+// the OverlayJob that writes it. The overlay must have a part.
 func (b *Batch) Publish(id string) {
 	o := b.takeStaged(id)
+	b.reviseForecastsIn(o.span(), o.freed)
 	o.rev = b.Skip()
 	b.overlays.published = append(b.overlays.published, o)
 	b.saveOverlay(o)
@@ -93,7 +97,8 @@ func (b *Batch) takeStaged(id string) *overlay {
 }
 
 // supersedeOverlays must precede each change to r that is later than the overlays.
-func (b *Batch) supersedeOverlays(r keyRange) {
+// It reports whether any of them has a mutation there.
+func (b *Batch) supersedeOverlays(r keyRange) (found bool) {
 	for i := range b.overlays.published {
 		if _, overlaps := b.overlays.published[i].first(r); !overlaps {
 			continue
@@ -101,7 +106,9 @@ func (b *Batch) supersedeOverlays(r keyRange) {
 		o := b.ownOverlays().published[i]
 		later := ranged[Revision]{keyRange: r, value: b.Skip()}
 		o.superseded.overwrite(later, func(low string) { b.saveSuperseded(o, low) })
+		found = true
 	}
+	return found
 }
 
 // ownOverlays returns the batch's overlays as a set that no reader has.

@@ -14,7 +14,7 @@ func TestSnapshotsKeepABoundedAmountOfOverlays(t *testing.T) {
 	var snapshots []*Snapshot
 	for i := range 4 {
 		r.write(func(b *Batch) {
-			b.Stage(fmt.Sprint(i), []Mutation{{Key: numbered("k", i), Value: make([]byte, 1000)}}, 0)
+			b.Stage(fmt.Sprint(i), []Mutation{{Key: numbered("k", i), Value: make([]byte, 1000)}})
 			b.Publish(fmt.Sprint(i))
 		})
 		snapshots = append(snapshots, r.Pin())
@@ -40,7 +40,7 @@ func TestOverlayPromisesItsGrowthUntilItIsWritten(t *testing.T) {
 	}
 	growth := int64(10 * len(part))
 	r.write(func(b *Batch) {
-		b.Stage("id", part, growth)
+		b.Stage("id", part)
 		if b.PromisedBytes() != 0 {
 			t.Error("a staged overlay has promised room")
 		}
@@ -63,7 +63,7 @@ func TestOverlayPromisesItsGrowthUntilItIsWritten(t *testing.T) {
 func TestWatchFiresWhenAKeyThatOnlyAnOverlayHadIsDeleted(t *testing.T) {
 	r := newCostRig(t, Options{})
 	r.write(func(b *Batch) {
-		b.Stage("id", []Mutation{{Key: []byte("k1"), Value: []byte("v")}}, 0)
+		b.Stage("id", []Mutation{{Key: []byte("k1"), Value: []byte("v")}})
 		b.Publish("id")
 	})
 	watches := []Watch{{Low: []byte("k"), High: []byte("l"), Since: r.Position().Rev}}

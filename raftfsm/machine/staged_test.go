@@ -22,10 +22,20 @@ type origin struct {
 }
 
 func newOrigin(t *testing.T, version int, quota int64) *origin {
-	o := &origin{T: t, m: open(t, tempPath(t), 0)}
+	return newOriginAt(t, tempPath(t), version, quota)
+}
+
+func newOriginAt(t *testing.T, path string, version int, quota int64) *origin {
+	o := &origin{T: t, m: open(t, path, 0)}
 	o.h = Header{Version: version, Origin: "a", Boot: 1, Quota: quota}
 	testutil.Must(t, o.do(RaiseVersion(version)))
 	return o
+}
+
+// reopen loads the machine from its file again.
+func (o *origin) reopen(path string) {
+	testutil.Must(o, o.m.Store().Close())
+	o.m = open(o.T, path, 0)
 }
 
 func (o *origin) do(c Command) error {
@@ -191,6 +201,43 @@ func TestCommitThatAddsNothingFitsAFullStoreFromVersionTwo(t *testing.T) {
 			}
 			if fits := c.fits && version == 2; (err == nil) != fits || (!fits && !errors.Is(err, kverr.ErrFull)) {
 				t.Errorf("%s, %s: %v", name, how, err)
+			}
+		}
+	}
+}
+
+func TestStagedCommitLosesTheCreditForWhatOthersFreeMeanwhile(t *testing.T) {
+	key := []byte("big")
+	delCell := table.Write{Action: table.DeleteCell, Table: "t", Key: key}
+	delKey := table.Write{Action: table.DeleteKey, Table: "t", Key: key}
+	for name, c := range map[string]struct {
+		meanwhile []table.Write
+		fits      bool
+	}{
+		"moved":         {[]table.Write{delCell, putOf("bih", 600)}, false},
+		"shrunk":        {[]table.Write{putOf("big", 400)}, false},
+		"key deleted":   {[]table.Write{delKey}, false},
+		"a little less": {[]table.Write{putOf("big", 550)}, true},
+		"overwritten":   {[]table.Write{putOf("big", 600)}, true},
+		"another cell":  {[]table.Write{putOf("z", 1)}, true},
+	} {
+		for _, isStaged := range []bool{false, true} {
+			path := tempPath(t)
+			o := newOriginAt(t, path, 2, 2000)
+			testutil.Must(t, o.commit(putOf("big", 600), putOf("z", 600)))
+			o.h.Quota = 100
+			move := o.stage(1, []table.Write{delCell, putOf("new", 500)})
+			if isStaged {
+				other := o.stage(2, c.meanwhile)
+				o.reopen(path)
+				testutil.Must(t, o.do(other))
+			} else {
+				testutil.Must(t, o.commit(c.meanwhile...))
+			}
+			o.reopen(path)
+			err := o.do(move)
+			if (err == nil) != c.fits || (!c.fits && !errors.Is(err, kverr.ErrFull)) {
+				t.Errorf("%s, staged %v: %v", name, isStaged, err)
 			}
 		}
 	}

@@ -17,7 +17,7 @@ import (
 // largeWrites is the most writes that one turn takes.
 var largeWrites = failpoint.Tune("large-writes", 4096)
 
-// partBytes closes a part, as do half of largeWrites.
+// A part ends once it has partBytes, or half of largeWrites.
 const partBytes = 1 << 20
 
 // IsLarge reports whether c should be staged, and can be. It can if its writes cannot
@@ -95,7 +95,6 @@ func compareWrites(a, b *Write) int {
 // if the part is not one that Parts could yield next.
 func (c *Commit) Stage(b *store.Batch, id string) bool {
 	mutations := make([]store.Mutation, len(c.Writes))
-	var growth int64
 	for i := range c.Writes {
 		w := &c.Writes[i]
 		t := Table{Keyspace: c.Keyspace, Name: w.Table}
@@ -103,11 +102,10 @@ func (c *Commit) Stage(b *store.Batch, id string) bool {
 		switch w.Action {
 		case PutStamped:
 			stamp := w.stamp(0)
-			*m = store.Mutation{Key: t.CellKey(w.Key, w.Column), Value: slices.Concat(stamp[:], w.Value)}
-			growth += int64(len(m.Key) + len(m.Value) - b.VisibleBytes(m.Key))
+			value := slices.Concat(stamp[:], w.Value)
+			*m = store.Mutation{Key: t.CellKey(w.Key, w.Column), Value: value}
 		case DeleteCell:
 			*m = store.Mutation{Key: t.CellKey(w.Key, w.Column), Deletes: true}
-			growth -= int64(b.VisibleBytes(m.Key))
 		case DeleteKey:
 			span := w.deletedSpan(t)
 			*m = store.Mutation{Key: span.Low, End: span.High, Deletes: true}
@@ -115,5 +113,5 @@ func (c *Commit) Stage(b *store.Batch, id string) bool {
 			return false
 		}
 	}
-	return b.Stage(id, mutations, growth)
+	return b.Stage(id, mutations)
 }
