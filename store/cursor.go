@@ -110,7 +110,6 @@ func (c *Cursor) Seek(key []byte) {
 	}
 	if c.merge != nil {
 		c.merge.place = append(c.merge.place[:0], key...)
-		c.merge.isAhead = false
 	}
 	c.seekStored(key)
 }
@@ -144,7 +143,7 @@ func (c *Cursor) Next() bool {
 }
 
 // nextStored moves to the next key that the view shows without its overlays, and
-// returns a nil key at the end.
+// returns a nil key at the end or at the limit of its overlayMerge.
 func (c *Cursor) nextStored() ([]byte, Item) {
 	v := c.view
 	for {
@@ -185,7 +184,7 @@ func (c *Cursor) nextVersion() ([]byte, version) {
 	defer c.view.store.fatalOnDamage()
 	for {
 		key := c.nearestKey()
-		if key == nil || !c.inRange(key) {
+		if key == nil || !c.inRange(key) || c.isPastLimit(key) {
 			return nil, version{}
 		}
 		newest := c.consume(key)

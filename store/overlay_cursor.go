@@ -6,11 +6,10 @@ import "bytes"
 type overlayMerge struct {
 	// place is where the cursor goes on, as an argument of Seek.
 	place []byte
-
-	// The next stored key and its item, if isAhead. A nil key is the end.
-	isAhead bool
-	key     []byte
-	item    Item
+	// limit is the overlays' next key, or nil. The search for a stored key stops there.
+	// To a snapshot, all that a job has written since is invisible, and each short
+	// scan would otherwise pass over the rest of that.
+	limit []byte
 }
 
 // mergeOverlays makes a new cursor show the overlays, if any reaches into its range.
@@ -26,24 +25,22 @@ func (c *Cursor) mergeOverlays() {
 
 // nextMerged is Next for a cursor that shows overlays.
 func (c *Cursor) nextMerged() bool {
-	m := c.merge
 	for {
-		if !m.isAhead {
-			m.key, m.item = c.nextStored()
-			m.isAhead = true
+		c.merge.limit = c.nextOverlayKey()
+		key, item := c.nextStored()
+		exists := key != nil
+		if !exists {
+			key = c.merge.limit
 		}
-		key := c.nearestWithOverlays(m.key)
 		if key == nil {
 			return false
 		}
 		c.view.spend(len(key))
 		c.passMerged(key)
-		isStored := bytes.Equal(key, m.key)
-		m.isAhead = !isStored
 
-		item, exists, covered := c.view.overlaid(key)
-		if !covered {
-			item, exists = m.item, isStored
+		laid, isPut, covered := c.view.overlaid(key)
+		if covered {
+			item, exists = laid, isPut
 		}
 		if exists {
 			c.key = key
@@ -53,10 +50,14 @@ func (c *Cursor) nextMerged() bool {
 	}
 }
 
-// nearestWithOverlays returns the first, in the cursor's direction, of stored and the
-// keys at which the overlays' next mutations begin. stored and the result may be nil.
-func (c *Cursor) nearestWithOverlays(stored []byte) []byte {
-	nearest := stored
+// isPastLimit reports whether a stored key has to wait for a key of the overlays.
+func (c *Cursor) isPastLimit(key []byte) bool {
+	return c.merge != nil && c.merge.limit != nil && c.precedes(c.merge.limit, key)
+}
+
+// nextOverlayKey returns the first, in the cursor's direction, of the keys at which the
+// overlays' next mutations begin. It returns nil if the range has none.
+func (c *Cursor) nextOverlayKey() (nearest []byte) {
 	for _, o := range c.view.overlays.published {
 		next, found := c.nextMutation(o)
 		if found && c.inRange(next.Key) && (nearest == nil || c.precedes(next.Key, nearest)) {

@@ -80,3 +80,28 @@ func TestWatchFiresWhenAKeyThatOnlyAnOverlayHadIsDeleted(t *testing.T) {
 	r.sweep()
 	expect("after the job", true)
 }
+
+func TestSnapshotReadsAnOverlayWithoutPassingAllThatItsJobHasWrittenSince(t *testing.T) {
+	r := newCostRig(t, Options{})
+	var part []Mutation
+	for i := range 5000 {
+		part = append(part, Mutation{Key: numbered("k", i), Value: []byte("v")})
+	}
+	r.write(func(b *Batch) {
+		b.Stage("id", part)
+		b.Publish("id")
+	})
+	snapshot := r.Pin()
+	for found := true; found; {
+		_, found = r.sweep()
+	}
+	for _, reverse := range []bool{false, true} {
+		testutil.Must(t, snapshot.View(func(v *View) error {
+			found := v.Scan(nil, nil, reverse).Next()
+			if !found || v.Work() > 10 {
+				t.Errorf("reverse %v: found %v, with %d units of work", reverse, found, v.Work())
+			}
+			return nil
+		}))
+	}
+}
