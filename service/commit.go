@@ -16,7 +16,8 @@ import (
 // node's memory until it is written, and every read of a table has to look at it.
 const maxLargeCommits = 4
 
-var errNotStaged = fmt.Errorf("%w: no quorum took the parts of a large commit", kverr.ErrUnavailable)
+var errNotStaged = fmt.Errorf(
+	"%w: no quorum took the parts of a large commit", kverr.ErrUnavailable)
 
 // Commit applies c atomically, after the caller's earlier writes and before its later
 // ones. It keeps c until it calls done.

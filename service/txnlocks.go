@@ -28,7 +28,8 @@ type Locks struct {
 // NewLocks costs nothing until Acquire. Call it when the transaction begins: of
 // the transactions in a deadlock, the one that began last is the victim.
 func (r Reader) NewLocks(keyspace string) *Locks {
-	return &Locks{service: r.service, caller: r.caller, keyspace: keyspace, began: time.Now().UnixNano()}
+	began := time.Now().UnixNano()
+	return &Locks{service: r.service, caller: r.caller, keyspace: keyspace, began: began}
 }
 
 // Acquire adds a lock to l, and calls done once it is held. If the request has to

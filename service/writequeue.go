@@ -16,8 +16,13 @@ import (
 type writeQueue struct {
 	mu    sync.Mutex
 	tasks []func() // the first is running
-	// holdsSession says that a write to a session's file has joined the tasks.
-	holdsSession bool
+	// untilSession counts the tasks up to and including the last that writes a session's file.
+	untilSession int
+}
+
+// A proposer is the part of a raftfsm.Node that a writeQueue uses.
+type proposer interface {
+	ProposeIfRoom(machine.Command, raftfsm.Admission, func(machine.Result))
 }
 
 // run starts task, on another goroutine, once the earlier tasks have returned.
@@ -43,11 +48,11 @@ func (q *writeQueue) next() func() {
 	defer q.mu.Unlock()
 	q.tasks[0] = nil
 	q.tasks = q.tasks[1:]
+	q.untilSession = max(0, q.untilSession-1)
 	if len(q.tasks) > 0 {
 		return q.tasks[0]
 	}
 	q.tasks = nil
-	q.holdsSession = false
 	return nil
 }
 
@@ -61,24 +66,27 @@ func (q *writeQueue) await() {
 // hold takes a copy of a command, to propose it after the tasks. It reports false if
 // the caller should propose the command at once.
 func (q *writeQueue) hold(
-	node *raftfsm.Node, command machine.Command, a raftfsm.Admission, done func(machine.Result),
+	node proposer, command machine.Command, a raftfsm.Admission, done func(machine.Result),
 ) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if len(q.tasks) == 0 || q.mayOvertake(command, a) {
 		return false
 	}
-	q.holdsSession = q.holdsSession || writesSession(command)
 	copied := machine.Copy(command)
 	q.tasks = append(q.tasks, func() { node.ProposeIfRoom(copied, a, done) })
+	if writesSession(command) {
+		q.untilSession = len(q.tasks)
+	}
 	return true
 }
 
 // mayOvertake lets a check-in pass, or a large commit would cost the caller its session.
+// It does not pass a write to a session's file, which may be its own.
 // A request for a file lock passes because its withdrawal, which has no caller, would.
 func (q *writeQueue) mayOvertake(command machine.Command, a raftfsm.Admission) bool {
 	_, isLock := command.(machine.LockFile)
-	return isLock || (a.Urgent && !q.holdsSession)
+	return isLock || (a.Urgent && q.untilSession == 0)
 }
 
 func writesSession(command machine.Command) bool {
