@@ -28,7 +28,9 @@ func (w Writer) Commit(c *table.Commit, done func(error)) {
 	}
 	report := func(r machine.Result) { done(r.Err) }
 	if w.service.needsStaging(c) {
-		w.caller.queue.run(func() { w.caller.commitInParts(machine.Commit{Commit: c}, report) })
+		command := machine.Commit{Commit: c}
+		arrived := time.Now()
+		w.caller.queue.run(func() { w.caller.commitInParts(command, arrived, report) })
 		return
 	}
 	w.caller.proposeIfRoom(machine.Commit{Commit: c}, cellBytes(c), report)
@@ -53,8 +55,9 @@ func (c *Caller) commitAndWait(commit *table.Commit, locks *Locks) error {
 		command := machine.Commit{Commit: commit, Txn: txn}
 		return awaitResult(func(done func(machine.Result)) {
 			if c.service.needsStaging(commit) {
+				arrived := time.Now()
 				c.queue.await()
-				c.commitInParts(command, done)
+				c.commitInParts(command, arrived, done)
 			} else {
 				c.proposeIfRoom(command, cellBytes(commit), done)
 			}
@@ -90,9 +93,14 @@ func (s *Service) needsStaging(c *table.Commit) bool {
 
 // commitInParts stages a large commit, and returns once it has proposed to publish it,
 // or has failed. It does not go through the caller's queue.
-func (c *Caller) commitInParts(commit machine.Commit, done func(machine.Result)) {
+func (c *Caller) commitInParts(
+	commit machine.Commit, arrived time.Time, done func(machine.Result),
+) {
 	s := c.service
-	s.largeCommits <- struct{}{}
+	if err := s.admitLargeCommit(arrived); err != nil {
+		done(machine.Result{Err: err})
+		return
+	}
 	id := s.tickets.beginTxn()
 	finish := func(r machine.Result) {
 		if r.Err != nil {
@@ -119,6 +127,17 @@ func (c *Caller) commitInParts(commit machine.Commit, done func(machine.Result))
 	// The cells take room once more when the job writes them.
 	admission := c.admission(publish, cellBytes(commit.Commit))
 	s.node.ProposeIfRoom(publish, admission, s.awaitingJobs(finish))
+}
+
+// admitLargeCommit waits for a place in s.largeCommits. The wait for a quorum counts
+// from the commit's arrival, or those that queue would each wait in full, one after another.
+func (s *Service) admitLargeCommit(arrived time.Time) error {
+	s.largeCommits <- struct{}{}
+	if s.cutOff.Load() && time.Since(arrived) >= s.cfg.Node.QuorumWait {
+		<-s.largeCommits
+		return errCutOff
+	}
+	return nil
 }
 
 // stageParts has one part in the log at a time, so another write waits for one at most.

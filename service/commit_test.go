@@ -3,7 +3,9 @@ package service_test
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"kvd/internal/kverr"
 	"kvd/internal/testutil"
@@ -112,4 +114,24 @@ func TestWritesBehindALargeCommitKeepTheirOrder(t *testing.T) {
 	if got != "map[first:4000 second:4990 third:10]" || checkedIn >= flagged {
 		t.Errorf("the table has %s; the check-in has revision %d, and the file %d", got, checkedIn, flagged)
 	}
+}
+
+func TestQueuedLargeCommitsDoNotEachWaitForAQuorum(t *testing.T) {
+	t.Parallel()
+	c := servicetest.NewCluster(t, 2, func(cfg *service.Config) {
+		cfg.Node.QuorumWait = time.Second
+	})
+	w := servicetest.Writer(c.Nodes[0])
+	c.Stop(1)
+	const count = 1000
+	commit := putRows(5000, "v")
+	var unavailable atomic.Int32
+	for range count {
+		w.Commit(commit, func(err error) {
+			if errors.Is(err, kverr.ErrUnavailable) {
+				unavailable.Add(1)
+			}
+		})
+	}
+	testutil.Eventually(t, "all have failed", func() bool { return unavailable.Load() == count })
 }
