@@ -12,7 +12,7 @@ import (
 // The key of an overlay's unversioned entry is overlayPrefix, the id with its length,
 // and one of these. They are part of the store's format.
 const (
-	overlayState      = 'h' // alone -> the revision, the forecast and the job's place
+	overlayState      = 'h' // alone -> see saveOverlay
 	overlayPart       = 'p' // the part's number -> its mutations
 	overlaySuperseded = 's' // the first key of a range -> its revision and its end
 )
@@ -26,11 +26,17 @@ func (o *overlay) partKey(p *part) []byte {
 	return binary.BigEndian.AppendUint32(o.key(overlayPart), p.number)
 }
 
-// saveOverlay stores all of o but its parts and its superseded ranges.
+// saveOverlay stores all of o but its parts and its superseded ranges: the revision and
+// the growth, and then the rest of the forecast while it is staged, or else the job's place.
 func (b *Batch) saveOverlay(o *overlay) {
-	entry := codec.AppendUints(nil, uint64(o.rev), uint64(o.putBytes), uint64(o.freed))
+	entry := codec.AppendUints(nil, uint64(o.rev))
 	entry = binary.AppendVarint(entry, o.growth)
-	b.PutUnversioned(o.key(overlayState), append(entry, o.from...))
+	if o.rev == 0 {
+		entry = codec.AppendUints(entry, uint64(o.putBytes), uint64(o.freed))
+	} else {
+		entry = append(entry, o.from...)
+	}
+	b.PutUnversioned(o.key(overlayState), entry)
 }
 
 // saveSuperseded makes the unversioned entry for low agree with o.superseded.
@@ -85,10 +91,13 @@ func (o *overlay) load(kind byte, name, entry []byte) {
 	switch kind {
 	case overlayState:
 		o.rev = Revision(in.Uint())
-		o.putBytes = int64(in.Uint())
-		o.freed = int64(in.Uint())
 		o.growth = in.Int()
-		o.from = string(in.Rest())
+		if o.rev == 0 {
+			o.putBytes = int64(in.Uint())
+			o.freed = int64(in.Uint())
+		} else {
+			o.from = string(in.Rest())
+		}
 	case overlayPart:
 		o.parts = append(o.parts, indexPart(binary.BigEndian.Uint32(name), bytes.Clone(entry)))
 	case overlaySuperseded:
