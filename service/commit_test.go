@@ -135,3 +135,41 @@ func TestQueuedLargeCommitsDoNotEachWaitForAQuorum(t *testing.T) {
 	}
 	testutil.Eventually(t, "all have failed", func() bool { return unavailable.Load() == count })
 }
+
+func TestLocksDoNotOvertakeALargeCommit(t *testing.T) {
+	const count = 9000
+	s := servicetest.Start(t)
+	w := servicetest.Writer(s)
+	locks := w.NewLocks("ks")
+	_, granted := acquire(s, locks, "table")
+	testutil.Must(t, <-granted)
+	queued, next := acquire(s, servicetest.Writer(s).NewLocks("ks"), "table")
+	<-queued
+
+	outcomes := make(chan error, 3)
+	report := func(_ store.Revision, err error) { outcomes <- err }
+	w.Commit(putRows(count, "v"), func(err error) { outcomes <- err })
+	w.Write([]tree.Op{servicetest.SetOp("/taken", "first")}, report)
+	w.LockFile(new(service.BlockingRequest), servicetest.SetOp("/taken", "lock"), func(_ *service.FileLock, err error) {
+		if err == nil {
+			t.Error("the lock was granted before the write that was sent first")
+		}
+	})
+	cancelled := new(service.BlockingRequest)
+	w.LockFile(cancelled, servicetest.SetOp("/cancelled", "lock"), func(*service.FileLock, error) {})
+	cancelled.End()
+	locks.Release()
+	w.Noop(report)
+
+	testutil.Must(t, <-next)
+	if seen := countValues(t, servicetest.Latest(t, s), testTable)["v"]; seen != count {
+		t.Errorf("the next holder of the table lock sees %d cells", seen)
+	}
+	for range cap(outcomes) {
+		testutil.Must(t, <-outcomes)
+	}
+	testutil.Eventually(t, "the cancelled lock to be free", func() bool {
+		_, rev := servicetest.Get(t, s, "/cancelled")
+		return rev == tree.Missing
+	})
+}

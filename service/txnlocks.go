@@ -110,7 +110,7 @@ func (l *Locks) endWith(commit func(txn uint64) error) error {
 func (l *Locks) Release() {
 	txn, _ := l.end() // locks that have ended give 0
 	if txn != 0 {
-		l.service.proposeUntilApplied(machine.Release(txn), l.service.tickets.endTxn)
+		l.caller.proposeUntilApplied(machine.Release(txn), l.service.tickets.endTxn)
 	}
 }
 

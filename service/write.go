@@ -172,7 +172,7 @@ func (w Writer) LockFile(req Request, op tree.Op, done func(*FileLock, error)) {
 		s.proposeUntilApplied(machine.WriteFiles(unlock(granted)), func() {})
 	}
 	t.withdraw = func() {
-		s.proposeUntilApplied(machine.Withdraw(t.id), func() { s.tickets.forget(t.id) })
+		w.caller.proposeUntilApplied(machine.Withdraw(t.id), func() { s.tickets.forget(t.id) })
 	}
 	s.tickets.add(t)
 	request := machine.LockFile{ID: t.id, Op: op}

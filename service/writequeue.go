@@ -56,10 +56,24 @@ func (q *writeQueue) next() func() {
 	return nil
 }
 
+// follow calls task, which must not block, behind the earlier tasks. If there are
+// none it does so at once.
+func (q *writeQueue) follow(task func()) {
+	q.mu.Lock()
+	isEmpty := len(q.tasks) == 0
+	if !isEmpty {
+		q.tasks = append(q.tasks, task)
+	}
+	q.mu.Unlock()
+	if isEmpty {
+		task()
+	}
+}
+
 // await returns once the tasks that there are now have run.
 func (q *writeQueue) await() {
 	reached := make(chan struct{})
-	q.run(func() { close(reached) })
+	q.follow(func() { close(reached) })
 	<-reached
 }
 
@@ -70,7 +84,10 @@ func (q *writeQueue) hold(
 ) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if len(q.tasks) == 0 || q.mayOvertake(command, a) {
+	// A check-in passes, or a large commit would cost the caller its session. It does
+	// not pass a write to a session's file, which may be its own.
+	mayOvertake := a.Urgent && q.untilSession == 0
+	if len(q.tasks) == 0 || mayOvertake {
 		return false
 	}
 	copied := machine.Copy(command)
@@ -81,12 +98,9 @@ func (q *writeQueue) hold(
 	return true
 }
 
-// mayOvertake lets a check-in pass, or a large commit would cost the caller its session.
-// It does not pass a write to a session's file, which may be its own.
-// A request for a file lock passes because its withdrawal, which has no caller, would.
-func (q *writeQueue) mayOvertake(command machine.Command, a raftfsm.Admission) bool {
-	_, isLock := command.(machine.LockFile)
-	return isLock || (a.Urgent && q.untilSession == 0)
+// proposeUntilApplied is Service.proposeUntilApplied behind the caller's earlier writes.
+func (c *Caller) proposeUntilApplied(command machine.Command, done func()) {
+	c.queue.follow(func() { c.service.proposeUntilApplied(command, done) })
 }
 
 func writesSession(command machine.Command) bool {
