@@ -44,12 +44,13 @@ func (n *Node) openFiles() error {
 	}
 	writeStore := n.disk.store.writer("store", n.cfg.OnSync)
 	options := store.Options{
-		LayerBytes:  int(space.fit(failpoint.Tune("layer-bytes", store.DefaultLayerBytes))),
-		Now:         time.Now,
-		Slow:        n.slow.view,
-		PinnedBytes: n.cfg.Quota / 2,
-		Fatal:       n.cfg.Fatal,
-		ShortOfRoom: func() bool { return n.room.measure().shouldReclaim() },
+		LayerBytes:   int(space.fit(failpoint.Tune("layer-bytes", store.DefaultLayerBytes))),
+		Now:          time.Now,
+		Slow:         n.slow.view,
+		PinnedBytes:  n.cfg.Quota / 2,
+		Fatal:        n.cfg.Fatal,
+		OnCheckpoint: n.cfg.OnCheckpoint,
+		ShortOfRoom:  func() bool { return n.room.measure().shouldReclaim() },
 		Commit: func(commit func() error) error {
 			n.room.limitExports()
 			return writeStore(commit)

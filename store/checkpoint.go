@@ -68,6 +68,8 @@ func (s *Store) startWriting(next *checkpoint) {
 	frozen := s.frozen
 	overlays := s.deferred.overlays.published
 	s.background.Go(func() {
+		ended := s.opts.OnCheckpoint()
+		defer ended()
 		s.pins.limitOverlays(overlays, limits.PinnedOverlays)
 		if err := s.writeLayer(f, frozen, next); err != nil {
 			s.fatal(fmt.Errorf("cannot write %s: %w", s.path, explainWriteError(err)))

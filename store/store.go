@@ -39,6 +39,9 @@ type Options struct {
 	Fatal func(error)
 	// Commit runs each bbolt commit, so that the caller can time it or fail it.
 	Commit func(commit func() error) error
+	// OnCheckpoint is called before a layer is written, and its result after that. They
+	// run in the background, without the store's lock.
+	OnCheckpoint func() (ended func())
 	// ShortOfRoom is asked after each commit whether the room of the file's free
 	// pages should go back to the file system. It may call Usage.
 	ShortOfRoom func() bool
@@ -62,6 +65,9 @@ func (o Options) withDefaults() Options {
 	}
 	if o.ShortOfRoom == nil {
 		o.ShortOfRoom = func() bool { return false }
+	}
+	if o.OnCheckpoint == nil {
+		o.OnCheckpoint = func() func() { return func() {} }
 	}
 	if o.Commit == nil {
 		o.Commit = commitDirectly
