@@ -3,6 +3,8 @@ package service
 import (
 	"errors"
 	"fmt"
+	"iter"
+	"slices"
 	"time"
 
 	"kvd/internal/kverr"
@@ -26,25 +28,37 @@ func (w Writer) Commit(c *table.Commit, done func(error)) {
 		done(err)
 		return
 	}
+	command := machine.Commit{Commit: c}
 	report := func(r machine.Result) { done(r.Err) }
-	if w.service.needsStaging(c) {
-		command := machine.Commit{Commit: c}
+	if c.IsLarge() && w.service.canStage() {
 		arrived := time.Now()
-		w.caller.queue.run(func() { w.caller.commitInParts(command, arrived, report) })
+		w.caller.queue.run(func() { w.caller.commitInParts(command, c.Sorted, arrived, report) })
 		return
 	}
-	w.caller.proposeIfRoom(machine.Commit{Commit: c}, cellBytes(c), report)
+	w.caller.proposeIfRoom(command, cellBytes(c), report)
 }
 
 // CommitTxn applies c atomically and waits for the outcome. The caller's later writes
 // may overtake it. It fails with ErrConflict if one of c's watches has fired, and with
 // ErrLocksLost if locks were freed because the leader took this node for dead. Whatever
 // the result, locks are released. They may be nil.
-func (w Writer) CommitTxn(c *table.Commit, locks *Locks) error {
-	return w.caller.commitAndWait(c, locks)
+//
+// The writes are not those of c, because a list of very many would be one huge
+// allocation, which holds up the whole process. They must name distinct cells in the
+// order of the store, be within limits.TxnWrites, and be the same each time they are read.
+func (w Writer) CommitTxn(c table.Commit, writes iter.Seq[table.Write], locks *Locks) error {
+	return w.caller.commitAndWait(&c, writes, locks)
 }
 
-func (c *Caller) commitAndWait(commit *table.Commit, locks *Locks) error {
+func (c *Caller) commitAndWait(
+	commit *table.Commit, writes iter.Seq[table.Write], locks *Locks,
+) error {
+	isSmall := true
+	if c.service.canStage() {
+		commit.Writes, isSmall = table.CollectSmall(writes)
+	} else {
+		commit.Writes = slices.Collect(writes)
+	}
 	return locks.endWith(func(txn uint64) error {
 		if err := commit.Validate(); err != nil {
 			return err
@@ -54,13 +68,13 @@ func (c *Caller) commitAndWait(commit *table.Commit, locks *Locks) error {
 		}
 		command := machine.Commit{Commit: commit, Txn: txn}
 		return awaitResult(func(done func(machine.Result)) {
-			if c.service.needsStaging(commit) {
-				arrived := time.Now()
-				c.queue.await()
-				c.commitInParts(command, arrived, done)
-			} else {
+			if isSmall {
 				c.proposeIfRoom(command, cellBytes(commit), done)
+				return
 			}
+			arrived := time.Now()
+			c.queue.await()
+			c.commitInParts(command, writes, arrived, done)
 		})
 	})
 }
@@ -87,14 +101,13 @@ func (s *Service) renewWatches(c *table.Commit) error {
 	})
 }
 
-func (s *Service) needsStaging(c *table.Commit) bool {
-	return c.IsLarge() && s.node.Machine().Version() >= version.Steps
-}
+func (s *Service) canStage() bool { return s.node.ClusterVersion() >= version.Steps }
 
-// commitInParts stages a large commit, and returns once it has proposed to publish it,
-// or has failed. It does not go through the caller's queue.
+// commitInParts stages the sorted writes of a large commit. It returns once it has proposed
+// to publish them, or has failed. It does not go through the caller's queue.
 func (c *Caller) commitInParts(
-	commit machine.Commit, arrived time.Time, done func(machine.Result),
+	commit machine.Commit, sorted iter.Seq[table.Write], arrived time.Time,
+	done func(machine.Result),
 ) {
 	s := c.service
 	if err := s.admitLargeCommit(arrived); err != nil {
@@ -112,7 +125,8 @@ func (c *Caller) commitInParts(
 		done(r)
 	}
 
-	parts, err := c.stageParts(id, commit.Commit)
+	now := time.Now().UnixMicro()
+	parts, size, err := c.stageParts(id, table.Parts(commit.Keyspace, sorted, now))
 	if err == nil {
 		err = s.renewWatches(commit.Commit)
 	}
@@ -125,8 +139,7 @@ func (c *Caller) commitInParts(
 	publish := machine.Publish{ID: id, Parts: parts}
 	publish.Commit = machine.Commit{Commit: &rest, Txn: commit.Txn}
 	// The cells take room once more when the job writes them.
-	admission := c.admission(publish, cellBytes(commit.Commit))
-	s.node.ProposeIfRoom(publish, admission, s.awaitingJobs(finish))
+	s.node.ProposeIfRoom(publish, c.admission(publish, size), s.awaitingJobs(finish))
 }
 
 // admitLargeCommit waits for a place in s.largeCommits. The wait for a quorum counts
@@ -141,21 +154,28 @@ func (s *Service) admitLargeCommit(arrived time.Time) error {
 }
 
 // stageParts has one part in the log at a time, so another write waits for one at most.
-func (c *Caller) stageParts(id uint64, commit *table.Commit) (parts int, err error) {
+// It returns the number of parts, and the size of their cells.
+func (c *Caller) stageParts(
+	id uint64, parts iter.Seq[*table.Commit],
+) (count int, size int64, err error) {
 	s := c.service
-	commit.Parts(time.Now().UnixMicro(), func(part *table.Commit) bool {
+	for part := range parts {
 		s.awaitCheckpoint()
-		stage := machine.Stage{ID: id, Earlier: parts, Part: part}
-		err = awaitResult(func(done func(machine.Result)) {
-			s.node.ProposeIfRoom(stage, c.admission(stage, cellBytes(part)), done)
+		stage := machine.Stage{ID: id, Earlier: count, Part: part}
+		admission := c.admission(stage, cellBytes(part))
+		err := awaitResult(func(done func(machine.Result)) {
+			s.node.ProposeIfRoom(stage, admission, done)
 		})
-		parts++
-		return err == nil
-	})
-	if errors.Is(err, kverr.ErrUnknown) {
-		return 0, errNotStaged // a part has no effect, whether or not it was logged
+		if errors.Is(err, kverr.ErrUnknown) {
+			return 0, 0, errNotStaged // a part has no effect, whether or not it was logged
+		}
+		if err != nil {
+			return 0, 0, err
+		}
+		count++
+		size += admission.Size
 	}
-	return parts, err
+	return count, size, nil
 }
 
 // awaitCheckpoint waits while the store is crowded, unless the service closes.

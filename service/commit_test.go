@@ -27,6 +27,10 @@ func putRows(count int, value string) *table.Commit {
 	return c
 }
 
+func commitTxn(w service.Writer, c *table.Commit, locks *service.Locks) error {
+	return w.CommitTxn(*c, c.Sorted, locks)
+}
+
 // countValues counts a table's cells by their values, at one revision.
 func countValues(t *testing.T, state service.State, of table.Table) map[string]int {
 	counts := map[string]int{}
@@ -46,9 +50,9 @@ func TestCommitFailsOnlyIfAWatchHasFired(t *testing.T) {
 		for watched, want := range map[string]error{"0": kverr.ErrConflict, "other": nil} {
 			c := putRows(count, "watcher")
 			c.Watches = []table.Watch{{Span: testTable.KeysWithPrefix([]byte(watched)), Since: s.Status().Rev}}
-			testutil.Must(t, w.CommitTxn(putRows(1, "first"), nil))
+			testutil.Must(t, commitTxn(w, putRows(1, "first"), nil))
 			since := s.Status().Rev
-			if err := w.CommitTxn(c, nil); !errors.Is(err, want) {
+			if err := commitTxn(w, c, nil); !errors.Is(err, want) {
 				t.Errorf("%d writes that watch %q: %v", count, watched, err)
 			}
 			if want == nil && c.Watches[0].Since < since {
@@ -71,7 +75,7 @@ func TestLargeCommitIsWholeOnEveryNodeAndLetsOthersIn(t *testing.T) {
 
 	before := origin.Status()
 	committed := make(chan error, 1)
-	go func() { committed <- w.CommitTxn(putRows(count, "v"), locks) }()
+	go func() { committed <- commitTxn(w, putRows(count, "v"), locks) }()
 	for isHolder := false; !isHolder; {
 		select {
 		case err := <-next:

@@ -61,7 +61,9 @@ func checkVersionTwo(t *testing.T, s *service.Service) {
 			t.Errorf("%s has %v", large.Name, got)
 		}
 		drop := table.Write{Action: table.DeleteKeysFrom, Table: large.Name}
-		testutil.Must(t, w.CommitTxn(&table.Commit{Keyspace: "ks", Writes: []table.Write{drop}}, nil))
+		testutil.Must(t, testutil.Value(service.Await(t.Context(), func(done func(error, error)) {
+			w.Commit(&table.Commit{Keyspace: "ks", Writes: []table.Write{drop}}, func(err error) { done(err, nil) })
+		})))
 	}
 }
 

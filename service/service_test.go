@@ -13,7 +13,6 @@ import (
 	"kvd/service"
 	"kvd/service/servicetest"
 	"kvd/store"
-	"kvd/store/table"
 	"kvd/store/tree"
 )
 
@@ -95,7 +94,7 @@ func TestLocksOfAStoppedNodeAreFreedAndThoseOfALiveOneKept(t *testing.T) {
 	<-queued
 	c.Stop(gone)
 	testutil.Must(t, <-granted)
-	testutil.Must(t, servicetest.Writer(c.Nodes[live]).CommitTxn(&table.Commit{Keyspace: "ks"}, kept))
+	testutil.Must(t, kept.Confirm())
 }
 
 func TestReadJustAheadOfAnIdleStoreReturns(t *testing.T) {

@@ -79,7 +79,8 @@ func (w Writer) Acquire(l *Locks, name string, shared bool, queued func(), done 
 // write. It releases the locks, and fails with ErrLocksLost unless they were held
 // to the end, which only the cluster can tell.
 func (l *Locks) Confirm() error {
-	return l.caller.commitAndWait(&table.Commit{Keyspace: l.keyspace}, l)
+	empty := &table.Commit{Keyspace: l.keyspace}
+	return l.caller.commitAndWait(empty, empty.Sorted, l)
 }
 
 // endWith calls commit with the id of the transaction, or with 0 if it has asked for no

@@ -20,7 +20,7 @@ import (
 var errPartsLost = fmt.Errorf(
 	"%w: the cluster lost touch with this node during a large commit", kverr.ErrUnavailable)
 
-// Stage stores one of the parts that table.Commit.Parts yields.
+// Stage stores one of the parts that table.Parts yields.
 type Stage struct {
 	ID uint64
 	// Earlier counts the parts before this one.

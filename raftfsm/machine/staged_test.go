@@ -47,11 +47,10 @@ func (o *origin) do(c Command) error {
 
 func (o *origin) stage(id uint64, writes []table.Write) Publish {
 	publish := Publish{ID: id, Commit: Commit{Commit: &table.Commit{Keyspace: "ks"}}}
-	(&table.Commit{Keyspace: "ks", Writes: writes}).Parts(0, func(part *table.Commit) bool {
+	for part := range table.Parts("ks", (&table.Commit{Writes: writes}).Sorted, 0) {
 		testutil.Must(o, o.do(Stage{ID: id, Earlier: publish.Parts, Part: part}))
 		publish.Parts++
-		return true
-	})
+	}
 	return publish
 }
 

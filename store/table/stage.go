@@ -3,6 +3,7 @@ package table
 import (
 	"bytes"
 	"cmp"
+	"iter"
 	"slices"
 	"strings"
 
@@ -37,37 +38,63 @@ func (c *Commit) IsLarge() bool {
 		}
 	}
 	count := len(c.Writes)
-	isLarge := count > largeWrites || (count > 1 && size > limits.Value)
-	return isLarge && (cells == count || keys == count)
+	return exceedsTurn(count, size) && (cells == count || keys == count)
 }
 
-// Parts yields the writes of a large commit as commits of their own, in the order for
-// Stage. Each is valid until the next. Of several writes to one cell only the last is
-// kept, and a Put gets now for its time, so that all parts have the same.
-func (c *Commit) Parts(now int64, yield func(part *Commit) bool) {
-	part := &Commit{Keyspace: c.Keyspace}
+func exceedsTurn(count, size int) bool {
+	return count > largeWrites || (count > 1 && size > limits.Value)
+}
+
+// CollectSmall returns the writes as a list, unless they are too much for one turn.
+func CollectSmall(writes iter.Seq[Write]) (list []Write, isSmall bool) {
 	size := 0
+	for w := range writes {
+		list = append(list, w)
+		size += w.Size()
+		if exceedsTurn(len(list), size) {
+			return nil, false
+		}
+	}
+	return list, true
+}
+
+// Parts cuts writes into commits for Stage. Each is valid until the next. The writes must
+// be as Commit.Sorted yields them. A Put gets now for its time, so that all have the same.
+func Parts(keyspace string, sorted iter.Seq[Write], now int64) iter.Seq[*Commit] {
+	return func(yield func(*Commit) bool) {
+		part := &Commit{Keyspace: keyspace}
+		size := 0
+		for w := range sorted {
+			if w.Action == Put {
+				w.Action = PutStamped
+				w.Timestamp = now
+			}
+			part.Writes = append(part.Writes, w)
+			size += w.Size()
+			if len(part.Writes) < largeWrites/2 && size < partBytes {
+				continue
+			}
+			if !yield(part) {
+				return
+			}
+			part.Writes = part.Writes[:0]
+			size = 0
+		}
+		if len(part.Writes) > 0 {
+			yield(part)
+		}
+	}
+}
+
+// Sorted yields the writes of a large commit by their store keys. Of several writes
+// to one cell it yields only the last.
+func (c *Commit) Sorted(yield func(Write) bool) {
 	order := c.sortedPlaces()
 	for n, i := range order {
-		w := c.Writes[i]
-		isLast := n == len(order)-1
-		if !isLast && compareWrites(&w, &c.Writes[order[n+1]]) == 0 {
-			continue
-		}
-		if w.Action == Put {
-			w.Action = PutStamped
-			w.Timestamp = now
-		}
-		part.Writes = append(part.Writes, w)
-		size += w.Size()
-		if !isLast && len(part.Writes) < largeWrites/2 && size < partBytes {
-			continue
-		}
-		if !yield(part) {
+		isReplaced := n+1 < len(order) && compareWrites(&c.Writes[i], &c.Writes[order[n+1]]) == 0
+		if !isReplaced && !yield(c.Writes[i]) {
 			return
 		}
-		part.Writes = part.Writes[:0]
-		size = 0
 	}
 }
 

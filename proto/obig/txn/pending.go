@@ -106,26 +106,30 @@ func (p *pending) notify(d *draft, topic string) int {
 
 func (p *pending) nodes() int { return p.cells.len + p.topics.len }
 
-func (p *pending) writes() []table.Write {
-	writes := make([]table.Write, 0, p.cells.len)
+// writes yields the pending writes in the order of the store.
+func (p *pending) writes(yield func(table.Write) bool) {
 	var name string // the writes to one table share it
-	p.cells.root.each(func(n *node[*pendingWrite]) {
+	for n := range p.cells.root.each {
 		w := n.value
 		if name != string(w.tableName()) {
 			name = string(w.tableName())
 		}
 		c := w.cell()
-		writes = append(writes, table.Write{
+		write := table.Write{
 			Action: w.action, Table: name,
 			Key: c.Key, Column: c.Column, Value: c.Value, Timestamp: c.Timestamp,
-		})
-	})
-	return writes
+		}
+		if !yield(write) {
+			return
+		}
+	}
 }
 
 // topicList returns the topics, sorted.
 func (p *pending) topicList() (topics []string) {
-	p.topics.root.each(func(n *node[struct{}]) { topics = append(topics, string(n.key)) })
+	for n := range p.topics.root.each {
+		topics = append(topics, string(n.key))
+	}
 	return topics
 }
 

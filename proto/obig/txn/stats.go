@@ -1,6 +1,7 @@
 package txn
 
 import (
+	"iter"
 	"sync"
 	"time"
 
@@ -74,13 +75,14 @@ func (m *meter) add(counts [counters]int64) {
 	}
 }
 
-func (m *meter) countWrite(c *table.Commit) {
-	size := 0
-	for i := range c.Writes {
-		size += len(c.Writes[i].Key) + len(c.Writes[i].Column) + len(c.Writes[i].Value)
+func (m *meter) countWrite(cells iter.Seq[table.Write]) {
+	var count, size int64
+	for w := range cells {
+		count++
+		size += int64(len(w.Key) + len(w.Column) + len(w.Value))
 	}
-	if len(c.Writes) > 0 {
-		m.add([counters]int64{writes: 1, columnsWritten: int64(len(c.Writes)), bytesWritten: int64(size)})
+	if count > 0 {
+		m.add([counters]int64{writes: 1, columnsWritten: count, bytesWritten: size})
 	}
 }
 

@@ -207,8 +207,8 @@ func (t *transaction) commitOutermost(w *service.Writer, call Call) {
 // submitPending sends the transaction to the cluster and waits for the outcome.
 func (o *outermost) submitPending(w *service.Writer) error {
 	pending := o.top.pending
-	c := &table.Commit{Keyspace: o.name, Writes: pending.writes(), Topics: pending.topicList()}
-	if len(c.Writes) > 0 {
+	c := table.Commit{Keyspace: o.name, Topics: pending.topicList()}
+	if pending.cells.len > 0 {
 		c.Watches = o.watches
 	}
 	var locks *service.Locks
@@ -216,15 +216,15 @@ func (o *outermost) submitPending(w *service.Writer) error {
 		locks = o.locks
 	}
 	switch {
-	case isEmpty(c) && locks == nil:
+	case pending.nodes() == 0 && locks == nil:
 		return nil
-	case isEmpty(c):
+	case pending.nodes() == 0:
 		return locks.Confirm()
 	case w == nil:
 		return kverr.ErrDenied
 	}
-	o.meter.countWrite(c)
-	return w.CommitTxn(c, locks)
+	o.meter.countWrite(pending.writes)
+	return w.CommitTxn(c, pending.writes, locks)
 }
 
 // abort ends t and its descendants, and cancels what waits on them.

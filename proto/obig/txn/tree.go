@@ -81,12 +81,17 @@ func (t *tree[V]) before(key []byte) (found *node[V]) {
 	return found
 }
 
-// each visits the nodes below n in the order of their keys.
-func (n *node[V]) each(visit func(*node[V])) {
+// each yields the nodes below n in the order of their keys.
+func (n *node[V]) each(yield func(*node[V]) bool) { n.walk(yield) }
+
+// walk is each, and reports whether yield has asked for all the nodes.
+func (n *node[V]) walk(yield func(*node[V]) bool) bool {
 	for ; n != nil; n = n.right {
-		n.left.each(visit)
-		visit(n)
+		if !n.left.walk(yield) || !yield(n) {
+			return false
+		}
 	}
+	return true
 }
 
 // own returns n, or a copy that d may change.

@@ -31,10 +31,10 @@ func TestEarlierVersionsOfATreeNeverChange(t *testing.T) {
 	for version, tr := range trees {
 		var keys []byte
 		got := map[byte]int{}
-		tr.root.each(func(n *node[int]) {
+		for n := range tr.root.each {
 			keys = append(keys, n.key[0])
 			got[n.key[0]] = n.value
-		})
+		}
 		if !slices.IsSorted(keys) || tr.len != len(keys) || !maps.Equal(got, models[version]) {
 			t.Fatalf("version %d has %v, want %v", version, got, models[version])
 		}

@@ -1,6 +1,8 @@
 package txn
 
 import (
+	"slices"
+
 	"kvd/internal/kverr"
 	"kvd/internal/limits"
 	"kvd/service"
@@ -8,15 +10,13 @@ import (
 	"kvd/store/table"
 )
 
-func isEmpty(c *table.Commit) bool { return len(c.Writes) == 0 && len(c.Topics) == 0 }
-
 // submit sends a commit to the cluster, unless it would do nothing.
 func (m *Manager) submit(w service.Writer, c *table.Commit, done func(error)) {
-	if isEmpty(c) {
+	if len(c.Writes) == 0 && len(c.Topics) == 0 {
 		done(nil)
 		return
 	}
-	m.meter.countWrite(c)
+	m.meter.countWrite(slices.Values(c.Writes))
 	w.Commit(c, done)
 }
 
