@@ -60,8 +60,9 @@ type Config struct {
 	// OnSlow is told of each "apply" or "view" that took too long, and of the kind of
 	// command or the function that it was spent on.
 	OnSlow func(kind, what string)
-	// OnCheckpoint, if set, is store.Options.OnCheckpoint.
-	OnCheckpoint func() (ended func())
+	// OnHeavyWork is called when a checkpoint or a large commit begins, and its result
+	// when that has ended. Neither may block.
+	OnHeavyWork func() (ended func())
 	// OnWaiting, if set, is told why a new node cannot bootstrap or join its cluster yet,
 	// after each attempt. The last call has nil.
 	OnWaiting func(obstacle error)

@@ -49,7 +49,7 @@ func (n *Node) openFiles() error {
 		Slow:         n.slow.view,
 		PinnedBytes:  n.cfg.Quota / 2,
 		Fatal:        n.cfg.Fatal,
-		OnCheckpoint: n.cfg.OnCheckpoint,
+		OnCheckpoint: n.cfg.OnHeavyWork,
 		ShortOfRoom:  func() bool { return n.room.measure().shouldReclaim() },
 		Commit: func(commit func() error) error {
 			n.room.limitExports()

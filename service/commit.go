@@ -115,7 +115,9 @@ func (c *Caller) commitInParts(
 		return
 	}
 	id := s.tickets.beginTxn()
+	ended := s.cfg.Node.OnHeavyWork()
 	finish := func(r machine.Result) {
+		ended()
 		if r.Err != nil {
 			s.proposeUntilApplied(machine.Unstage(id), s.tickets.endTxn)
 		} else {

@@ -71,6 +71,9 @@ func (cfg Config) withDefaults() Config {
 	if node.OnSlow == nil {
 		node.OnSlow = func(string, string) {}
 	}
+	if node.OnHeavyWork == nil {
+		node.OnHeavyWork = func() func() { return func() {} }
+	}
 	if node.Fatal == nil {
 		node.Fatal = func(err error) { panic(err) }
 	}

@@ -74,8 +74,8 @@ func (b *Batch) useLayers() {
 	b.frozen = b.store.frozen
 }
 
-// makeRoom starts a checkpoint if the active layer is full, after waiting for
-// any that is still running. The caller holds mu.
+// makeRoom starts a checkpoint if the active layer is full, after waiting for any
+// that is still running. For many parts it does so without waiting. The caller holds mu.
 func (s *Store) makeRoom() {
 	for s.active.bytes >= s.opts.LayerBytes {
 		if s.frozen == nil {
@@ -84,7 +84,14 @@ func (s *Store) makeRoom() {
 			s.changed.Wait()
 		}
 	}
+	if s.frozen == nil && s.hasManyParts() {
+		s.startCheckpoint()
+	}
 }
+
+// hasManyParts reports whether the active layer should be written early. A checkpoint
+// writes the parts of overlays in one transaction, and the log's syncs wait behind that.
+func (s *Store) hasManyParts() bool { return s.active.partBytes >= s.opts.LayerBytes/16 }
 
 // Get returns the item at key, without regard to overlays.
 func (b *Batch) Get(key []byte) (Item, bool) {

@@ -30,6 +30,8 @@ type layer struct {
 	openBlock  block
 
 	bytes int // an estimate of the memory in use, which never falls
+	// partBytes is the share of the overlays' parts in bytes.
+	partBytes int
 }
 
 func newLayer() *layer {
@@ -99,6 +101,7 @@ func (l *layer) get(sp space, key []byte) (rec record, found bool) {
 // bits only cost a lookup.
 func (l *layer) clone() *layer {
 	c := &layer{filter: l.filter, fullBlocks: l.fullBlocks, openBlock: l.openBlock, bytes: l.bytes}
+	c.partBytes = l.partBytes
 	for sp := range l.trees {
 		c.trees[sp] = l.trees[sp].Clone()
 		c.gaps[sp] = l.gaps[sp].clone()

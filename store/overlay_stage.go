@@ -62,6 +62,7 @@ func (b *Batch) Stage(id string, mutations []Mutation) bool {
 	p := indexPart(uint32(len(o.parts)), encodePart(mutations))
 	b.spend(len(p.data))
 	b.PutUnversioned(o.partKey(p), p.data)
+	b.active.partBytes += len(p.data)
 	o.parts = append(o.parts, p)
 	for _, m := range mutations {
 		o.forecast = b.forecastWith(o.forecast, m)

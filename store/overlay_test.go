@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"testing"
 
 	"kvd/internal/kverr"
@@ -104,4 +105,15 @@ func TestSnapshotReadsAnOverlayWithoutPassingAllThatItsJobHasWrittenSince(t *tes
 			return nil
 		}))
 	}
+}
+
+func TestPartsAreCheckpointedBeforeTheyFillALayer(t *testing.T) {
+	var checkpoints atomic.Int32
+	r := newCostRig(t, Options{LayerBytes: 160 << 10, OnCheckpoint: func() func() {
+		return func() { checkpoints.Add(1) }
+	}})
+	for i := range 2 {
+		r.write(func(b *Batch) { b.Stage("id", []Mutation{{Key: numbered("k", i), Value: make([]byte, 10<<10)}}) })
+	}
+	testutil.Eventually(t, "a checkpoint", func() bool { return checkpoints.Load() == 1 && r.Durable() == 1 })
 }

@@ -51,7 +51,7 @@ func (s *Store) Usage() Usage {
 func (s *Store) IsCrowded() bool {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.frozen != nil && s.active.bytes > s.opts.LayerBytes*3/4
+	return s.frozen != nil && (s.active.bytes > s.opts.LayerBytes*3/4 || s.hasManyParts())
 }
 
 // HistoryBeyond returns about how much of the file a checkpoint frees once the

@@ -173,7 +173,7 @@ func (s *Server) serviceConfig(fatal func(error)) service.Config {
 			ElectionTimeout: p.ElectionTimeout,
 			Logger:          s.log,
 			Fatal:           fatal,
-			OnCheckpoint:    spareThreads.lend,
+			OnHeavyWork:     spareThreads.lend,
 			OnWaiting:       s.lobby.noteWaiting,
 			OnSlow:          func(kind, what string) { slow.WithLabelValues(kind, what).Inc() },
 			OnSync: func(file string, took time.Duration) {
