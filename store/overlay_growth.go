@@ -16,6 +16,9 @@ type forecast struct {
 	freed int64
 }
 
+// added returns the most that the keys which grow will gain.
+func (f forecast) added() int64 { return min(f.growth+f.freed, f.putBytes) }
+
 // forecastWith returns f with one more mutation. The deletion of a range gets no credit.
 func (v *View) forecastWith(f forecast, m Mutation) forecast {
 	if m.isRange() {
@@ -48,6 +51,22 @@ func (b *Batch) reviseForecastsIn(r keyRange, freed int64) {
 		if _, overlaps := o.first(r); overlaps {
 			b.withdrawCredit(i, freed)
 		}
+	}
+}
+
+// reviseFreedIn is for a change that adds at most so many bytes, somewhere in r. A staged
+// overlay may free them again, and must then withdraw the others' credit for them.
+func (b *Batch) reviseFreedIn(r keyRange, added int64) {
+	if added <= 0 {
+		return
+	}
+	for i := range b.overlays.staged {
+		if _, overlaps := b.overlays.staged[i].first(r); !overlaps {
+			continue
+		}
+		o := b.ownOverlays().staged[i]
+		o.freed = min(o.freed+added, unknownBytes)
+		b.saveOverlay(o)
 	}
 }
 

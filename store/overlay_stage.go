@@ -76,6 +76,7 @@ func (b *Batch) Stage(id string, mutations []Mutation) bool {
 func (b *Batch) Publish(id string) {
 	o := b.takeStaged(id)
 	b.reviseForecastsIn(o.span(), o.freed)
+	b.reviseFreedIn(o.span(), o.added())
 	o.rev = b.Skip()
 	b.overlays.published = append(b.overlays.published, o)
 	b.saveOverlay(o)

@@ -117,3 +117,19 @@ func TestPartsAreCheckpointedBeforeTheyFillALayer(t *testing.T) {
 	}
 	testutil.Eventually(t, "a checkpoint", func() bool { return checkpoints.Load() == 1 && r.Durable() == 1 })
 }
+
+func TestForecastLosesCreditForAValueThatOneOverlayGrowsAndAnotherFrees(t *testing.T) {
+	r := newCostRig(t, Options{})
+	key := []byte("k")
+	put := []Mutation{{Key: key, Value: make([]byte, 1000)}}
+	r.write(func(b *Batch) {
+		b.Stage("frees", []Mutation{{Key: key, Deletes: true}})
+		b.Stage("grows", put)
+		b.Publish("grows")
+		b.Stage("replaces", put)
+		b.Publish("frees")
+		if growth := b.Staging("replaces").Growth; growth != 1001 {
+			t.Errorf("an overlay that adds 1001 bytes has a forecast of %d", growth)
+		}
+	})
+}
