@@ -141,6 +141,41 @@ func TestLoadInARefusedFrameFailsItsTransaction(t *testing.T) {
 	}
 }
 
+func TestLoadFailsItsTransactionWhereverItIsDamaged(t *testing.T) {
+	t.Parallel()
+	const headerSize = 16
+	c := dialBinary(t, startNode(t))
+	ks := c.handle("Register_keyspace", str("ks"))
+	chunk := str(string(chunkOf(1, "k", 1)))
+	for i := headerSize; i < len(requestFrame(0, "Load", ks, chunk)); i++ {
+		tx := c.handle("Begin", ks, none)
+		damaged := requestFrame(0, "Load", tx, chunk)
+		damaged[i] ^= 0x10
+		got := c.pipeline(damaged, requestFrame(1, "Commit", tx))
+		if got[0] != statusBadRequest || got[1] != statusUnknownHandle {
+			t.Errorf("byte %d: got %v", i, got)
+		}
+	}
+}
+
+func TestLoadWithAnUnreadableHandleFailsTheOpenTransactions(t *testing.T) {
+	t.Parallel()
+	c := dialBinary(t, startNode(t))
+	ks := c.handle("Register_keyspace", str("ks"))
+	earlier := c.handle("Begin", ks, none)
+	tx := c.handle("Begin", ks, none)
+	chunk := str(string(chunkOf(1, "k", 1)))
+	got := c.pipeline(
+		requestFrame(0, "Load", earlier, chunk),
+		requestFrame(1, "Commit", earlier),
+		requestFrame(2, "Load", str("no number"), chunk),
+		requestFrame(3, "Commit", tx))
+	want := []int{0, 0, statusBadRequest, statusUnknownHandle}
+	if fmt.Sprint(got) != fmt.Sprint(want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
 func TestDeniedLoadFailsItsTransaction(t *testing.T) {
 	t.Parallel()
 	roles, _ := wiretest.Roles(t, rolesFile("Full_access"))

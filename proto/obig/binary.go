@@ -25,7 +25,7 @@ func (c *conn) serveBinary() error {
 		case err == nil:
 			err = call.dispatchBinary(&decoder, payload)
 		case errors.Is(err, binframe.ErrPayload):
-			err = call.refuseDamaged(&decoder, payload)
+			err = call.refuseDamaged()
 		case errors.Is(err, kverr.ErrTooLarge):
 			err = errors.Join(err, call.start("", nil, nil, err))
 		}
@@ -40,19 +40,27 @@ func (c *call) dispatchBinary(decoder *binaryDecoder, payload []byte) error {
 	if kind == nil {
 		return c.start("", nil, nil, refusal)
 	}
+	if kind.op == opLoad && decoder.lacksHandle {
+		c.conn.abortTransactions()
+	}
 	if err := c.conn.Charge(decoder.Items() * decodedItem); err != nil {
 		return err
 	}
 	return c.start(kind.name, kind.op, kind.rows, refusal)
 }
 
-// refuseDamaged answers a frame that fails its checksum. If it still reads as a load, it is
-// refused as one: nearly all of such a frame is its chunk, so the handle is most likely right.
-func (c *call) refuseDamaged(decoder *binaryDecoder, payload []byte) error {
-	kind, arguments, err := decoder.begin(payload)
-	if err != nil || kind.op != opLoad {
-		return c.start("", nil, nil, errBadRequest)
+// refuseDamaged answers a frame that fails its checksum. It may have been a load in any of
+// the connection's transactions, whatever it reads as now.
+func (c *call) refuseDamaged() error {
+	c.conn.abortTransactions()
+	return c.start("", nil, nil, errBadRequest)
+}
+
+// abortTransactions aborts each open transaction, after its earlier requests.
+func (c *conn) abortTransactions() {
+	for _, h := range c.handles.All() {
+		if !h.InTransaction() {
+			h.AbortTransactions()
+		}
 	}
-	c.handle = arguments.Int()
-	return c.start(kind.name, kind.op, nil, errBadRequest)
 }

@@ -125,6 +125,8 @@ var binaryRequests = [...]binaryRequest{
 type binaryDecoder struct {
 	extprot.Decoder
 	fields fields
+
+	lacksHandle bool // the handle of the latest request was not legible
 }
 
 // decode fills r from a payload, into which r then points. It returns the kind
@@ -138,6 +140,7 @@ func (d *binaryDecoder) decode(payload []byte, r *request) (*binaryRequest, erro
 	if kind.op.handle != noHandle {
 		r.handle = d.fields.Int()
 	}
+	d.lacksHandle = d.Err() != nil
 	if kind.decode != nil {
 		kind.decode(&d.fields, r)
 	}

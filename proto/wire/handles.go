@@ -1,7 +1,9 @@
 package wire
 
 import (
+	"maps"
 	"math"
+	"slices"
 	"sync"
 
 	"kvd/internal/kverr"
@@ -75,6 +77,13 @@ func (h *Handles[T]) Get(id int64) (item T, ok bool) {
 	defer h.mu.Unlock()
 	item, ok = h.items[id]
 	return item, ok
+}
+
+// All returns the items, in no order.
+func (h *Handles[T]) All() []T {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Values(h.items))
 }
 
 // Remove releases the item with that id and reports whether there was one.

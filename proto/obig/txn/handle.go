@@ -42,6 +42,12 @@ func (h *Handle) Close() {
 	if h.tx != nil {
 		return // it has ended, or will with its keyspace handle
 	}
+	h.AbortTransactions()
+	h.space.hub.release(h.space)
+}
+
+// AbortTransactions aborts each transaction of a keyspace handle, after its earlier requests.
+func (h *Handle) AbortTransactions() {
 	k := h.space
 	k.mu.Lock()
 	open := slices.Collect(maps.Keys(k.open))
@@ -49,6 +55,10 @@ func (h *Handle) Close() {
 	// One goroutine aborts all the idle transactions, of which there may be very many.
 	var idle []*outermost
 	for _, o := range open {
+		wasQueued := o.abortQueued.Swap(true)
+		if wasQueued {
+			continue
+		}
 		mustDrain := o.queue.push(o.top.abort)
 		if mustDrain {
 			idle = append(idle, o)
@@ -61,7 +71,6 @@ func (h *Handle) Close() {
 			}
 		})
 	}
-	k.hub.release(k)
 }
 
 // enqueue runs f after the handle's earlier requests.

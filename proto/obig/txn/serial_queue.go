@@ -3,8 +3,8 @@ package txn
 import "sync"
 
 // serialQueue runs functions one at a time, in order, on a goroutine that exists only
-// while there are any. Each stands for an outstanding request or a closing
-// handle, which is what bounds the queue.
+// while there are any. Each stands for an outstanding request or a transaction's one
+// abort, which is what bounds the queue.
 type serialQueue struct {
 	mu     sync.Mutex
 	funcs  []func()

@@ -20,7 +20,8 @@ type outermost struct {
 	top   *transaction
 	began time.Time
 
-	failed atomic.Bool // it is about to be aborted; see Handle.Fail
+	failed      atomic.Bool // it is about to be aborted; see Handle.Fail
+	abortQueued atomic.Bool // by Handle.AbortTransactions, which queues no second abort
 
 	locks      *service.Locks
 	watches    []table.Watch
