@@ -32,6 +32,7 @@ func TestSecrets(t *testing.T) {
 		tag:1 verb:ACCESS  => tag:1
 		verb:NOP           => ` + denied)
 	both := with(auth.Config{RWSecret: "w", ROSecret: "r"})
+	both.v08().Script(`verb:SELF value:"kvd.cluster" => value:n1`)
 	both.v08().Script(`
 		verb:REV                    => rev:...
 		verb:SELF                   => value:n1

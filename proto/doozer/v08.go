@@ -42,9 +42,7 @@ var v08Verbs = map[pb.Request_Verb]verb[*v08Request]{
 	pb.Request_REV: {open: func(r *v08Request) {
 		r.files.Rev(r.call)
 	}},
-	pb.Request_SELF: {open: func(r *v08Request) {
-		r.call.Succeed(filecmd.Item{Value: r.self})
-	}},
+	pb.Request_SELF: {open: (*v08Request).identify},
 	pb.Request_ACCESS: {open: func(r *v08Request) {
 		r.access(r.call, r.in.Value)
 	}},
@@ -139,6 +137,16 @@ func (c *v08Client) serveRequest() error {
 	return tooLarge
 }
 
+// identify is SELF. A client that may read can ask for the cluster's id too.
+func (r *v08Request) identify() {
+	item := filecmd.Item{Value: r.self}
+	reader, err := r.caller.Reader()
+	if err == nil && string(r.in.Value) == "kvd.cluster" {
+		item.Path = reader.ClusterID()
+	}
+	r.call.Succeed(item)
+}
+
 // at takes a rev below 1 for 1, as doozerd did. Only an absent one means now.
 func (r *v08Request) at() filecmd.At {
 	if r.in.Rev == nil {
@@ -226,6 +234,9 @@ func (r *v08Request) Done(out *wire.Out, item filecmd.Item, err error) {
 		m.Rev = (*int64)(&r.item.Rev)
 	case pb.Request_SELF:
 		m.Value = present(item.Value)
+		if item.Path != "" {
+			m.Path = &r.item.Path
+		}
 	case pb.Request_WAIT:
 		flags := pb.Response_SET
 		if item.Cas == tree.Missing {

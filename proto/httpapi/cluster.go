@@ -24,6 +24,8 @@ const (
 type Status struct {
 	ID      string `json:"id"`
 	Cluster string `json:"cluster"`
+	// ClusterID tells clusters of one name apart. The first release leaves it out.
+	ClusterID string `json:"cluster_id,omitempty"`
 	// ClusterVersion rises once the members in ToUpgrade run a newer kvd and answer.
 	ClusterVersion int      `json:"cluster_version"`
 	ToUpgrade      []string `json:"to_upgrade,omitempty"`
@@ -104,6 +106,7 @@ func (*API) status(_ *http.Request, reader service.Reader) (Status, error) {
 	status := Status{
 		ID:             s.Name,
 		Cluster:        s.Cluster,
+		ClusterID:      reader.ClusterID(),
 		ClusterVersion: s.ClusterVersion,
 		ToUpgrade:      s.ToUpgrade,
 		State:          stateOf(s),

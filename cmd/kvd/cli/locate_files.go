@@ -23,6 +23,7 @@ import (
 type published struct {
 	clientAddr string // of the kind of port by which the user named the node
 	httpAddr   string
+	clusterID  string // if a doozer port told it
 }
 
 // locateByFiles finds the HTTP port in the discovery files. That is for a node of the
@@ -68,6 +69,10 @@ func (l locator) readOwnNode(ctx context.Context, target obigclient.Target) ([]p
 		return nil, err
 	}
 	node.httpAddr, err = conn.NodeFile(ctx, "http-addr")
+	if err != nil {
+		return nil, err
+	}
+	node.clusterID, err = conn.ClusterID(ctx)
 	return []published{node}, err
 }
 
@@ -149,7 +154,10 @@ func (n httpNode) confirmAddrs(
 	for _, m := range status.Members {
 		sameClientPort := target.Doozer08 || portOf(m.ClientAddr) == portOf(target.Addr)
 		samePorts := sameClientPort && portOf(m.HTTPAddr) == portOf(n.addr)
-		isMember := func(node published) bool { return node.httpAddr == m.HTTPAddr }
+		isMember := func(node published) bool {
+			sameCluster := !target.Doozer08 || node.clusterID == status.ClusterID
+			return sameCluster && node.httpAddr == m.HTTPAddr
+		}
 		listed := len(nodes) == 0 || slices.ContainsFunc(nodes, isMember)
 		if m.ID == status.ID && samePorts && listed {
 			return nil

@@ -150,6 +150,40 @@ func TestOperatorCommandsRefuseAnotherNodeBesideATunnelToADoozerPort(t *testing.
 	u.fails("", "backup -", exitUnavailable, "is another node's")
 }
 
+func TestOperatorCommandsRefuseAnotherClusterThatShowsTheSameAddresses(t *testing.T) {
+	t.Parallel()
+	const advertised = "127.119.255.2"
+	far := newUser(t, prod, func(o *server.Options) { o.Advertise = advertised })
+	doozer := far.node.Addr(server.Doozer08)
+	l, err := net.Listen("tcp", net.JoinHostPort(advertised, portOf(doozer)))
+	if err != nil {
+		t.Skip("no second loopback address:", err)
+	}
+	defer l.Close()
+	newUser(t, prod, func(o *server.Options) {
+		o.Addrs[server.HTTP] = net.JoinHostPort(advertised, portOf(far.node.Addr(server.HTTP)))
+	})
+	far.addr = "doozer:?ca=" + serveListener(l, forwardTo(doozer))
+	far.fails("", "backup -", exitUnavailable, "is another node's")
+}
+
+func TestClientCommandsRefuseAnotherClusterBesideATunnelToADoozerPort(t *testing.T) {
+	t.Parallel()
+	const advertised = "127.119.255.1"
+	l, err := net.Listen("tcp", net.JoinHostPort(advertised, "0"))
+	if err != nil {
+		t.Skip("no second loopback address:", err)
+	}
+	l.Close()
+	far := newUser(t, func(o *server.Options) { o.Advertise = advertised })
+	near := newUser(t, func(o *server.Options) {
+		o.Addrs[server.Obig] = net.JoinHostPort(advertised, portOf(far.addr))
+	})
+	far.addr = "doozer:?ca=" + tunnel(t, far.node.Addr(server.Doozer08))
+	far.fails("", "set /a 1", exitUnavailable, "is another cluster's")
+	near.fails("", "get /a", exitNotFound, "not found")
+}
+
 func TestClientCommandsSayWhenTheyFallBackToThisMachine(t *testing.T) {
 	// The password file stops each command before it dials.
 	u := user{t: t}

@@ -72,6 +72,13 @@ func (c *Conn) NodeFile(ctx context.Context, name string) (string, error) {
 	return string(file.value), err
 }
 
+// ClusterID returns the id of the server's cluster. It is "" from doozerd, and from the
+// first release of kvd.
+func (c *Conn) ClusterID(ctx context.Context) (string, error) {
+	self, err := c.call(ctx, request{verb: verbSelf, value: "kvd.cluster"})
+	return self.path, err
+}
+
 // Rev returns the server's revision.
 func (c *Conn) Rev(ctx context.Context) (int64, error) {
 	resp, err := c.call(ctx, request{verb: verbRev})

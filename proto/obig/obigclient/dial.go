@@ -232,7 +232,7 @@ func (d *Dialer) DialWithin(ctx context.Context, node int, h *History) (*Conn, e
 func (d *Dialer) Dial(ctx context.Context, node int) (*Conn, error) {
 	target := d.targets[node]
 	password := cmp.Or(d.password, target.Secret)
-	addr, err := d.textAddr(ctx, target, password)
+	addr, cluster, err := d.textAddr(ctx, target, password)
 	if err != nil {
 		return nil, err
 	}
@@ -263,7 +263,29 @@ func (d *Dialer) Dial(ctx context.Context, node int) (*Conn, error) {
 		socket.Close()
 		return nil, err
 	}
+	if target.Doozer08 {
+		err = c.confirmCluster(ctx, cluster)
+	}
+	if err != nil {
+		c.Close()
+		return nil, err
+	}
 	return c, nil
+}
+
+// confirmCluster fails unless the node tells the cluster id that its doozer port told.
+// Beyond a tunnel, the address that a node advertises may lead to another cluster.
+func (c *Conn) confirmCluster(ctx context.Context, want string) error {
+	reply, err := c.Do(ctx, Read, Text("PROP"), Text("kvd.cluster"))
+	if err != nil {
+		return err
+	}
+	fields := reply.Fields()
+	if fields.Text() != want {
+		return fmt.Errorf("it advertises %s, which from here is another cluster's; "+
+			"name its client port instead", c.addr)
+	}
+	return nil
 }
 
 // startLoops starts the goroutines of c, unless the dialer has been closed.
@@ -280,28 +302,32 @@ func (d *Dialer) startLoops(c *Conn) error {
 }
 
 // textAddr returns the address at which target speaks the text protocol. A node
-// that was named by its doozer 0.8 port is asked there.
-func (d *Dialer) textAddr(ctx context.Context, target Target, secret string) (string, error) {
+// that was named by its doozer 0.8 port is asked there, and for its cluster's id.
+func (d *Dialer) textAddr(
+	ctx context.Context, target Target, secret string,
+) (addr, cluster string, err error) {
 	if !target.Doozer08 {
-		return target.Addr, nil
+		return target.Addr, "", nil
 	}
 	endpoint, err := d.resolver.Resolve(ctx, target.Addr)
 	if err != nil {
-		return "", err
+		return "", "", err
 	}
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	doozer, err := doozerclient.DialEndpoint(ctx, endpoint, secret, d.tls)
 	if err != nil {
-		return "", err
+		return "", "", err
 	}
 	defer doozer.Close()
-	addr, err := doozer.NodeFile(ctx, "obig-addr")
+	addr, err = doozer.NodeFile(ctx, "obig-addr")
 	if err != nil {
-		return "", err
+		return "", "", err
 	}
 	if addr == "" {
-		return "", errors.New("it has no obigstore port: it is doozerd, or kvd with --obig-addr off")
+		return "", "", errors.New(
+			"it has no obigstore port: it is doozerd, or kvd with --obig-addr off")
 	}
-	return addr, nil
+	cluster, err = doozer.ClusterID(ctx)
+	return addr, cluster, err
 }
