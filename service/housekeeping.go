@@ -26,7 +26,7 @@ const (
 	// maxStrikes bounds one round; the next takes the rest.
 	maxStrikes = 8192
 	// choresPerEntry bounds one log entry.
-	choresPerEntry = 256
+	choresPerEntry = 64
 )
 
 // housekeeper does the periodic work of a node. The state machine reads no clock,

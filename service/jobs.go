@@ -43,6 +43,10 @@ func (s *Service) step() bool {
 	if err := failpoint.Hit("jobs/before-step"); err != nil || s.StoreIsCrowded() {
 		return false
 	}
+	// A checkpoint keeps a core busy, so jobs slow down beside it, to leave time for clients.
+	if s.node.Store().IsCheckpointing() && !s.pauseBeforeRetry() {
+		return false
+	}
 	return s.node.Do(s.ctx, machine.Step{}) == nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"time"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -112,6 +113,7 @@ func (s *Store) writeLayer(f storeFile, l *layer, next *checkpoint) error {
 	w := &chunkWriter{
 		db:        f.db,
 		limits:    txLimitsFor(s.opts.LayerBytes),
+		hasTime:   s.hasTimeForShortCommits,
 		runCommit: func(commit func() error) error { return s.runCommit(f, commit) },
 	}
 	defer w.rollback()
@@ -158,11 +160,22 @@ func writeSpace(w *chunkWriter, l *layer, sp space, between func()) {
 	}
 }
 
+// hasTimeForShortCommits reports whether a checkpoint can afford more commits. It cannot
+// while writers wait for it, or on a disk whose syncs are slow.
+func (s *Store) hasTimeForShortCommits() bool {
+	const slowCommit = 100 * time.Millisecond
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.active.bytes < s.opts.LayerBytes && s.lastCommitTook < slowCommit
+}
+
 // runCommit commits one transaction of writeLayer.
 func (s *Store) runCommit(f storeFile, commit func() error) error {
+	began := s.opts.Now()
 	if err := s.opts.Commit(commit); err != nil {
 		return err
 	}
+	s.lastCommitTook = s.opts.Now().Sub(began)
 	if err := f.noteLength(); err != nil {
 		return err
 	}

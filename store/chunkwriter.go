@@ -43,6 +43,11 @@ type chunkWriter struct {
 	bytes     int                             // that this transaction writes
 	nodes     int64                           // that it has loaded
 	err       error
+
+	// hasTime, if set, is asked before each transaction whether that may be a quarter of
+	// the size. More transactions take longer, but the log's syncs wait less behind each.
+	hasTime func() bool
+	isShort bool // its answer for the current transaction
 }
 
 // bucket returns a bucket of the current transaction, which it begins if need
@@ -58,6 +63,7 @@ func (w *chunkWriter) bucket(name []byte) *bolt.Bucket {
 }
 
 func (w *chunkWriter) begin() error {
+	w.isShort = w.hasTime != nil && w.hasTime()
 	tx, err := w.db.Begin(true)
 	if err != nil {
 		return err
@@ -146,6 +152,9 @@ func (w *chunkWriter) commitIfLarge() {
 
 func (w *chunkWriter) isLarge() bool {
 	limits := cmp.Or(w.limits, txLimits{bytes: txBytes, nodes: txNodes})
+	if w.isShort {
+		limits = txLimits{bytes: limits.bytes / 4, nodes: limits.nodes / 4}
+	}
 	return w.bytes >= limits.bytes || w.nodes >= limits.nodes
 }
 

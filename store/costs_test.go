@@ -318,3 +318,33 @@ func TestMaskStaysRightWhenItIsWrittenIntoTooOftenToSplit(t *testing.T) {
 		}
 	}
 }
+
+func TestCheckpointTakesShortTransactionsUnlessItIsPressedForTime(t *testing.T) {
+	countCommits := func(laterKeys int, commitTime time.Duration) int64 {
+		var commits atomic.Int64
+		proceed := make(chan struct{})
+		r := newCostRig(t, Options{
+			LayerBytes:   1 << 20,
+			OnCheckpoint: func() func() { <-proceed; return func() {} },
+			Now:          func() time.Time { return time.Unix(0, commits.Load()*int64(commitTime)) },
+			Commit: func(commit func() error) error {
+				commits.Add(1)
+				return commit()
+			},
+		})
+		for _, count := range []int{2000, laterKeys} {
+			r.write(func(b *Batch) {
+				for i := range count {
+					b.Put(numbered(fmt.Sprint(count), i), make([]byte, 1000))
+				}
+			})
+		}
+		close(proceed)
+		testutil.Must(t, r.Sync(1))
+		return commits.Load()
+	}
+	calm, full, slow := countCommits(1, 0), countCommits(1000, 0), countCommits(1, time.Second)
+	if calm < 2*full || calm < 2*slow {
+		t.Errorf("%d commits with time to spare, %d while writers wait, and %d on a slow disk", calm, full, slow)
+	}
+}

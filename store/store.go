@@ -119,9 +119,9 @@ type Store struct {
 	// cloning lets one view at a time clone the active layer, which marks the original.
 	cloning sync.Mutex
 
-	// cannotPunch is set once the file system has refused to punch a hole. Only
-	// the goroutine that writes a layer uses it.
-	cannotPunch bool
+	// Only the goroutine that writes a layer uses these two.
+	cannotPunch    bool // the file system has refused to punch a hole
+	lastCommitTook time.Duration
 
 	pins       pinSet
 	exports    exportSet

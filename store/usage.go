@@ -54,6 +54,13 @@ func (s *Store) IsCrowded() bool {
 	return s.frozen != nil && (s.active.bytes > s.opts.LayerBytes*3/4 || s.hasManyParts())
 }
 
+// IsCheckpointing reports whether a layer is being written to the file.
+func (s *Store) IsCheckpointing() bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.frozen != nil
+}
+
 // HistoryBeyond returns about how much of the file a checkpoint frees once the
 // history has been cut to maxBytes (see View.HorizonKeeping).
 func (s *Store) HistoryBeyond(maxBytes int64) (bytes int64) {
