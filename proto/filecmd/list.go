@@ -74,6 +74,7 @@ func (s *listStream) step(out *wire.Out) (more bool) {
 		s.finish(out, Item{}, err)
 		return false
 	}
+	wire.Yield()
 	return true
 }
 

@@ -128,6 +128,9 @@ func runScan(src txn.Source, scan txn.Scanner, rows txn.Sink, betweenViews func(
 		if err != nil {
 			return err
 		}
+		if !done {
+			wire.Yield()
+		}
 	}
 	return nil
 }

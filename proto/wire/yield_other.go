@@ -1,0 +1,6 @@
+//go:build !linux
+
+package wire
+
+// Yield does something only on Linux.
+func Yield() {}
