@@ -2,13 +2,18 @@ package obig
 
 import (
 	"errors"
+	"runtime"
 
 	"kvd/internal/kverr"
 	"kvd/proto/obig/binframe"
+	"kvd/proto/wire"
 )
 
 // decodedItem stands for what a list item decodes to, in bytes.
 const decodedItem = 128
+
+// longDecodeBytes is the size from which a request can take milliseconds to decode.
+const longDecodeBytes = 64 << 10
 
 func (c *conn) serveBinary() error {
 	c.framing = binaryFraming{}
@@ -19,6 +24,12 @@ func (c *conn) serveBinary() error {
 			return err
 		}
 		id, payload, err := binframe.Read(c.Reader(), c.Limits().Frame, charge)
+		if len(payload) > longDecodeBytes {
+			// This thread may be the one that was polling the network. Gosched starts
+			// another, or no request would be noticed for up to 10 ms.
+			runtime.Gosched()
+			wire.Yield()
+		}
 		call := c.newCall(nil)
 		call.binaryID = id
 		switch {
