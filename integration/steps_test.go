@@ -2,6 +2,7 @@ package integration
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -31,7 +32,9 @@ func TestRangeDeleteIsWholeAtOnceAndOutlivesItsLeader(t *testing.T) {
 		rows[i] = client.Row{Key: fmt.Sprintf("k%04d", i), Columns: cell}
 	}
 	keyspace := other.Client().Keyspace("ks")
-	testutil.Must(t, keyspace.Put(patiently(t), "t", rows...))
+	for half := range slices.Chunk(rows, len(rows)/2) { // one put of all would need steps itself
+		testutil.Must(t, keyspace.Put(patiently(t), "t", half...))
+	}
 
 	conn := talk.Text.Dial(t, origin, talk.Login{})
 	handle := testutil.Value(conn.Do(talk.Request{Verb: "KSREGISTER", Words: []string{"ks"}})).Number
